@@ -1,0 +1,1 @@
+"""The mico-os command. It only parses and prints."""

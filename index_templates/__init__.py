@@ -1,0 +1,1 @@
+"""The settings and mappings of the indices that mico-os creates."""

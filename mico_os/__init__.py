@@ -1,0 +1,1 @@
+"""Selective search for OpenSearch and Elasticsearch."""

@@ -1,0 +1,1 @@
+"""One protocol, and the two engines behind it."""

@@ -1,0 +1,1 @@
+"""Coverage, cost, drift and the report."""

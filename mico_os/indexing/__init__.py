@@ -1,0 +1,1 @@
+"""Generations, bulk loading and live writes."""

@@ -1,0 +1,1 @@
+"""Files, indices and iterables, read into documents and links."""

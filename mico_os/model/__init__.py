@@ -1,0 +1,1 @@
+"""What serving needs: router, assigner, shard selection and the saved format."""

@@ -1,0 +1,45 @@
+"""The plain records that pass between the parts of mico-os."""
+
+import math
+from typing import Any, NamedTuple
+
+from mico_os.errors import UsageError
+
+Json = dict[str, Any]
+
+MAX_QUERY_CHARACTERS = 20_000
+
+
+class TextField(NamedTuple):
+    """A searched field. A document's score is the weighted sum of its fields' BM25 scores."""
+
+    name: str
+    weight: float = 1.0
+
+    @classmethod
+    def parse(cls, spec: str) -> "TextField":
+        """Read `title` or `title^2`."""
+        name, caret, suffix = spec.partition("^")
+        try:
+            weight = float(suffix) if caret else 1.0
+        except ValueError:
+            weight = math.nan
+        if not name.strip() or not 0 < weight < math.inf:
+            raise UsageError(f"text field {spec!r} must be a name, or a name and a positive weight such as title^2")
+        return cls(name.strip(), weight)
+
+    def __str__(self) -> str:
+        return self.name if self.weight == 1 else f"{self.name}^{self.weight:g}"
+
+
+class Document(NamedTuple):
+    id: str
+    texts: tuple[str, ...]  # one for each text field, in order; "" where the document has none
+    source: Json
+
+
+class Link(NamedTuple):
+    query: str
+    doc_id: str
+    weight: float = 1.0
+    relation: str = "link"

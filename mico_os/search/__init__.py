@@ -1,0 +1,1 @@
+"""Request planning, score correction and the clients."""

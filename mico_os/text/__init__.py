@@ -1,0 +1,1 @@
+"""Analysis, vocabulary and term statistics."""

@@ -1,0 +1,1 @@
+"""Learning which documents belong together."""

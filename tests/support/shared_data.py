@@ -1,0 +1,14 @@
+"""Real data sets, read in place. They are not part of the project."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(os.environ.get("MICO_OS_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
+
+
+def data_set(name):
+    if not (ROOT / name).is_dir():
+        pytest.skip(f"the data set {name} is absent; MICO_OS_TEST_DATA names the folder that holds it")
+    return ROOT / name
