@@ -1,0 +1,85 @@
+"""How to read documents and logs, where the files do not say so themselves."""
+
+import codecs
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
+
+from mico_os.errors import UsageError
+from mico_os.records import TextField
+
+DOCS_FORMATS = ("json", "csv", "tsv", "parquet")
+LOG_FORMATS = (*DOCS_FORMATS, "queries", "qrels")
+DATE_ORDERS = ("dmy", "mdy")
+DECIMAL_MARKS = (".", ",")
+QUOTING = ("double", "none")
+
+
+class Layout(NamedTuple):
+    """The fields of an existing model or index, which new documents must follow."""
+
+    id_field: str | None
+    text_fields: tuple[TextField, ...]
+    field_types: Mapping[str, str] = MappingProxyType({})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Each option has the name of its command-line flag. What is left out is detected.
+
+    Fields are named by column header or dotted path. `text_fields` takes weights, as in "title^2".
+    `skip_bad` is the file that receives bad rows; without it, a bad row raises InputError.
+    """
+
+    id_field: str | None = None
+    text_fields: Sequence[str] = ()
+    query_field: str | None = None
+    doc_id_field: str | None = None
+    count_field: str | None = None
+    grade_field: str | None = None
+    relation_field: str | None = None
+    action_weights: Mapping[str, float] = field(default_factory=dict, hash=False)
+    beir_split: str | None = None
+    topics: str | os.PathLike[str] | None = None
+    docs_format: str | None = None
+    log_format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    quoting: str | None = None
+    columns: Sequence[str] = ()
+    decimal_mark: str | None = None
+    date_order: str | None = None
+    skip_bad: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        specs = [self.text_fields] if isinstance(self.text_fields, str) else self.text_fields
+        object.__setattr__(self, "text_fields", tuple(map(str, specs)))
+        columns = self.columns.split(",") if isinstance(self.columns, str) else self.columns
+        object.__setattr__(self, "columns", tuple(column.strip() for column in columns))
+        names = [TextField.parse(spec).name for spec in self.text_fields]
+        if len(set(names)) < len(names):
+            raise UsageError(f"a text field is named twice in {', '.join(self.text_fields)}")
+        for name, choices in (
+            ("docs_format", DOCS_FORMATS),
+            ("log_format", LOG_FORMATS),
+            ("quoting", QUOTING),
+            ("decimal_mark", DECIMAL_MARKS),
+            ("date_order", DATE_ORDERS),
+        ):
+            if getattr(self, name) not in (None, *choices):
+                raise UsageError(f"{name} is {getattr(self, name)!r}, but must be one of {choices}")
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise UsageError(f"the delimiter {self.delimiter!r} must be one character, or 'tab'")
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise UsageError(f"{self.encoding!r} is not a known encoding; try utf-8 or cp1252") from None
+        for action, weight in self.action_weights.items():
+            if not 0 <= weight < math.inf:
+                raise UsageError(f"the weight of the action {action!r} must be 0 or more, not {weight}")
