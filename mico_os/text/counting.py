@@ -1,0 +1,115 @@
+"""Term counts of many texts at once, as compressed sparse rows."""
+
+import itertools
+from array import array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mico_os.records import Document
+from mico_os.text.analyzer import Analyzer, term_key
+from mico_os.text.tokenizer import split_chunks, split_words
+
+Array = NDArray[Any]
+
+_MOST_CACHED_CHUNKS = 2_000_000
+
+
+class TermCounts(NamedTuple):
+    """Text i holds the terms `terms[starts[i]:starts[i + 1]]`, in rising order, each `counts` times."""
+
+    starts: Array
+    terms: Array
+    counts: Array
+    lengths: Array
+
+    @property
+    def rows(self) -> Array:
+        """For each entry of `terms`, the number of its text."""
+        return np.repeat(np.arange(len(self.lengths)), np.diff(self.starts))
+
+
+class CountedDocuments(NamedTuple):
+    documents: Sequence[Document]
+    fields: list[TermCounts]
+    vocabulary: "Vocabulary"
+
+
+def expand_ranges(starts: Array, sizes: Array) -> Array:
+    """The ranges `start .. start + size`, end to end."""
+    ends = np.cumsum(sizes)
+    spread: Array = np.repeat(starts - ends + sizes, sizes)
+    return spread + np.arange(len(spread))
+
+
+class _Chunks(dict[str, int]):
+    """Numbers each distinct white-space chunk and keeps its terms, so that each is analysed once."""
+
+    def __init__(self, vocabulary: "Vocabulary") -> None:
+        self.vocabulary = vocabulary
+        self.starts = array("q", [0])
+        self.terms = array("i")
+
+    def __missing__(self, chunk: str) -> int:
+        for word in split_words(chunk):
+            if term := self.vocabulary.analyzer.term(word):
+                self.terms.append(self.vocabulary.add(term, word))
+        self.starts.append(len(self.terms))
+        number = self[chunk] = len(self)
+        return number
+
+
+class Vocabulary:
+    """Numbers terms in the order first seen. It grows as it counts, and is for one thread."""
+
+    def __init__(self, analyzer: Analyzer) -> None:
+        self.analyzer = analyzer
+        self.numbers: dict[str, int] = {}
+        self.words: list[str] = []  # for each term, the shortest word seen that gives it
+        self._keys = array("q")
+        self._chunks = _Chunks(self)
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def add(self, term: str, word: str) -> int:
+        number = self.numbers.setdefault(term, len(self.words))
+        if number == len(self.words):
+            self.words.append(word)
+            self._keys.append(term_key(term))
+        elif len(word) < len(self.words[number]):
+            self.words[number] = word
+        return number
+
+    def keys(self, terms: Array | None = None) -> Array:
+        """The `term_key` of the given term numbers, or of all."""
+        keys = np.frombuffer(self._keys, np.int64)
+        return keys.copy() if terms is None else keys[terms]
+
+    def sequences(self, texts: Sequence[str]) -> tuple[Array, Array]:
+        """All term numbers in reading order, and the number of the text that each stands in."""
+        if len(self._chunks) > _MOST_CACHED_CHUNKS:
+            self._chunks = _Chunks(self)
+        split = list(map(split_chunks, texts))
+        chunks = np.fromiter(map(self._chunks.__getitem__, itertools.chain.from_iterable(split)), np.int64)
+        starts = np.frombuffer(self._chunks.starts, np.int64)
+        first = starts[chunks]
+        sizes = starts[chunks + 1] - first
+        terms = np.frombuffer(self._chunks.terms, np.int32)[expand_ranges(first, sizes)]
+        return terms, np.repeat(np.repeat(np.arange(len(texts)), np.fromiter(map(len, split), np.int64)), sizes)
+
+    def count(self, texts: Sequence[str]) -> TermCounts:
+        terms, rows = self.sequences(texts)
+        pairs, counts = np.unique(rows << 32 | terms, return_counts=True)
+        return TermCounts(
+            np.searchsorted(pairs >> 32, np.arange(len(texts) + 1)),
+            (pairs & 0xFFFFFFFF).astype(np.int32),
+            counts.astype(np.int32),
+            np.bincount(rows, minlength=len(texts)),
+        )
+
+    def count_documents(self, documents: Sequence[Document]) -> CountedDocuments:
+        columns = zip(*(document.texts for document in documents), strict=True)
+        return CountedDocuments(documents, [self.count(column) for column in columns], self)
