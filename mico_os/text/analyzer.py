@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import Stemmer
@@ -65,7 +66,19 @@ class Analyzer:
             stemmer = self._thread.stemmer
         except AttributeError:
             stemmer = self._thread.stemmer = Stemmer.Stemmer(self.language.stemmer, 0)
+        if self.language.name == "english":
+            return _as_lucene_stems_english(word, stemmer.stemWord)
         return stemmer.stemWord(word) or word
+
+
+def _as_lucene_stems_english(word: str, stem: Callable[[str], str]) -> str:
+    """Snowball 3 has special cases that Lucene's older copy lacks. Go round them."""
+    if word.endswith(("ogist", "ogists")):
+        return word.removesuffix("s")
+    if word.startswith(("emerg", "evening", "inter", "later", "organ", "past", "univers")):
+        # Another first letter of the same kind hides the prefix and changes no other rule.
+        return word[0] + stem(("a" if word[0] in "eiou" else "m") + word[1:])[1:]
+    return stem(word) or word
 
 
 @functools.cache

@@ -1,0 +1,129 @@
+"""Real nodes on loopback: in Docker where it runs, else from Maven's jars."""
+
+import contextlib
+import functools
+import json
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+from tests.support.jars import java_command
+
+IMAGES = {
+    "opensearch-3.9": "opensearchproject/opensearch:3.9.0",
+    "opensearch-2.19": "opensearchproject/opensearch:2.19.6",
+    "elasticsearch-7.10": "docker.elastic.co/elasticsearch/elasticsearch-oss:7.10.2",
+}
+
+
+def call(url, method, path, body=None):
+    """A request that does not go through the product."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    request = urllib.request.Request(url + path, data, {"Content-Type": "application/json"}, method=method)
+    with urllib.request.urlopen(request, timeout=600) as response:
+        return json.load(response)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until_up(url, nodes=1, alive=lambda: True):
+    deadline = time.monotonic() + 240
+    while time.monotonic() < deadline and alive():
+        with contextlib.suppress(OSError):
+            call(url, "GET", f"/_cluster/health?wait_for_nodes={nodes}&wait_for_status=yellow&timeout=2s")
+            return True
+        time.sleep(0.3)
+    return False
+
+
+class Node:
+    def __init__(self, engine, settings, heap, quick_start):
+        command = java_command(engine, heap)
+        if quick_start:
+            # Tests are short: the optimising compiler would cost more than it saves.
+            command[1:1] = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+        self.home = Path(tempfile.mkdtemp(prefix="mico-os-node-"))
+        port = free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        settings = {
+            "path.home": self.home,
+            "network.host": "127.0.0.1",
+            "http.port": port,
+            "transport.port": free_port(),
+            "cluster.routing.allocation.disk.threshold_enabled": "false",
+            **settings,
+        }
+        with (self.home / "output").open("w") as output:
+            self.process = subprocess.Popen(
+                command + [f"{key}={value}" for key, value in settings.items()],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+            )
+
+    def wait(self, nodes=1):
+        if not wait_until_up(self.url, nodes, lambda: self.process.poll() is None):
+            raise RuntimeError("the node did not start:\n" + (self.home / "output").read_text()[-4000:])
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def close(self):
+        self.kill()
+        self.process.stdin.close()
+        shutil.rmtree(self.home, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def local_node(engine, heap="1g", quick_start=True):
+    with contextlib.closing(Node(engine, {"discovery.type": "single-node"}, heap, quick_start)) as node:
+        node.wait()
+        yield node
+
+
+@contextlib.contextmanager
+def local_cluster(engine, size):
+    ports = [free_port() for _ in range(size)]
+    shared = {
+        "discovery.seed_hosts": ",".join(f"127.0.0.1:{port}" for port in ports),
+        "cluster.initial_cluster_manager_nodes": ",".join(f"node{port}" for port in ports),
+    }
+    with contextlib.ExitStack() as stack:
+        nodes = []
+        for port in ports:
+            settings = {**shared, "node.name": f"node{port}", "transport.port": port}
+            nodes.append(stack.enter_context(contextlib.closing(Node(engine, settings, "512m", True))))
+        for node in nodes:
+            node.wait(size)
+        yield nodes
+
+
+@functools.cache
+def docker_runs():
+    return bool(shutil.which("docker")) and subprocess.run(["docker", "info"], capture_output=True).returncode == 0
+
+
+@contextlib.contextmanager
+def running(engine):
+    """The URL of a fresh single node."""
+    if not docker_runs():
+        with local_node(engine) as node:
+            yield node.url
+        return
+    from testcontainers.core.container import DockerContainer
+
+    container = DockerContainer(IMAGES[engine]).with_exposed_ports(9200).with_env("discovery.type", "single-node")
+    with container.with_env("DISABLE_SECURITY_PLUGIN", "true").with_env("DISABLE_INSTALL_DEMO_CONFIG", "true"):
+        url = f"http://{container.get_container_host_ip()}:{container.get_exposed_port(9200)}"
+        if not wait_until_up(url):
+            raise RuntimeError(f"the container of {engine} did not start")
+        yield url
