@@ -1,0 +1,70 @@
+"""`mico-os train`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mico_os.inputs.options import ReadOptions
+
+from .input_options import document_and_log_options
+from .output import print_json, print_line, print_table
+from .training_options import training_options
+
+if TYPE_CHECKING:
+    from mico_os.model.model import Model
+
+
+@click.command()
+@click.option("--docs", multiple=True, required=True, metavar="FILE", help="Documents to learn from. Repeatable.")
+@click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
+@click.option("--out", required=True, metavar="FOLDER", help="Where to save the model. A model there is replaced.")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@training_options
+@document_and_log_options
+def train(
+    docs: tuple[str, ...], log: tuple[str, ...], out: str, as_json: bool, training: dict[str, Any], read: ReadOptions
+) -> None:
+    """Learn topical shards and a router, and save them as a model."""
+    from mico_os.model.storage import check_destination
+    from mico_os.training.train import train as train_model
+
+    check_destination(out)
+    model = train_model(docs, log or None, read=read, **training)
+    model.save(out)
+    if as_json:
+        shape = {"method": model.method, "shards": model.shards, "sizes": model.sizes.tolist(), "topics": model.topics}
+        print_json(shape | model.summary)
+    else:
+        print_model_summary(model)
+        print_line()
+        print_line(f"Saved the model in {out}")
+
+
+def print_model_summary(model: "Model") -> None:
+    sizes, summary = model.sizes, model.summary
+    rows = [(shard, f"{sizes[shard]:,}", ", ".join(words)) for shard, words in enumerate(model.topics)]
+    print_table(("shard", "documents", "top words"), rows, left=(2,))
+    print_line()
+    print_line(
+        f"{sizes.sum():,} documents in {model.shards} shards; the largest is {sizes.max() / sizes.mean():.2f} x the mean."
+    )
+    if summary["exhaustive_coverage"] is None:
+        return
+    print_line(f"Coverage and cost on {summary['queries']:,} {summary['measured_on']} queries that were not fitted:")
+    print_line()
+    links = summary["link_coverage"]
+    lines = [
+        [
+            f"--top {top}",
+            top,
+            f"{summary['resource_cost'][top]:.1%}",
+            f"{kept:.1%}",
+            f"{links[top]:.1%}" if links else "",
+        ]
+        for top, kept in summary["exhaustive_coverage"].items()
+        if int(top) <= model.shards
+    ]
+    for coverage, got in summary["calibration"].items():
+        shares = (f"{got[name]:.1%}" for name in ("resource_cost", "coverage"))
+        lines.append([f"--coverage {coverage}", f"{got['shards']:.1f}", *shares, ""])
+    print_table(("search with", "shards", "documents searched", "top 10 kept", "links kept" if links else ""), lines)

@@ -1,0 +1,56 @@
+"""The flags of training. A command receives those that were given as `training`, ready for `train(**training)`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from mico_os.training.methods import METHODS
+from mico_os.training.settings import Settings
+
+Command = Callable[..., Any]
+
+_MAIN: dict[str, dict[str, Any]] = {
+    "shards": {"type": int, "metavar": "K", "help": "Number of shards, up to 1,024. Default: by the corpus's size."},
+    "method": {"type": click.Choice(list(METHODS)), "help": "How to learn the shards. Default: auto."},
+    "seed": {"type": int, "metavar": "N", "help": "The same seed gives the same model. Default: 0."},
+    "language": {"metavar": "NAME", "help": "Language to stem in, such as german, or none. Default: english."},
+}
+_BY_KIND: dict[type, dict[str, Any]] = {
+    int: {"type": int, "metavar": "N"},
+    float: {"type": float, "metavar": "X"},
+    str: {"metavar": "NAME"},
+    bool: {"is_flag": True},
+    tuple: {"multiple": True, "metavar": "NAME"},
+}
+_SETTINGS = {
+    field.name: _BY_KIND[field.metadata["kind"]] | {"help": field.metadata["help"]}
+    for field in dataclasses.fields(Settings)
+}
+
+
+def training_options(command: Command) -> Command:
+    return _add(_MAIN, command)
+
+
+def training_options_without_method(command: Command) -> Command:
+    return _add({name: option for name, option in _MAIN.items() if name != "method"}, command)
+
+
+def _add(main: dict[str, dict[str, Any]], command: Command) -> Command:
+    @functools.wraps(command)
+    def with_training(*arguments: Any, **values: Any) -> Any:
+        given = {name: values.pop(name) for name in main | _SETTINGS}
+        given = {name: value for name, value in given.items() if value not in (None, ()) and value is not False}
+        training = {name: given.pop(name) for name in main if name in given}
+        if given:
+            training["settings"] = Settings(**given)
+        return command(*arguments, training=training, **values)
+
+    decorated: Command = with_training
+    for name, option in reversed((main | _SETTINGS).items()):
+        flag = name.removesuffix("s") if option.get("multiple") else name
+        decorated = click.option(f"--{flag.replace('_', '-')}", name, **option)(decorated)
+    return decorated

@@ -1,0 +1,164 @@
+"""A trained model: where each document lives, and which shards a query should visit."""
+
+import functools
+import hashlib
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mico_os.errors import UsageError
+from mico_os.model.storage import read_folder, write_folder
+from mico_os.model.towers import Tower, find_keys, restore_tower, softmax
+from mico_os.records import Document, Json, TextField
+from mico_os.text.analyzer import analyzer_for, term_key
+from mico_os.text.counting import Array, Vocabulary
+
+DEFAULT_COVERAGE = 0.95
+MAX_SHARDS = 1024
+_PLAIN = ("method", "language", "id_field", "topics", "summary", "size_cap", "probes")
+_ARRAYS = ("sizes", "document_keys", "document_shards", "query_keys", "cutoffs")
+
+
+class Route(NamedTuple):
+    shards: list[int]  # all of them, best first
+    probabilities: list[float]
+    routable: bool
+
+
+def document_keys_of(documents: Iterable[Document]) -> Array:
+    """A hash of each document's id and searched text."""
+    texts = ("\0".join((document.id, *document.texts)).encode(errors="surrogatepass") for document in documents)
+    return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8")
+
+
+def query_keys_of(queries: Iterable[str]) -> Array:
+    """A hash of each query that ignores case and spacing."""
+    return np.array([term_key(" ".join(query.casefold().split())) for query in queries], np.int64)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """Made by `train` or `Model.load`. It never changes, and is safe across threads."""
+
+    method: str
+    language: str
+    id_field: str | None
+    text_fields: tuple[TextField, ...]
+    sizes: Array
+    topics: list[list[str]]
+    summary: Json
+    router: Tower
+    document_tower: Tower
+    size_cap: float | None  # the largest shard over the mean, for methods that hold one
+    document_keys: Array  # sorted
+    document_shards: Array
+    query_keys: Array  # sorted
+    cutoffs: Array  # for coverages from 0 to 1 in even steps, the least probability over share of the corpus
+    probes: dict[str, list[str]]  # unfitted queries, to calibrate again on another corpus
+
+    def __repr__(self) -> str:
+        return f"<Model {self.method}: {self.sizes.sum():,} documents in {self.shards} shards>"
+
+    @property
+    def shards(self) -> int:
+        return len(self.sizes)
+
+    @functools.cached_property
+    def _bars(self) -> dict[float, Array]:
+        return {}
+
+    def route(self, text: str) -> Route:
+        probabilities = self.router.query_probabilities(text, analyzer_for(self.language).words(text))
+        if probabilities is None:
+            return Route(list(range(self.shards)), [1 / self.shards] * self.shards, False)
+        order = (-probabilities).argsort(kind="stable")
+        return Route(order.tolist(), probabilities[order].tolist(), True)
+
+    def select(self, text: str, *, top: int | None = None, coverage: float | None = None) -> list[int]:
+        """The shards to search, best first: the first `top`, or enough to keep `coverage` of the top 10 on average."""
+        if top is None:
+            bar = self._bar(DEFAULT_COVERAGE if coverage is None else coverage)
+        elif coverage is not None:
+            raise UsageError("give top or coverage, not both")
+        elif isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
+            raise UsageError(f"top must be a whole number of shards, 1 or more, not {top!r}")
+        probabilities = self.router.query_probabilities(text, analyzer_for(self.language).words(text))
+        if probabilities is None:
+            return list(range(self.shards))
+        count = top or np.count_nonzero(probabilities >= bar) or 1
+        chosen: list[int] = (-probabilities).argsort(kind="stable")[:count].tolist()
+        return chosen
+
+    def _bar(self, coverage: float) -> Array:
+        """For each shard, the probability that makes it worth searching."""
+        if not isinstance(coverage, float | numbers.Real) or not 0 < coverage <= 1:
+            raise UsageError(f"coverage must be above 0 and at most 1, such as 0.95, not {coverage!r}")
+        bar = self._bars.get(coverage)
+        if bar is None:
+            cutoff = self.cutoffs[int(np.ceil(coverage * (len(self.cutoffs) - 1) - 1e-9))]
+            bar = (cutoff * corpus_shares(self.sizes)).astype(np.float32)
+            if len(self._bars) < 100:
+                self._bars[coverage] = bar
+        return bar
+
+    def learned_shards(self, keys: Array) -> Array:
+        """For each of `document_keys_of(documents)`, its shard in training, or -1."""
+        places = find_keys(self.document_keys, keys)
+        return np.where(places >= 0, self.document_shards[places], -1)
+
+    def assign(self, documents: Sequence[Document]) -> Array:
+        """The learned shard where id and text are unchanged, else the document tower's choice. No size cap."""
+        keys = document_keys_of(documents)
+        shards = self.learned_shards(keys)
+        if len(new := np.flatnonzero(shards < 0)):
+            probabilities = self.document_probabilities([documents[at] for at in new])
+            # Documents of which the tower knows nothing are spread by their hash.
+            undecided = np.ptp(probabilities, axis=1) == 0
+            shards[new] = np.where(undecided, keys[new] % self.shards, probabilities.argmax(axis=1))
+        return shards
+
+    def document_probabilities(self, documents: Sequence[Document]) -> Array:
+        if not documents:
+            return np.zeros((0, self.shards), np.float32)
+        batch = Vocabulary(analyzer_for(self.language)).count_documents(documents)
+        return softmax(self.document_tower.document_logits(batch))
+
+    def trained_on(self, queries: Sequence[str]) -> Array:
+        """For each query, whether it was in the training log."""
+        return find_keys(self.query_keys, query_keys_of(queries)) >= 0
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the folder whole or not at all. It replaces a model there, and refuses anything else."""
+        content = {name: getattr(self, name) for name in _PLAIN} | {"text_fields": self.text_fields, "towers": {}}
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        for role, tower in (("router", self.router), ("documents", self.document_tower)):
+            if role == "router" or tower is not self.router:
+                content["towers"][role] = {"kind": tower.kind, "settings": tower.settings}
+                arrays |= {f"{role}.{name}": array for name, array in tower.arrays.items()}
+        write_folder(folder, content, arrays)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Model":
+        """Memory-map a saved model. A damaged or newer one raises FormatError."""
+        content, arrays = read_folder(folder)
+        towers = {}
+        for role, saved in content["towers"].items():
+            own = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{role}.")}
+            towers[role] = restore_tower(saved["kind"], saved["settings"], own)
+        fields: Json = {name: content[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
+        return cls(
+            text_fields=tuple(TextField(*field) for field in content["text_fields"]),
+            router=towers["router"],
+            document_tower=towers.get("documents", towers["router"]),
+            **fields,
+        )
+
+
+def corpus_shares(sizes: Array) -> Array:
+    """Each shard's share of the corpus. An empty shard still costs a visit."""
+    shares: Array = np.maximum(sizes / sizes.sum(), 0.1 / len(sizes))
+    return shares

@@ -1,0 +1,96 @@
+"""The tower of `auto`, for queries and for documents.
+
+A small network reads the statistics of a query's words in each shard. It has two heads: where the exhaustive top hits
+are, and where the log's documents are. Each adds weights learned for single words, and the two are mixed.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mico_os.model.bm25 import merge_fields, saturation
+from mico_os.model.towers import Tower, find_keys, sum_rows
+from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs, pull
+from mico_os.records import Json
+from mico_os.text.analyzer import Word, term_key
+from mico_os.text.counting import Array, CountedDocuments
+
+HEADS = 2
+PIECE_WEIGHT = 0.3
+_CACHE_BYTES = 48 << 20
+_LONGEST_SPLIT_TERM = 40
+
+
+def pieces_of(term: str) -> list[str]:
+    """Runs of characters, which carry compounds, cognates and typos. No term holds a space, so none is a term."""
+    marked = f"<{term[:_LONGEST_SPLIT_TERM]}>"
+    return [f" {marked[at : at + size]}" for size in (4, 5) for at in range(len(marked) - size + 1)]
+
+
+class StatisticsTower(Tower):
+    kind = "statistics"
+
+    def __init__(self, settings: Json, arrays: Mapping[str, Array]) -> None:
+        super().__init__(settings, arrays)
+        self.statistics = WordStatistics(*(arrays[name] for name in WordStatistics._fields))
+        self._hidden, self._output, self._bias, self._mix = (
+            np.array(arrays[name]) for name in ("hidden", "output", "bias", "mix")
+        )
+        self.shards: int = self._bias.shape[1]
+        word_bytes = 4 * (FEATURES + HEADS) * self.shards + 400
+        self._cached_word = functools.lru_cache(_CACHE_BYTES // word_bytes)(self._word)
+
+    def with_statistics(self, statistics: WordStatistics) -> "StatisticsTower":
+        return StatisticsTower(self.settings, self.arrays | statistics._asdict())
+
+    def _word(self, key: int, term: str) -> Array | None:
+        """The word's features, above its learned weights."""
+        rows = np.zeros((FEATURES + HEADS, self.shards), np.float32)
+        known = False
+        keys, learned = self.statistics.keys, self.arrays["learned_keys"]
+        if (at := int(keys.searchsorted(key))) < len(keys) and keys[at] == key:
+            rows[:FEATURES], known = self.statistics.word_features(at, self.shards), True
+        if (at := int(learned.searchsorted(key))) < len(learned) and learned[at] == key:
+            rows[FEATURES:], known = self.arrays["learned"][at], True
+        if self.settings["pieces"]:
+            places = find_keys(learned, np.array([term_key(piece) for piece in pieces_of(term)], np.int64))
+            places = places[places >= 0]
+            rows[FEATURES:] += PIECE_WEIGHT * self.arrays["learned"][places].sum(axis=0, dtype=np.float32)
+            known = known or len(places) > 0
+        return rows if known else None
+
+    def query_probabilities(self, text: str, words: Sequence[Word]) -> Array | None:
+        sums = None
+        for word in words:
+            if (rows := self._cached_word(word.key, word.term)) is not None:
+                sums = rows if sums is None else sums + rows
+        if sums is None:
+            return None
+        logits = self._output.dot(np.maximum(self._hidden.dot(network_inputs(sums[:FEATURES])), 0))
+        logits += sums[FEATURES:] * len(words) ** -0.5
+        logits += self._bias
+        logits -= np.maximum.reduce(logits, axis=1, keepdims=True)
+        powers = np.exp(logits)
+        probabilities: Array = (self._mix / np.add.reduce(powers, axis=1)).dot(powers)
+        return probabilities
+
+    def document_logits(self, batch: CountedDocuments) -> Array:
+        table = self.statistics
+        terms = np.unique(np.concatenate([field.terms for field in batch.fields]))
+        words = find_keys(table.keys, batch.vocabulary.keys(terms))
+        terms, words = terms[words >= 0], words[words >= 0]
+        if not len(words):
+            return np.zeros((len(batch.documents), self.shards), np.float32)
+        field_scores = [
+            saturation(field, table.mean_lengths[at]) * table.field_idf[words[find_keys(terms, field.terms)], at]
+            for at, field in enumerate(batch.fields)
+        ]
+        rows, entry_terms, scores = merge_fields(batch.fields, field_scores)
+        picks = find_keys(terms, entry_terms)
+        rows, scores, picks = rows[picks >= 0], scores[picks >= 0], picks[picks >= 0]
+        _, documents, total_mass = table.word_values[words].T
+        weights = pull(scores, documents[picks], total_mass[picks])
+        weights *= self.settings["sharpness"] / np.maximum(np.bincount(rows, weights), 1e-20)[rows]
+        shares = table.masses(words, self.shards) / total_mass[:, None]
+        return sum_rows(shares, picks, weights, rows, len(batch.documents))

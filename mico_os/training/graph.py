@@ -1,0 +1,33 @@
+"""A first assignment: the cut of the graph of queries and documents."""
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+from mico_os.text.counting import Array
+from mico_os.training.balancing import SIZE_CAP
+from mico_os.training.counted import Matrix, with_values
+
+_TOTAL_WEIGHT = 4e8  # METIS may sum edge weights in 32 bits
+_FEWEST_A_SHARD = 8
+
+
+def cut_graph(edges: Matrix, shards: int, seed: int) -> Array:
+    """`edges` is (queries, documents), weighted. Queries weigh nothing, so that the documents are what is balanced."""
+    edges = edges[np.diff(edges.indptr) > 1]
+    documents = edges.shape[1]
+    if shards == 1 or not edges.nnz or documents < _FEWEST_A_SHARD * shards:
+        # METIS prints complaints when a part of its graph comes out empty.
+        return np.arange(documents) * shards // documents
+    edges = with_values(edges, np.ceil(edges.data * min(8 / edges.data.mean(), _TOTAL_WEIGHT / edges.data.sum())))
+    graph = sparse.bmat([[None, edges.T], [edges, None]], "csr")
+    index = pymetis.zero_copy_dtype()
+    cut = pymetis.part_graph(
+        shards,
+        pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index)),
+        vweights=(np.arange(graph.shape[0]) < documents).astype(index),
+        eweights=graph.data.astype(index),
+        recursive=False,
+        options=pymetis.Options(seed=seed % 2**31, ufactor=round(1000 * (SIZE_CAP - 1))),
+    )
+    return np.array(cut.vertex_part[:documents], np.int64)

@@ -1,0 +1,164 @@
+"""Fits the router of `auto` to an assignment."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mico_os.model.statistics_tower import HEADS, PIECE_WEIGHT, StatisticsTower, pieces_of
+from mico_os.model.towers import find_keys, softmax
+from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs
+from mico_os.text.analyzer import term_key
+from mico_os.text.counting import Array
+from mico_os.training.adam import Adam
+from mico_os.training.counted import Matrix, row_sums, scale_rows
+from mico_os.training.data import TrainingData
+from mico_os.training.retrieval import by_shard
+from mico_os.training.statistics import gather_statistics
+
+_HIDDEN = 16
+_BATCH_CELLS = 8192  # queries x shards
+_LEARNED_CELLS = 4_000_000
+_FEATURE_CELLS = 12_000_000
+P = dict(steps=600, rate=0.02, wrate=0.3, epochs=4, l2=0.0, eps=0.1)
+
+
+class Examples(NamedTuple):
+    counts: Matrix  # (queries, terms)
+    targets: Sequence[Matrix]  # for each head, (queries, documents); a row's sum is the query's weight
+
+    def take(self, rows: Array) -> "Examples":
+        return Examples(self.counts[rows], [target[rows] for target in self.targets])
+
+
+def join(*parts: Examples) -> Examples:
+    targets = [sparse.vstack([part.targets[head] for part in parts], "csr") for head in range(HEADS)]
+    return Examples(sparse.vstack([part.counts for part in parts], "csr"), targets)
+
+
+def _compact(counts: Matrix) -> tuple[Matrix, Array]:
+    """The same rows over only the columns that they use, and those columns."""
+    columns, places = np.unique(counts.indices, return_inverse=True)
+    return sparse.csr_array((counts.data, places, counts.indptr), (counts.shape[0], len(columns))), columns
+
+
+class RouterFit:
+    def __init__(self, data: TrainingData, counts: Matrix, *, pieces: bool) -> None:
+        """Words that are frequent in `counts` get weights of their own."""
+        self.data, self.shards, self.pieces, self.rng = data, data.shards, pieces, data.rng("router")
+        self.hidden = self.rng.normal(0, 0.3, (_HIDDEN, 2 * FEATURES + 1)).astype(np.float32)
+        self.output = self.rng.normal(0, 0.1, (HEADS, _HIDDEN)).astype(np.float32)
+        self.bias = np.zeros((HEADS, self.shards), np.float32)
+        self._choose_learned(counts)
+
+    def _choose_learned(self, counts: Matrix) -> None:
+        keys = self.data.keys
+        parts = sparse.csr_array(sparse.identity(len(keys), np.float32))
+        if self.pieces:
+            numbers: dict[str, int] = {}
+            terms = list(self.data.vocabulary.numbers)[: len(keys)]
+            own = [[numbers.setdefault(piece, len(numbers)) for piece in pieces_of(term)] for term in terms]
+            starts = np.cumsum([0, *map(len, own)])
+            values = np.full(starts[-1], PIECE_WEIGHT, np.float32), [at for each in own for at in each], starts
+            parts = sparse.hstack([parts, sparse.csr_array(values, (len(keys), len(numbers)))], "csr")
+            keys = np.concatenate([keys, np.array(list(map(term_key, numbers)), np.int64)])
+        uses = parts.sign().T @ np.bincount(counts.indices, minlength=parts.shape[0])
+        kept = np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), _LEARNED_CELLS // self.shards)]
+        kept = kept[np.argsort(keys[kept])]
+        self._parts, self._learned_keys = parts[:, kept], keys[kept]
+        self.learned = np.zeros((len(kept), HEADS * self.shards), np.float32)
+
+    def observe(self, assignment: Array) -> None:
+        self.assignment = assignment
+        self.statistics: WordStatistics = gather_statistics(self.data.counted, assignment, self.shards)
+        self._words = find_keys(self.statistics.keys, self.data.keys)
+
+    def _inputs(self, counts: Matrix) -> Array:
+        counts, terms = _compact(counts)
+        known = self._words[terms] >= 0
+        features = self.statistics.features(self._words[terms[known]], self.shards)
+        sums = counts[:, known] @ features.reshape(-1, FEATURES * self.shards)
+        return network_inputs(sums.reshape(-1, FEATURES, self.shards))
+
+    def _targets(self, examples: Examples) -> Array:
+        return np.stack([by_shard(each, self.assignment, self.shards).toarray() for each in examples.targets], axis=1)
+
+    def _learned_inputs(self, counts: Matrix) -> Matrix:
+        return scale_rows(counts, np.maximum(row_sums(counts), 1) ** -0.5) @ self._parts
+
+    def network_logits(self, counts: Matrix) -> Array:
+        logits = np.zeros((counts.shape[0], HEADS, self.shards), np.float32)
+        step = 16 * _BATCH_CELLS // self.shards
+        for start in range(0, len(logits), step):
+            # Stacks of small products, here and below: BLAS gives each one thread, so results do not vary.
+            hidden = self.hidden @ self._inputs(counts[start : start + step])
+            logits[start : start + step] = self.output @ np.maximum(hidden, 0, out=hidden) + self.bias
+        return logits
+
+    def learned_logits(self, counts: Matrix) -> Array:
+        logits: Array = self._learned_inputs(counts) @ self.learned
+        return logits.reshape(-1, HEADS, self.shards)
+
+    def fit_network(self, examples: Examples, steps: int) -> None:
+        examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: 1_000_000 // self.shards])
+        if not examples.counts.shape[0]:
+            return
+        all_inputs, all_targets = self._inputs(examples.counts), self._targets(examples)
+        adam = Adam([self.hidden, self.output, self.bias], P["rate"])
+        for step in range(steps):
+            rows = self.rng.integers(len(all_inputs), size=min(128, max(16, _BATCH_CELLS // self.shards)))
+            inputs, targets = all_inputs[rows], all_targets[rows]
+            hidden = np.maximum(self.hidden @ inputs, 0)
+            errors = softmax(self.output @ hidden + self.bias) * targets.sum(axis=2, keepdims=True) - targets
+            back = (self.output.T @ errors) * (hidden > 0)
+            gradients = [back @ inputs.transpose(0, 2, 1), errors @ hidden.transpose(0, 2, 1), errors]
+            adam.rate = P["rate"] * min(1, 2 * (1 - step / steps))
+            adam.step([gradient.mean(axis=0) for gradient in gradients])
+
+    def fit_words(self, examples: Examples, base: Array, held_out: Examples) -> None:
+        """Adagrad on what the network leaves. Each head keeps the pass and the scale that are best on `held_out`."""
+        inputs = self._learned_inputs(examples.counts)
+        held_inputs, held_base = self._learned_inputs(held_out.counts), self.network_logits(held_out.counts)
+        held_targets = self._targets(held_out)
+        weights, squares = np.zeros_like(self.learned), np.full((len(self.learned), HEADS, 1), P["eps"], np.float32)
+        self.learned = np.zeros_like(weights)
+        best = _losses(held_base, held_targets)
+        step = min(512, max(16, len(base) // 50))
+        for _ in range(P["epochs"]):
+            order = self.rng.permutation(len(base))
+            for start in range(0, len(order), step):
+                rows = order[start : start + step]
+                batch, columns = _compact(inputs[rows])
+                targets, own = self._targets(examples.take(rows)), weights[columns]
+                logits = base[rows] + (batch @ own).reshape(targets.shape)
+                errors = softmax(logits) * targets.sum(axis=2, keepdims=True) - targets
+                gradient = (batch.T @ errors.reshape(len(rows), -1)).reshape(-1, HEADS, self.shards)
+                squares[columns] += np.einsum("whs,whs->wh", gradient, gradient)[:, :, None]
+                gradient *= P["wrate"] * 4 / np.sqrt(squares[columns])
+                weights[columns] = own - gradient.reshape(own.shape)
+            added, before = (held_inputs @ weights).reshape(held_base.shape), best.copy()
+            for scale in (0.25, 0.5, 0.75, 1):
+                losses = _losses(held_base + scale * added, held_targets)
+                for head in np.flatnonzero(losses < best):
+                    part = slice(head * self.shards, (head + 1) * self.shards)
+                    best[head], self.learned[:, part] = losses[head], scale * weights[:, part]
+            if (best > 0.995 * before - 1e-9).all():
+                break
+
+    def tower(self, link_share: float) -> StatisticsTower:
+        used = np.abs(self.learned).max(axis=1, initial=0) > 0
+        arrays = self.statistics._asdict() | {
+            "hidden": self.hidden.copy(),
+            "output": self.output.copy(),
+            "bias": self.bias.copy(),
+            "mix": np.array([1 - link_share, link_share], np.float32),
+            "learned_keys": self._learned_keys[used],
+            "learned": self.learned[used].reshape(-1, HEADS, self.shards).astype(np.float16),
+        }
+        return StatisticsTower({"pieces": self.pieces, "sharpness": 20.0}, arrays)
+
+
+def _losses(logits: Array, targets: Array) -> Array:
+    losses: Array = -(targets * np.log(softmax(logits))).sum(axis=(0, 2), dtype=np.float64)
+    return losses

@@ -1,0 +1,142 @@
+"""From documents and a log to a model, by any method."""
+
+import dataclasses
+import logging
+from contextlib import ExitStack
+
+import numpy as np
+
+from mico_os.errors import InputError, UsageError
+from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_corpus, read_log
+from mico_os.model.model import MAX_SHARDS, Model, document_keys_of, query_keys_of
+from mico_os.records import Document
+from mico_os.text.counting import Array
+from mico_os.text.languages import DEFAULT_LANGUAGE, language_named
+from mico_os.training.calibration import by_top, rank
+from mico_os.training.data import TrainingData
+from mico_os.training.methods import method_named
+from mico_os.training.placement import Placement, fit_to_corpus
+from mico_os.training.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+_SAMPLE_CELLS = 32_000_000  # documents x shards
+_SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
+_SAMPLED_PROBES = 1000
+_COLLAPSED_SHARE = 0.5
+
+
+def train(
+    docs: Source | Corpus,
+    log: Source | QueryLog | None = None,
+    *,
+    shards: int | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    language: str = DEFAULT_LANGUAGE,
+    read: ReadOptions | None = None,
+    settings: Settings | None = None,
+) -> Model:
+    """Learn which documents belong together, and how to route queries to them. The same seed gives the same model."""
+    settings, language, fit = settings or Settings(), language_named(language).name, method_named(method)
+    if shards is not None and (not isinstance(shards, int | np.integer) or not 1 <= shards <= MAX_SHARDS):
+        raise UsageError(f"shards must be a whole number from 1 to {MAX_SHARDS:,}, not {shards!r}")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise UsageError(f"the seed must be a whole number, 0 or more, not {seed!r}")
+    if settings.encoder is not None and method not in ("mico", "mico-q"):
+        raise UsageError("BERT towers are trained by MICO; give --method mico or mico-q with --encoder")
+    with ExitStack() as stack:
+        corpus = docs if isinstance(docs, Corpus) else stack.enter_context(read_corpus(docs, read))
+        shards = int(shards or default_shards(len(corpus)))
+        if shards > len(corpus):
+            raise InputError(f"{shards} shards are more than the {len(corpus):,} documents; ask for fewer shards")
+        if shards > (settings.sample_size or shards):
+            raise UsageError(f"a sample of {settings.sample_size} documents cannot fill {shards} shards")
+        queries = None if log is None else _chosen_relations(read_log(log, read, corpus=corpus), settings)
+        positions, documents = _sample(corpus, queries, shards, seed, settings)
+        logger.info("fitting %s shards to %s of %s documents", shards, f"{len(documents):,}", f"{len(corpus):,}")
+        data = TrainingData(
+            documents, corpus.text_fields, queries, shards=shards, language=language, seed=int(seed), settings=settings
+        )
+        stack.callback(data.counted.close)
+        learned = fit(data)
+        keys, held_out = document_keys_of(documents), data.held_out
+        model = Model(
+            method=method,
+            language=language,
+            id_field=corpus.id_field,
+            text_fields=corpus.text_fields,
+            sizes=np.bincount(learned.assignment, minlength=shards),
+            topics=[],
+            summary={"seed": int(seed), "fitted_documents": len(positions)},
+            router=learned.router,
+            document_tower=learned.document_tower,
+            size_cap=learned.size_cap,
+            document_keys=np.sort(keys),
+            document_shards=learned.assignment[np.argsort(keys)].astype(np.int16),
+            query_keys=np.unique(query_keys_of([*held_out.texts, *data.log.texts])),
+            cutoffs=np.zeros(2),
+            probes=_probes(data),
+        )
+        if len(documents) < len(corpus):
+            del data
+            model = Placement(model, corpus).fitted_model()
+        else:
+            model = fit_to_corpus(model, data.counted, keys, learned.assignment)
+    _warn_of_collapse(model)
+    links = by_top(rank(model, held_out.texts, held_out.links, model.learned_shards(keys)))
+    return dataclasses.replace(model, summary=model.summary | {"link_coverage": links})
+
+
+def default_shards(documents: int) -> int:
+    """The power of two nearest to an eighth of the square root: 8 for 5,000 documents, and at most 64."""
+    return int(2 ** np.clip(np.round(np.log2(max(documents, 1) ** 0.5 / 8)), 0, 6))
+
+
+def _chosen_relations(log: QueryLog, settings: Settings) -> QueryLog:
+    if not settings.relations:
+        return log
+    present = {link.relation for link in log.links}
+    if missing := [relation for relation in settings.relations if relation not in present]:
+        raise InputError(f"the log has no relation {missing[0]!r}; it has {', '.join(sorted(present)) or 'none'}")
+    return dataclasses.replace(log, links=[link for link in log.links if link.relation in settings.relations])
+
+
+def _sample(
+    corpus: Corpus, log: QueryLog | None, shards: int, seed: int, settings: Settings
+) -> tuple[Array, list[Document]]:
+    """A uniform sample, but that logged documents have first claim on half of it."""
+    logged_ids = {link.doc_id for link in log.links} if log else set()
+    logged, characters = np.zeros(len(corpus), bool), 0
+    for position, document in enumerate(corpus):
+        logged[position] = document.id in logged_ids
+        characters += sum(map(len, document.texts))
+    by_memory = min(_SAMPLE_DOCUMENTS, _SAMPLE_CELLS // shards, _SAMPLE_CHARACTERS * len(corpus) // max(characters, 1))
+    size = settings.sample_size or max(by_memory, 4 * shards)
+    turns = np.random.default_rng(seed).permutation(len(corpus))
+    turns[np.flatnonzero(logged)[np.argsort(turns[logged])[: size // 2]]] = -1
+    chosen = np.zeros(len(corpus), bool)
+    chosen[np.argsort(turns, kind="stable")[:size]] = True
+    documents = [document._replace(source={}) for document, kept in zip(corpus, chosen, strict=True) if kept]
+    return np.flatnonzero(chosen), documents
+
+
+def _probes(data: TrainingData) -> dict[str, list[str]]:
+    return {
+        "logged": data.held_out.texts,
+        "sampled": data.texts_of(data.draw(_SAMPLED_PROBES, "probes")),
+        "mixed": data.texts_of(data.draw(_SAMPLED_PROBES, "mixed probes", strays=0.5)),
+    }
+
+
+def _warn_of_collapse(model: Model) -> None:
+    shares = model.sizes[model.sizes > 0] / model.sizes.sum()
+    effective = float(np.exp(-(shares * np.log(shares)).sum()))
+    if effective <= _COLLAPSED_SHARE * model.shards:
+        logger.warning(
+            "training collapsed: the documents fill about %.0f of %d shards, and the largest holds %.0f%%; %s",
+            effective,
+            model.shards,
+            100 * shares.max(),
+            "raise --beta, or use --method auto" if model.method.startswith("mico") else "--method auto holds a cap",
+        )
