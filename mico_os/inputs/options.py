@@ -53,6 +53,8 @@ class ReadOptions:
     decimal_mark: str | None = None
     date_order: str | None = None
     skip_bad: str | os.PathLike[str] | None = None
+    # Documents and a log that are read with the same options share one file of bad rows.
+    _begun: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         specs = [self.text_fields] if isinstance(self.text_fields, str) else self.text_fields
@@ -80,6 +82,8 @@ class ReadOptions:
                 "".encode(codecs.lookup(self.encoding).name)
             except (LookupError, ValueError):
                 raise UsageError(f"{self.encoding!r} is not a known encoding; try utf-8 or cp1252") from None
+        if not isinstance(self.skip_bad, str | os.PathLike | None):
+            raise UsageError("skip_bad must be the path of the file that receives bad rows")
         for action, weight in self.action_weights.items():
             if not 0 <= weight < math.inf:
                 raise UsageError(f"the weight of the action {action!r} must be 0 or more, not {weight}")

@@ -1,108 +1,62 @@
-"""Reads clean JSON Lines, CSV and TSV, in memory."""
+"""Reads a corpus from any source."""
 
-import csv
-import gzip
-import os
-import sys
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-import orjson
+import logging
+from collections.abc import Iterator
 
 from mico_os.errors import InputError
+from mico_os.inputs import names
+from mico_os.inputs.bad_rows import BadRows
+from mico_os.inputs.batches import Batch, Origin
+from mico_os.inputs.collecting import Collector
 from mico_os.inputs.corpus import Corpus
+from mico_os.inputs.files import File
+from mico_os.inputs.objects import read_objects
 from mico_os.inputs.options import Layout, ReadOptions
-from mico_os.records import Document, Json, Link, TextField
+from mico_os.inputs.sources import Inputs, Source, resolve
+from mico_os.inputs.wording import plural
+from mico_os.records import TextField
 
-Source = str | os.PathLike[str] | Iterable[Any]
+logger = logging.getLogger(__name__)
 
-
-@dataclass
-class QueryLog:
-    links: list[Link]
-    queries: list[str]
-    rows: int
-    joined: int
+_PROGRESS_EVERY = 500_000
 
 
-def _rows(source: Source) -> Iterator[Any]:
-    for item in [source] if isinstance(source, str | os.PathLike) else source:
-        if not (isinstance(source, str | os.PathLike | tuple) and isinstance(item, str | os.PathLike)):
-            yield item
-            continue
-        if item != "-" and not os.path.isfile(item):
-            raise InputError(f"{item}: no such file")
-        data = sys.stdin.buffer.read() if item == "-" else Path(item).read_bytes()
-        lines = (gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).decode().strip().split("\n")
-        if lines[0].startswith("{"):
-            yield from map(orjson.loads, lines)
-        elif "\t" in lines[0]:
-            yield from csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE)
-        elif ".csv" in str(item):
-            yield from csv.DictReader(lines)
-        else:
-            yield from filter(None, lines)
-
-
-def as_id(value: object) -> str:
-    return str(value)
-
-
-def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
-    read = []
-    for row in documents:
-        key, source = row if isinstance(row, tuple) else (row.get(like.id_field, row.get("id", row.get("_id"))), row)
-        if key is None:
-            raise InputError("a document has no id")
-        texts = tuple(str(source.get(field.name) or "") for field in like.text_fields)
-        read.append(Document(as_id(key), texts, {name: value for name, value in source.items() if name != "_id"}))
-    return read
+def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Batch]:
+    if inputs.objects is not None:
+        yield from read_objects(inputs.objects, Origin("the input", "item"), bad)
+    fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
+    asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
+    wanted = names.folded(names.ID, names.TEXT, asked, options.columns)
+    for path in inputs.paths:
+        yield from File(path, options.docs_format, wanted, options).batches(bad)
 
 
 def read_corpus(source: Source, options: ReadOptions | None = None, *, like: Layout | None = None) -> Corpus:
+    """Read and check all documents, once, into a temporary file.
+
+    `source` is a path, a folder, a glob, "-" for standard input, several of those, or an iterable of dictionaries or
+    of (id, dictionary) pairs. `like` gives the fields of the model or index that the documents are for.
+    """
     if isinstance(source, Corpus):
         return source
-    options, rows = options or ReadOptions(), list(_rows(source))
-    if not rows:
-        raise InputError("there are no documents")
-    sample: Json = {}
-    for row in rows[:1000]:
-        sample |= row[1] if isinstance(row, tuple) else row
-    id_field = options.id_field or (like and like.id_field) or ("id" if "id" in sample else None)
-    usual = tuple(TextField(name) for name in ("title", "name", "text", "description", "body") if name in sample)
-    fields = tuple(map(TextField.parse, options.text_fields)) or (like.text_fields if like else usual)
-    kinds = {str: "keyword", int: "long", float: "double", bool: "boolean"}
-    types = {name: kinds[type(v)] for name, v in sample.items() if type(v) in kinds and name not in dict(fields)}
-    types.pop("_id", None)
-    layout = Layout(id_field, fields, types | ({id_field: "keyword"} if id_field else {}))
-    return Corpus(list({document.id: document for document in read_documents(rows, layout)}.values()), layout)
-
-
-def _pairs(source: Source, options: ReadOptions) -> Iterator[tuple[str, Any]]:
-    for row in _rows(source):
-        if isinstance(row, dict):
-            yield row[options.query_field or "query"], row.get(options.doc_id_field or "doc_id")
-        else:
-            yield (row, None) if isinstance(row, str) else (row[0], row[1])
-
-
-def read_log(
-    source: Source | QueryLog, options: ReadOptions | None = None, *, corpus: Corpus | None = None
-) -> QueryLog:
-    if not isinstance(source, QueryLog):
-        pairs = list(_pairs(source, options or ReadOptions()))
-        links = [Link(query, as_id(doc)) for query, doc in pairs if doc is not None]
-        source = QueryLog(links, list(dict.fromkeys(query for query, _ in pairs)), len(pairs), len(links))
-    if corpus is None:
-        return source
-    ids = {document.id for document in corpus}
-    links = [link for link in source.links if link.doc_id in ids]
-    if source.links and not links:
-        raise InputError("no row of the log joined the corpus")
-    return QueryLog(links, source.queries, source.rows, len(links))
-
-
-def read_queries(source: Source, options: ReadOptions | None = None) -> list[str]:
-    return read_log(source, options).queries
+    options = options or ReadOptions()
+    inputs = resolve(source, options, log=False)
+    with BadRows(options) as bad:
+        collector = Collector(options, like, bad)
+        try:
+            for batch in _batches(inputs, options, like, bad):
+                before = len(collector)
+                collector.add(batch)
+                if len(collector) // _PROGRESS_EVERY > before // _PROGRESS_EVERY:
+                    logger.info("read %s so far", plural(len(collector), "row"))
+            if not collector:
+                raise InputError(f"{inputs.name} holds no documents" + (" but bad ones" if bad.count else ""))
+            corpus = collector.finish(inputs.name)
+        except BaseException:
+            collector.spool.close()
+            raise
+    ids = f"ids from {corpus.id_field}, " if corpus.id_field else ""
+    logger.info(
+        "read %s: %stext from %s", plural(len(corpus), "document"), ids, ", ".join(map(str, corpus.text_fields))
+    )
+    return corpus

@@ -1,0 +1,62 @@
+"""What becomes of a row that cannot be read: it stops the run, or it is set aside in a file."""
+
+import json
+import logging
+import os
+import reprlib
+from typing import TextIO
+
+from mico_os.errors import InputError, UsageError
+from mico_os.inputs.batches import Origin
+from mico_os.inputs.options import ReadOptions
+from mico_os.inputs.wording import plural
+
+logger = logging.getLogger(__name__)
+
+_OPENING = b'{"file": '
+
+
+class BadRows:
+    def __init__(self, options: ReadOptions, *, advice: str = " (--skip-bad goes on without such rows)") -> None:
+        self.count = 0
+        self._path = None if options.skip_bad is None else os.fspath(options.skip_bad)
+        self._begun = options._begun
+        self._advice = advice
+        self._file: TextIO | None = None
+        self._first = ""
+
+    def add(self, origin: Origin, number: int, reason: str, row: object) -> None:
+        message = f"{origin.at(number)}: {reason}"
+        if self._path is None:
+            raise InputError(message + self._advice) from None
+        self._file = self._file or self._open(self._path)
+        entry = {"file": origin.name, origin.unit: number, "reason": reason}
+        try:
+            line = json.dumps({**entry, "row": row}, ensure_ascii=False, allow_nan=False, default=repr)
+        except (ValueError, TypeError, RecursionError):
+            line = json.dumps({**entry, "row": reprlib.repr(row)}, ensure_ascii=False)
+        self._file.write(line + "\n")
+        self._first = self._first or message
+        self.count += 1
+
+    def _open(self, path: str) -> TextIO:
+        fresh = path not in self._begun
+        try:
+            if fresh and os.path.isfile(path):
+                with open(path, "rb") as existing:
+                    if existing.read(len(_OPENING)) not in (b"", _OPENING):
+                        raise UsageError(f"{path} holds something other than bad rows; name a new file in --bad-rows")
+            self._begun.add(path)
+            return open(path, "w" if fresh else "a", encoding="utf-8", errors="backslashreplace")
+        except OSError as error:
+            raise InputError(f"cannot write bad rows to {path}: {error.strerror}; use --bad-rows FILE") from None
+
+    def __enter__(self) -> "BadRows":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._file:
+            self._file.close()
+            logger.warning(
+                "skipped %s, written to %s; the first: %s", plural(self.count, "bad row"), self._path, self._first
+            )

@@ -1,0 +1,139 @@
+"""Turns what the user named (paths, folders, patterns, objects) into the files or the objects to read."""
+
+import glob
+import logging
+import os
+import re
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mico_os.errors import InputError, UsageError
+from mico_os.inputs.options import ReadOptions
+from mico_os.inputs.streams import name_of
+from mico_os.inputs.wording import listed
+
+logger = logging.getLogger(__name__)
+
+Source = str | os.PathLike[str] | Iterable[Any]
+
+_FORMATS = {
+    **dict.fromkeys(("json", "jsonl", "ndjson", "bulk"), "json"),
+    **dict.fromkeys(("tsv", "tab"), "tsv"),
+    **dict.fromkeys(("parquet", "pq"), "parquet"),
+    "csv": "csv",
+}
+# Notes, the markers of Spark, our own bad rows, and the offset caches that the MICO authors' code leaves.
+_NOT_DATA = re.compile(
+    r"[._].*|~\$.*|(readme|licen[cs]e|notice)\b.*|.*\.md|mico-os-bad-rows\.jsonl|.*\.offset_per\d+\.json", re.IGNORECASE
+)
+_LOG_NAME = re.compile(r".*\.(txt|log|xml|qrels?|topics|trec)|(qrels|topics)\b.*")
+_NOTHING = object()
+
+
+class Inputs(NamedTuple):
+    name: str  # what messages call the whole
+    paths: list[str]
+    objects: Iterable[Any] | None = None
+
+
+def _unpacked_name(path: str) -> str:
+    return re.sub(r"\.(gz|gzip|bz2|xz)$", "", os.path.basename(path).lower())
+
+
+def format_by_name(path: str) -> str | None:
+    return _FORMATS.get(os.path.splitext(_unpacked_name(path))[1][1:])
+
+
+def _is_data(path: str, log: bool) -> bool:
+    name = _unpacked_name(path)
+    return bool(format_by_name(path) or "." not in name or (log and _LOG_NAME.fullmatch(name)))
+
+
+def _in_order(paths: Iterable[str]) -> list[str]:
+    """part2 comes before part10, which matters because the last of a repeated id wins."""
+    return sorted(paths, key=lambda path: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), path), path))
+
+
+def _folder_files(folder: str, log: bool) -> list[str]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: {error.strerror}")
+
+    found = []
+    for parent, folders, files in os.walk(folder, onerror=refuse):
+        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        found += [os.path.join(parent, name) for name in files if not _NOT_DATA.fullmatch(name)]
+    data = _in_order(path for path in found if _is_data(path, log))
+    others = [os.path.relpath(path, folder) for path in _in_order(set(found) - set(data))]
+    if not data:
+        raise InputError(f"{folder} holds no JSON, CSV, TSV or Parquet file; found {listed(others, 5)}")
+    if others:
+        logger.warning("%s: left out files of other kinds: %s", folder, listed(others, 5))
+    return data
+
+
+def _beir_file(folder: Path, stem: str) -> str | None:
+    if not (folder / "qrels").is_dir():
+        return None
+    return next((str(path) for path in sorted(folder.glob(f"{stem}.*")) if format_by_name(str(path))), None)
+
+
+def _beir_split(folder: Path, split: str) -> str:
+    splits = {path.name.partition(".")[0]: str(path) for path in sorted((folder / "qrels").iterdir())}
+    if split not in splits:
+        raise InputError(f"{folder} has no split {split!r}; found {listed(splits)}. Choose one with --beir-split")
+    logger.info("%s: reading the %s split", folder, split)
+    return splits[split]
+
+
+def _expand(name: str, options: ReadOptions, log: bool) -> list[str]:
+    if name != "-" and not os.path.exists(name):
+        name = os.path.expanduser(name)
+    if os.path.isdir(name):
+        if beir := _beir_file(Path(name), "queries" if log else "corpus"):
+            return [_beir_split(Path(name), options.beir_split or "train") if log else beir]
+        return _folder_files(name, log)
+    if name == "-" or os.path.exists(name):
+        return [name]
+    matches = _in_order(filter(os.path.exists, glob.glob(name, recursive=True)))
+    if not matches:
+        raise InputError(f"{name}: no file matches" if re.search(r"[*?]", name) else f"{name}: no such file or folder")
+    return [path for match in matches for path in _expand(match, options, log)]
+
+
+def beir_queries_beside(path: str) -> str | None:
+    """The queries that belong to a qrels file inside a BEIR folder."""
+    folder = Path(os.path.abspath(path)).parent
+    return _beir_file(folder.parent, "queries") if folder.name == "qrels" else None
+
+
+def _names_a_file(item: object) -> bool:
+    if not isinstance(item, str):
+        return False
+    if os.sep in item.strip(os.sep) and os.path.exists(item):
+        return True
+    return bool(format_by_name(item) or _LOG_NAME.fullmatch(item)) and ("*" in item or os.path.exists(item))
+
+
+def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
+    """Strings are paths, except that a log's list or generator of strings may be the queries themselves."""
+    if isinstance(source, str | os.PathLike):
+        source = (source,)
+    elif hasattr(source, "columns") and hasattr(source, "to_dict"):
+        source = source.to_dict("records")
+    if isinstance(source, Mapping | bytes) or hasattr(source, "read") or not isinstance(source, Iterable):
+        raise UsageError(f"expected a path or an iterable of records, not {type(source).__name__}")
+    items = iter(source)
+    first: Any = next(items, _NOTHING)
+    if first is _NOTHING:
+        return Inputs("the input", [], [])
+    are_paths = not log or isinstance(source, tuple) or _names_a_file(first)
+    if not (isinstance(first, os.PathLike) or (isinstance(first, str) and are_paths)):
+        return Inputs("the input", [], chain([first], items))
+    names = [first, *items]
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise UsageError("paths and records cannot be mixed in one source")
+    paths = [path for name in names for path in _expand(os.fspath(name), options, log)]
+    whole = name_of(os.fspath(first)) + (" with the other files" if len(names) > 1 else "")
+    return Inputs(whole, list(dict.fromkeys(paths)))

@@ -1,0 +1,154 @@
+"""Splits the lines of a table into cells, whether or not its writer quoted them."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mico_os.inputs.limits import MAX_RECORD_CHARACTERS
+
+_SPACES = re.compile(" *")
+
+
+class Lines:
+    """Numbered lines, with a look ahead for cells that span several."""
+
+    def __init__(self, blocks: Iterator[tuple[int, list[str]]]) -> None:
+        self._blocks = blocks
+        self._ahead: list[str] = []
+        self._at = 0
+        self.number = 1
+
+    def peek(self, offset: int = 0) -> str | None:
+        while self._at + offset >= len(self._ahead):
+            block = next(self._blocks, None)
+            if block is None:
+                return None
+            del self._ahead[: self._at]
+            self._at = 0
+            self._ahead += block[1]
+        return self._ahead[self._at + offset]
+
+    def in_view(self, most: int) -> list[str]:
+        return [] if self.peek() is None else self._ahead[self._at : self._at + most]
+
+    def skip(self, count: int) -> None:
+        self._at += count
+        self.number += count
+
+
+def split_quoted(lines: Lines, delimiter: str) -> tuple[list[str], int] | None:
+    """The next record's cells and its number of lines, or None if a quoted cell is not properly closed."""
+    line, used, at = lines.peek() or "", 1, 0
+    size = len(line)
+    cells: list[str] = []
+    while True:
+        start = at if delimiter == " " else _past_spaces(line, at)
+        if not line.startswith('"', start):
+            end = line.find(delimiter, at)
+            cells.append(line[at:] if end < 0 else line[at:end])
+            if end < 0:
+                return cells, used
+            at = end + 1
+            continue
+        parts: list[str] = []
+        at = start = start + 1
+        while (end := line.find('"', at)) < 0 or line.startswith('"', end + 1):
+            if end >= 0:
+                at = end + 2
+                continue
+            parts.append(line[start:])
+            following = lines.peek(used)
+            if following is None or (size := size + len(following) + 1) > MAX_RECORD_CHARACTERS:
+                return None
+            line, used, at, start = following, used + 1, 0, 0
+        cells.append("\n".join([*parts, line[start:end]]).replace('""', '"'))
+        at = end + 1 if delimiter == " " else _past_spaces(line, end + 1)
+        if at == len(line):
+            return cells, used
+        if line[at] != delimiter:
+            return None
+        at += 1
+
+
+def _past_spaces(line: str, at: int) -> int:
+    spaces = _SPACES.match(line, at)
+    return spaces.end() if spaces else at
+
+
+def _is_enclosed(cell: str) -> bool:
+    return len(cell) > 1 and cell[0] == cell[-1] == '"' and '"' not in cell[1:-1].replace('""', "")
+
+
+def tabs_are_quoted(lines: list[str], width: int) -> bool | None:
+    """Whether a TSV's writer quoted cells, if these lines tell. Many write `"` as an ordinary character."""
+    doubled = bare = 0
+    for line in lines:
+        if '"' in line and len(cells := line.split("\t")) == width:
+            for cell in map(str.strip, cells):
+                if _is_enclosed(cell):
+                    doubled += '""' in cell[1:-1]
+                else:
+                    bare += '"' in cell[1:-1].replace('""', "")
+    return None if doubled == bare else doubled > bare
+
+
+@dataclass
+class Splitter:
+    delimiter: str
+    width: int
+    quoted: bool | None  # None: the file has not shown yet
+    forced: bool = False
+    backslashes: bool = False
+
+    def split_block(self, block: list[str]) -> list[list[str]] | None:
+        """All rows at once, where each line plainly is one."""
+        text = "".join(block)
+        if self.backslashes and "\\" in text:
+            return None
+        if '"' not in text or self.quoted is False:
+            rows = [line.split(self.delimiter) for line in block]
+        elif self.quoted and self.delimiter not in " \n":
+            try:
+                rows = list(csv.reader(block, delimiter=self.delimiter, skipinitialspace=True, strict=True))
+            except csv.Error:
+                return None
+        else:
+            return None
+        return rows if len(rows) == len(block) and set(map(len, rows)) == {self.width} else None
+
+    def split(self, lines: Lines) -> tuple[list[str] | None, int]:
+        """The next record's cells, or None if its quotes are broken, and its number of lines."""
+        line = lines.peek() or ""
+        plain = line.split(self.delimiter)
+        fits = len(plain) == self.width
+        if self.backslashes and "\\" in line and (escaped := self._split_escaped(line)):
+            return escaped, 1
+        if '"' not in line or (self.quoted is False and (fits or self.forced)):
+            return plain, 1
+        if self.quoted is None and fits and self._quotes_are_text(plain, lines.peek(1)):
+            return plain, 1
+        record = split_quoted(lines, self.delimiter)
+        if record and (len(record[0]) == self.width or not fits):
+            return record
+        if '\\"' in line and self.width > 1 and (escaped := self._split_escaped(line)):
+            return escaped, 1
+        paired = record is None and all(cell.count('"') % 2 == 0 for cell in plain)
+        if fits and not self.forced and (paired or self.delimiter in "\t\n"):
+            return plain, 1
+        return record or (None, 1)
+
+    def _quotes_are_text(self, cells: list[str], following: str | None) -> bool:
+        marked = [cell for cell in map(str.strip, cells) if cell.startswith('"')]
+        if all(map(_is_enclosed, marked)):
+            # A writer quotes either every cell, or those that need it.
+            return len(marked) < len(cells) and not any('"' in cell[1:-1] or "," in cell for cell in marked)
+        return following is None or following.count(self.delimiter) + 1 == self.width
+
+    def _split_escaped(self, line: str) -> list[str] | None:
+        reader = csv.reader([line], delimiter=self.delimiter, escapechar="\\", skipinitialspace=True, strict=True)
+        try:
+            cells = next(reader)
+        except csv.Error:
+            return None
+        return cells if len(cells) == self.width else None
