@@ -101,7 +101,5 @@ class StatisticsCounter:
             firsts = np.flatnonzero(np.diff(keys, prepend=-1))
             shards = (pairs[order] & (1 << _SHARD_BITS) - 1).astype(np.uint16)
             starts = np.append(firsts, len(keys))
-            finished.append(
-                FieldStatistics(keys[firsts], starts, shards, counts[order], field.documents.copy())
-            )
+            finished.append(FieldStatistics(keys[firsts], starts, shards, counts[order], field.documents.copy()))
         return finished

@@ -47,7 +47,7 @@ def split_chunks(text: str) -> list[str]:
 
 def split_words(chunk: str) -> list[str]:
     if chunk.isascii() and len(chunk) <= MAX_WORD_LENGTH:
-        bare = chunk.strip(".,;:!?()\"")
+        bare = chunk.strip('.,;:!?()"')
         if bare.isalnum():
             return [bare]
     return [

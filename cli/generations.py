@@ -1,0 +1,57 @@
+"""`mico-os sync`, `rollback`, `clean` and `drop`."""
+
+import sys
+from typing import Any
+
+import click
+
+import mico_os
+
+from .engine_options import engine_options
+from .output import print_line
+
+
+@click.command()
+@click.argument("name")
+@engine_options
+def sync(name: str, where: dict[str, Any]) -> None:
+    """Bring the statistics of NAME up to date after upserts and deletes.
+
+    It copies the live documents into fresh indices, without training. Searches and writes go on meanwhile.
+    """
+    live = mico_os.sync(name, **where)
+    print_line(f"{name} is up to date: {live.documents:,} documents, generation {live.generation}.")
+
+
+@click.command()
+@click.argument("name")
+@engine_options
+def rollback(name: str, where: dict[str, Any]) -> None:
+    """Make the previous build of NAME live again, keeping the upserts and deletes made since."""
+    live = mico_os.rollback(name, **where)
+    print_line(f"{name} is back at generation {live.generation}, built {live.created}: {live.documents:,} documents.")
+
+
+@click.command()
+@click.argument("name")
+@click.option("--previous", is_flag=True, help="Also remove the previous build, which `rollback` needs.")
+@click.option("--unfinished", is_flag=True, help="Also remove younger unfinished builds. One that still runs fails.")
+@engine_options
+def clean(name: str, previous: bool, unfinished: bool, where: dict[str, Any]) -> None:
+    """Remove old generations of NAME, and builds left unfinished for a day."""
+    removed = mico_os.clean(name, previous=previous, unfinished=unfinished, **where)
+    print_line(f"Removed: {', '.join(removed)}" if removed else "Nothing to remove.")
+
+
+@click.command()
+@click.argument("name")
+@click.option("--yes", is_flag=True, help="Do not ask.")
+@engine_options
+def drop(name: str, yes: bool, where: dict[str, Any]) -> None:
+    """Delete NAME: all its generations, documents and models."""
+    if not yes:
+        if not sys.stdin.isatty():
+            raise mico_os.UsageError("there is no terminal to ask on: give --yes to drop it")
+        click.confirm(f"Delete {name!r} with all its documents?", abort=True, err=True)
+    mico_os.drop(name, **where)
+    print_line(f"Dropped {name}.")

@@ -1,0 +1,62 @@
+"""`mico-os index`."""
+
+import dataclasses
+from typing import Any
+
+import click
+
+import mico_os
+from mico_os.inputs.options import ReadOptions
+
+from .engine_options import engine_options, json_option
+from .input_options import document_and_log_options
+from .output import print_json, print_line
+from .train import print_model_summary
+from .training_options import training_options
+from .writes import listing_rejections
+
+_UBI_INDICES = ("ubi_queries", "ubi_events")
+
+
+@click.command()
+@click.argument("name")
+@click.option("--docs", multiple=True, metavar="FILE", help="Documents: a file, folder or glob, or -. Repeatable.")
+@click.option("--from-index", metavar="INDEX", help="Copy this index of the cluster, with its ids and mappings.")
+@click.option("--model", metavar="FOLDER", help="A model from `mico-os train`. Without one, train first.")
+@click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
+@click.option("--ubi", is_flag=True, help="Read the log from the cluster's ubi_queries and ubi_events.")
+@click.option("--log-index", multiple=True, metavar="INDEX", help="Read the log from this index. Repeatable.")
+@click.option("--mapping", metavar="FILE", help="Your own settings and mappings, as in the body of PUT /index.")
+@click.option("--replicas", type=click.IntRange(0), metavar="N", help="Default: 1, or 0 on a single node.")
+@json_option
+@engine_options
+@training_options
+@document_and_log_options
+def index(
+    name: str,
+    docs: tuple[str, ...],
+    log: tuple[str, ...],
+    ubi: bool,
+    log_index: tuple[str, ...],
+    as_json: bool,
+    where: dict[str, Any],
+    training: dict[str, Any],
+    read: ReadOptions,
+    **options: Any,
+) -> None:
+    """Write documents into topical shards, and make them live as NAME.
+
+    Until the new indices are complete and checked, the previous ones go on serving.
+    """
+    log_indices = (*(_UBI_INDICES if ubi else ()), *log_index)
+    with listing_rejections():
+        live = mico_os.index(
+            name, docs or None, log=log or None, log_indices=log_indices, read=read, **options, **training, **where
+        )
+    if as_json:
+        print_json(dataclasses.asdict(live))
+        return
+    if options["model"] is None:
+        print_model_summary(live.sizes, live.topics, live.training)
+        print_line()
+    print_line(f"{name} is live: {live.documents:,} documents in {live.shards} shards, generation {live.generation}.")

@@ -1,0 +1,100 @@
+"""`mico-os search`."""
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import mico_os
+
+from .engine_options import engine_options, json_option, selection_options
+from .output import print_json, print_line, print_note, print_table
+
+if TYPE_CHECKING:
+    from mico_os import Hit, Result
+
+_SUMMARY_WIDTH = 80
+_SHARDS_LISTED = 12
+
+
+def _json_value(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    try:
+        return None if text is None else json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise mico_os.UsageError(f"{parameter.opts[0]} is not JSON: {error}") from None
+
+
+def _sort_key(spec: str) -> Any:
+    field, _, order = spec.rpartition(":")
+    return {field: order} if order in ("asc", "desc") and field else spec
+
+
+@click.command()
+@click.argument("name")
+@click.argument("text", required=False)
+@selection_options
+@click.option("--all", "exhaustive", is_flag=True, help="Search all shards.")
+@click.option("--size", type=click.IntRange(0), metavar="N", help="Hits to show. Default: 10.")
+@click.option("--from", "from_", type=click.IntRange(0), metavar="N", help="Hits to skip.")
+@click.option("--filter", callback=_json_value, metavar="JSON", help='A clause such as {"term": {"brand": "acme"}}.')
+@click.option("--sort", multiple=True, metavar="FIELD[:desc]", help="Sort by a field, over all shards. Repeatable.")
+@click.option(
+    "--body", callback=_json_value, metavar="JSON", help="A search body. If it has a query, TEXT only routes."
+)
+@click.option("--allow-partial", is_flag=True, help="Answer without shards that fail, and name them.")
+@click.option("--compare", is_flag=True, help="Also search all shards, and show the overlap and both times.")
+@json_option
+@engine_options
+def search(
+    name: str, text: str | None, sort: tuple[str, ...], as_json: bool, where: dict[str, Any], **options: Any
+) -> None:
+    """Search the shards of NAME that matter for TEXT, and report the cost."""
+    with mico_os.Client(name, **where) as client:
+        # A first run opens connections and warms caches, which would count against whichever search came first.
+        for _ in range(2 if options["compare"] else 1):
+            result = client.search(text, sort=list(map(_sort_key, sort)) or None, **options)
+    if as_json:
+        print_json({key: value for key, value in dataclasses.asdict(result).items() if key != "raw"})
+    else:
+        print_result(result, options["from_"] or 0)
+
+
+def _summary(hit: "Hit") -> str:
+    texts = [value for value in hit.source.values() if isinstance(value, str) and value != hit.id]
+    text = " ".join(" | ".join(text[: 2 * _SUMMARY_WIDTH] for text in texts).split())
+    return text if len(text) <= _SUMMARY_WIDTH else text[: _SUMMARY_WIDTH - 3] + "..."
+
+
+def print_result(result: "Result", offset: int = 0) -> None:
+    rows = [
+        (rank, "" if hit.score is None else f"{hit.score:.2f}", hit.shard, hit.id, _summary(hit))
+        for rank, hit in enumerate(result.hits, offset + 1)
+    ]
+    if rows:
+        print_table(("#", "score", "shard", "id", "document"), rows, left=(3, 4))
+    else:
+        print_line("No hits.")
+    if result.aggregations:
+        print_line(
+            "Aggregations, over the shards searched only:" if result.aggregations_are_partial else "Aggregations:"
+        )
+        print_json(result.aggregations)
+    cost = result.cost
+    listed = ", ".join(map(str, result.shards[:_SHARDS_LISTED])) + ", ..." * (cost.shards > _SHARDS_LISTED)
+    widened = ", widened after a short page" * result.widened
+    print_line(f"Matches: {'' if result.total_is_exact else 'at least '}{result.total:,}")
+    print_line(f"Shards:  {cost.shards} searched ({listed}){widened}")
+    print_line(
+        f"Cost:    {cost.documents:,} documents, {cost.documents_share:.1%} of exhaustive search; "
+        f"largest shard {cost.largest_shard:,}, {cost.largest_shard_share:.0%} of the largest; {cost.total_ms:.1f} ms"
+    )
+    if compared := result.comparison:
+        print_line(
+            f"Overlap: {compared.overlap:.0%} of the exhaustive hits, "
+            f"in {compared.selective_ms:.1f} ms against {compared.exhaustive_ms:.1f} ms"
+        )
+    for shard, reason in result.failed_shards.items():
+        print_note(f"warning: shard {shard} is missing from this result: {reason}")
+    if result.approximate_scores:
+        print_note("note: these scores only approximate those of a single index")

@@ -1,0 +1,125 @@
+"""The one document that says which generations of a name exist, and which is live."""
+
+import re
+import secrets
+import time
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+from mico_os.errors import FormatError, UsageError
+from mico_os.records import Json
+
+FORMAT = 1
+MAX_NAME_LENGTH = 230
+# Index names hold only the start of a long name, so that many fit in a request line. The id keeps them apart.
+_NAME_IN_INDEX = 32
+
+
+def check_name(name: str) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9._-]*", name) or len(name) > MAX_NAME_LENGTH:
+        raise UsageError(
+            f"{str(name)[:80]!r} cannot be a name: use up to {MAX_NAME_LENGTH} lower-case letters, digits, "
+            "dots, dashes and underscores, starting with a letter or digit"
+        )
+    return name
+
+
+def check_format(stored: Any, newest: int, what: str) -> None:
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if not isinstance(version, int):
+        raise FormatError(f"{what} is damaged: it has no format version")
+    if version > newest:
+        raise FormatError(f"{what} has format {version}, and this release reads up to {newest}: upgrade mico-os")
+
+
+@dataclass(frozen=True)
+class Generation:
+    """One build: a set of indices and the model that routes to them."""
+
+    id: str
+    prefix: str
+    shards: int
+    purpose: Literal["index", "sync"]
+    created: float
+    mark: int  # the journal position after which writes may be missing from it
+    stored: bool = False  # its indices and bundle are complete
+    joining: bool = False  # about to go live, so writers write to it too
+    fingerprint: str = ""  # of its bundle
+    parts: int = 0  # the pieces in which the bundle is stored
+
+    def __post_init__(self) -> None:
+        # These end up in paths that get deleted: no wildcard or `..` may come in through a damaged manifest.
+        if not (
+            re.fullmatch(r"[0-9a-f]{12}", self.id)
+            and re.fullmatch(rf"mico-[a-z0-9._-]+\.{self.id}", self.prefix)
+            and re.fullmatch(r"[0-9a-f]*", self.fingerprint)
+            and self.shards > 0
+        ):
+            raise ValueError("not a generation")
+
+    @classmethod
+    def new(cls, name: str, shards: int, purpose: Literal["index", "sync"], mark: int) -> "Generation":
+        identifier = secrets.token_hex(6)
+        return cls(identifier, f"mico-{name[:_NAME_IN_INDEX]}.{identifier}", shards, purpose, time.time(), mark)
+
+    def index(self, shard: int) -> str:
+        return f"{self.prefix}.{shard}"
+
+    @property
+    def indices(self) -> list[str]:
+        return [self.index(shard) for shard in range(self.shards)]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    live: Generation | None = None
+    previous: Generation | None = None
+    building: tuple[Generation, ...] = ()
+    discarded: tuple[Generation, ...] = ()
+
+    @property
+    def kept(self) -> list[Generation]:
+        return [each for each in (self.live, self.previous, *self.building) if each]
+
+    @property
+    def write_targets(self) -> list[Generation]:
+        """The live generation first: the others are caught up from it."""
+        return [each for each in self.kept if each is self.live or each.joining]
+
+    def is_live(self, generation: Generation) -> bool:
+        return self.live is not None and self.live.id == generation.id
+
+    def keeps(self, generation: Generation) -> bool:
+        return any(each.id == generation.id for each in self.kept)
+
+    def updating(self, generation: Generation) -> "Manifest":
+        """With `generation` in the place of its earlier state, unless that is live."""
+
+        def updated(each: Generation) -> Generation:
+            return generation if each.id == generation.id else each
+
+        return replace(
+            self, previous=self.previous and updated(self.previous), building=tuple(map(updated, self.building))
+        )
+
+    def discarding(self, *generations: Generation | None) -> "Manifest":
+        gone = {each.id: each for each in (*self.discarded, *generations) if each}
+        return Manifest(
+            None if self.live and self.live.id in gone else self.live,
+            None if self.previous and self.previous.id in gone else self.previous,
+            tuple(each for each in self.building if each.id not in gone),
+            tuple(gone.values()),
+        )
+
+    def to_json(self) -> Json:
+        return {"format": FORMAT, **asdict(self)}
+
+    @classmethod
+    def from_json(cls, stored: Any, name: str) -> "Manifest":
+        check_format(stored, FORMAT, f"the manifest of {name!r}")
+        try:
+            live, previous = (stored[key] and Generation(**stored[key]) for key in ("live", "previous"))
+            building, discarded = (tuple(Generation(**g) for g in stored[key]) for key in ("building", "discarded"))
+        except (KeyError, TypeError, ValueError):
+            raise FormatError(f"the manifest of {name!r} is damaged") from None
+        return cls(live, previous, building, discarded)

@@ -1,0 +1,139 @@
+"""Sends requests to a cluster, and tries again when that may help."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import opensearchpy
+import orjson
+import tenacity
+from opensearchpy.connection_pool import EmptyConnectionPool
+
+from mico_os.engines.auth import Auth
+from mico_os.engines.opensearch.faults import HURRIED, PATIENT, Fault, is_complete, translate
+from mico_os.engines.opensearch.options import transport_options
+from mico_os.engines.protocol import Request, Steps, T
+from mico_os.errors import UsageError
+from mico_os.records import Json
+
+PATIENT_SECONDS = 120
+_NDJSON = {"content-type": "application/x-ndjson"}
+
+
+def encode(body: Any) -> bytes:
+    try:
+        return orjson.dumps(body, opensearchpy.JSONSerializer().default, orjson.OPT_NON_STR_KEYS)
+    except TypeError as error:
+        raise UsageError(f"the request cannot be written as JSON: {error}") from None
+
+
+class Cluster:
+    """Safe across threads, and after a fork."""
+
+    asynchronous = False
+
+    def __init__(self, url: str | None, auth: Auth | None = None, engine: Any = None) -> None:
+        self._process = os.getpid()
+        self._answered = False
+        self._owned = engine is None
+        if url is not None:
+            self._arguments, self.place, self._secrets = transport_options(url, auth, self.asynchronous)
+            self._transport = self._open()
+        elif isinstance(engine, opensearchpy.AsyncOpenSearch if self.asynchronous else opensearchpy.OpenSearch):
+            self._transport, self.place, self._secrets = engine.transport, "the cluster", []
+        else:
+            raise UsageError("engine must be an opensearchpy.OpenSearch object; AsyncClient takes AsyncOpenSearch too")
+
+    def _open(self) -> Any:
+        return opensearchpy.Transport(**self._arguments)
+
+    def _start(self, request: Request) -> Any:
+        if self._process != os.getpid():
+            # The parent's sockets must not be shared. The application's own object is left as it is.
+            transport = copy.copy(self._transport)
+            transport.connection_pool = EmptyConnectionPool()
+            transport.set_connections(transport.hosts)
+            self._transport, self._process, self._owned = transport, os.getpid(), True
+        body = request.body
+        return self._transport.perform_request(
+            request.method,
+            request.path,
+            dict(request.params) if request.params else None,
+            encode(body) if isinstance(body, dict) else body,
+            request.timeout,
+            headers=_NDJSON if isinstance(body, bytes) else None,
+        )
+
+    def _accept(self, response: Any) -> Json:
+        if not isinstance(response, dict):
+            raise translate(TypeError(), self.place, ())
+        self._answered = True
+        return response
+
+    def _fault(self, error: Exception) -> Fault:
+        fault = translate(error, self.place, self._secrets)
+        self._answered |= fault.status > 0
+        return fault
+
+    def send_once(self, request: Request) -> Json:
+        try:
+            return self._accept(self._start(request))
+        except opensearchpy.OpenSearchException as error:
+            raise self._fault(error) from None
+
+    def persist(self, attempt: Callable[[], T], hurry: bool = False) -> T:
+        """A cluster that has never answered gets little patience: its address is probably wrong."""
+        try:
+            return attempt()
+        except Fault as fault:
+            policy = HURRIED if hurry or not self._answered else PATIENT
+            if not (fault.passing or (fault.kind == "timeout" and policy is PATIENT)):
+                raise
+        result: T = tenacity.Retrying(**policy)(attempt)
+        return result
+
+    def call(
+        self,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        params: Mapping[str, str] | None = None,
+        hurry: bool = False,
+    ) -> Json:
+        """Send a request that is safe to repeat."""
+        request = Request(method, path, body, params, PATIENT_SECONDS if self._answered and not hurry else None)
+        return self.persist(lambda: self.send_once(request), hurry)
+
+    def search_whole(self, indices: str, body: Json, shards: int | None = None, hurry: bool = False) -> Json:
+        """A search that every shard answers, or a fault."""
+
+        def attempt() -> Json:
+            response = self.send_once(
+                Request("POST", f"/{indices}/_search", body, None, None if hurry else PATIENT_SECONDS)
+            )
+            if not is_complete(response, shards):
+                # Fewer indices than expected is no passing matter: one is closed or gone.
+                passing = not is_complete(response)
+                raise Fault(f"some of {indices} on {self.place} are closed, missing or failing", passing=passing)
+            return response
+
+        return self.persist(attempt, hurry)
+
+    def run(self, steps: Steps[T]) -> T:
+        try:
+            request = next(steps)
+            while True:
+                try:
+                    response = self.persist(lambda: self.send_once(request), hurry=True)  # noqa: B023
+                except Fault as fault:
+                    request = steps.throw(fault)
+                else:
+                    request = steps.send(response)
+        except StopIteration as finished:
+            result: T = finished.value
+            return result
+
+    def close(self) -> None:
+        if self._owned and self._process == os.getpid():
+            self._transport.close()

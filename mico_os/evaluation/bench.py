@@ -1,0 +1,141 @@
+"""`bench`: selective search against exhaustive search, or against the user's ordinary index."""
+
+import contextlib
+import functools
+import logging
+import random
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import opensearchpy
+
+from mico_os.engines.auth import Auth
+from mico_os.engines.connect import Folder, cluster_url
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.engines.opensearch.faults import Fault, is_complete, translate
+from mico_os.engines.opensearch.options import transport_options
+from mico_os.errors import EngineError, InputError, UsageError
+from mico_os.evaluation.replay import TOP, Found, Measured, Truth, replay, truth_of
+from mico_os.indexing.status import status
+from mico_os.indexing.user_mapping import index_path
+from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.records import Json
+from mico_os.search.client import Client
+
+log = logging.getLogger(__name__)
+
+_STATISTICS_CACHED_SECONDS = 1.05
+
+
+class OrdinaryIndex:
+    """A plain query through a plain opensearch-py client, as an application would send it."""
+
+    def __init__(self, url: str, auth: Auth | None, index: str, text_fields: Sequence[str]) -> None:
+        index_path(index)
+        arguments, self._place, self._secrets = transport_options(url, auth, asynchronous=False)
+        self._client = opensearchpy.OpenSearch(**{key: arguments[key] for key in arguments if key != "serializer"})
+        self._index, self._fields = index, list(text_fields)
+        self._documents = self._send({"size": 0, "track_total_hits": True})["hits"]["total"]["value"]
+
+    def _send(self, body: Json, **params: str) -> Json:
+        try:
+            response: Json = self._client.search(index=self._index, body=body, **params)
+        except opensearchpy.OpenSearchException as error:
+            raise translate(error, self._place, self._secrets) from None
+        if not is_complete(response):
+            raise EngineError(f"some shards of {self._index} did not answer")
+        return response
+
+    def _query(self, text: str) -> Json:
+        if len(self._fields) == 1 and "^" not in self._fields[0]:
+            return {"match": {self._fields[0]: text}}
+        return {"multi_match": {"query": text, "fields": self._fields, "type": "most_fields"}}
+
+    def search(self, text: str) -> Found:
+        response = self._send({"query": self._query(text), "size": TOP})
+        return Found([hit["_id"] for hit in response["hits"]["hits"]], self._documents, response["_shards"]["total"])
+
+    def truth(self, text: str) -> Truth:
+        def best(size: int) -> list[tuple[str, float]]:
+            # With statistics over all its shards, which its everyday searches only approximate.
+            body = {"query": self._query(text), "size": size, "_source": False}
+            hits = self._send(body, search_type="dfs_query_then_fetch")["hits"]["hits"]
+            return [(hit["_id"], hit["_score"]) for hit in hits]
+
+        return truth_of(best)
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def through(client: Client, **selection: Any) -> Callable[[str], Found]:
+    def search(text: str) -> Found:
+        result = client.search(text, size=TOP, **selection)
+        return Found([hit.id for hit in result.hits], result.cost.documents, result.cost.shards)
+
+    return search
+
+
+def exhaustive_truth(client: Client, text: str) -> Truth:
+    def best(size: int) -> list[tuple[str, float]]:
+        return [(hit.id, hit.score or 0) for hit in client.search(text, size=size, exhaustive=True, _source=False).hits]
+
+    return truth_of(best)
+
+
+def cluster_cpu_seconds(cluster: Cluster) -> float | None:
+    """All that the nodes' processes have used, on whatever work."""
+    time.sleep(_STATISTICS_CACHED_SECONDS)
+    try:
+        nodes = cluster.call("GET", "/_nodes/stats/process")["nodes"].values()
+        return float(sum(node["process"]["cpu"]["total_in_millis"] for node in nodes)) / 1000
+    except (Fault, KeyError):
+        return None
+
+
+def bench(
+    name: str,
+    queries: Sequence[str],
+    *,
+    against: str | None,
+    top: int | None,
+    coverage: float | None,
+    limit: int,
+    rounds: int,
+    warm_up: int,
+    concurrency: int,
+    url: str | None = None,
+    data_dir: Folder | None = None,
+    auth: Auth | None = None,
+) -> list[Measured]:
+    """Selective search comes first in the result, and what it is measured against second."""
+    if not queries:
+        raise InputError("there are no queries to replay")
+    queries = random.Random(0).sample(list(queries), min(limit, len(queries)))
+    url = cluster_url(url, None, data_dir)
+    if against is not None and not url:
+        raise UsageError("--against names an index on a cluster: give --url")
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(Client(name, url, data_dir=data_dir, auth=auth))
+        label = f"top {top}" if top else f"coverage {coverage or DEFAULT_COVERAGE}"
+        contenders = {label: through(client, top=top, coverage=coverage)}
+        contenders[label](queries[0])
+        truth: Callable[[str], Truth]
+        if url and against is not None:
+            fields = status(name, url=url, auth=auth).text_fields
+            peer = stack.enter_context(contextlib.closing(OrdinaryIndex(url, auth, against, fields)))
+            contenders[f"index {against}"], truth = peer.search, peer.truth
+        else:
+            contenders["all shards"], truth = (
+                through(client, exhaustive=True),
+                functools.partial(exhaustive_truth, client),
+            )
+        cpu: Callable[[], float | None] = time.process_time
+        if url:
+            cpu = functools.partial(cluster_cpu_seconds, stack.enter_context(contextlib.closing(Cluster(url, auth))))
+        else:
+            log.warning("the embedded engine's times say nothing of a cluster's; its CPU is this whole process's")
+        log.info("finding the exhaustive top 10 of %s queries", f"{len(queries):,}")
+        truths = {query: truth(query) for query in set(queries)}
+        return replay(contenders, queries, truths, cpu, rounds=rounds, warm_up=warm_up, concurrency=concurrency)

@@ -1,0 +1,133 @@
+"""One build: place the documents, load them into new indices, check them, and only then go live."""
+
+import contextlib
+import logging
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import orjson
+
+from mico_os.engines.manifest import Generation, Manifest
+from mico_os.engines.protocol import Change, Engine, Schema
+from mico_os.errors import ConflictError, EngineError, MicoError, Rejection
+from mico_os.indexing import generations
+from mico_os.indexing.bundle import Bundle
+from mico_os.indexing.shard_writer import ShardWriter
+from mico_os.indexing.spool import ShardSpool
+from mico_os.indexing.switching import go_live
+from mico_os.indexing.writes import BATCH, batched, id_too_long, rejected_error
+from mico_os.inputs import Corpus, read_documents
+from mico_os.model.model import Model
+from mico_os.text.statistics import StatisticsCounter
+from mico_os.training.placement import Placement
+
+log = logging.getLogger(__name__)
+
+_PROGRESS_SECONDS = 10
+
+
+def build(
+    engine: Engine, corpus: Corpus, model: Model, schema: Schema, mark: int, copy_of: Generation | None = None
+) -> list[Rejection]:
+    """`mark` is the journal's position from before the documents were read. A sync passes what it copied."""
+    with contextlib.closing(ShardSpool(model.shards)) as spool:
+        counter = StatisticsCounter(len(schema.text_fields), model.shards)
+        model, rejected = _place(corpus, model, spool, counter)
+        schema = replace(schema, length_ratios=[ratios.tolist() for ratios in counter.length_ratios()])
+        generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
+        try:
+            generations.register(engine, generation)
+            generations.sweep(engine)
+            engine.check_room(model.shards, schema.replicas)
+            log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
+            engine.create(generation, schema)
+            refused = engine.load(generation, schema, _with_progress(spool, sum(spool.sizes)))
+            rejected += refused
+            if rejected and (copy_of or len(rejected) * 2 > len(corpus)):
+                # A sync must lose nothing, and a build that loses most is no build.
+                raise rejected_error(rejected, "nothing went live")
+            _count_out(refused, spool, counter, corpus)
+            _check_counts(engine, generation, spool.sizes)
+            bundle = Bundle(model, counter.finish(), schema, spool.sizes)
+            with tempfile.TemporaryDirectory(prefix="mico-os-") as folder:
+                bundle.save(Path(folder))
+                generation = replace(engine.store.put_bundle(generation, Path(folder)), stored=True)
+            writer = ShardWriter(engine, generation, bundle)
+            go_live(engine, writer, lambda manifest, position: _switched(manifest, position, generation, copy_of))
+        except BaseException as error:
+            _take_back(engine, generation, error)
+            raise
+    try:
+        generations.sweep(engine)
+        generations.trim_journal(engine)
+    except MicoError as error:
+        log.warning("the build is live, but old indices remain (%s); `mico-os clean` removes them", error)
+    return rejected
+
+
+def _place(
+    corpus: Corpus, model: Model, spool: ShardSpool, counter: StatisticsCounter
+) -> tuple[Model, list[Rejection]]:
+    log.info("placing %s documents", f"{len(corpus):,}")
+    placement, rejected = Placement(model, corpus), []
+    for batch, shards in placement:
+        counter.add(batch, shards)
+        for document, shard in zip(batch.documents, shards.tolist(), strict=True):
+            if rejection := id_too_long(document.id):
+                rejected.append(rejection)
+                counter.add(batch.vocabulary.count_documents([document]), np.array([shard]), sign=-1)
+            else:
+                spool.add(document, shard)
+    return placement.fitted_model(), rejected
+
+
+def _with_progress(changes: Iterable[Change], total: int) -> Iterator[Change]:
+    due = time.monotonic() + _PROGRESS_SECONDS
+    for number, batch in enumerate(batched(changes, 100)):
+        if time.monotonic() > due:
+            log.info("loaded %s of %s", f"{number * 100:,}", f"{total:,}")
+            due = time.monotonic() + _PROGRESS_SECONDS
+        yield from batch
+
+
+def _count_out(refused: Sequence[Rejection], spool: ShardSpool, counter: StatisticsCounter, corpus: Corpus) -> None:
+    """Take what the engine rejected out of the statistics and the expected counts."""
+    ids = {rejection.id for rejection in refused}
+    for changes in batched((change for change in spool if change.id in ids) if ids else (), BATCH):
+        documents = read_documents(((each.id, orjson.loads(each.source or b"{}")) for each in changes), corpus.layout)
+        counter.add(counter.vocabulary.count_documents(documents), np.array([each.shard for each in changes]), sign=-1)
+        for change in changes:
+            spool.sizes[change.shard] -= 1
+
+
+def _check_counts(engine: Engine, generation: Generation, sizes: Sequence[int]) -> None:
+    for shard, (held, sent) in enumerate(zip(engine.counts(generation), sizes, strict=True)):
+        if held != sent:
+            raise EngineError(f"shard {shard} holds {held:,} documents instead of {sent:,}, so nothing went live")
+
+
+def _switched(manifest: Manifest, position: int, generation: Generation, copy_of: Generation | None) -> Manifest:
+    old = manifest.live
+    if copy_of is None:
+        manifest = manifest.discarding(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
+        return replace(manifest, live=generation, previous=old and replace(old, mark=position), building=())
+    if not manifest.is_live(copy_of):
+        raise ConflictError("another generation went live during the sync, which therefore changed nothing")
+    others = tuple(each for each in manifest.building if each.id != generation.id)
+    return replace(manifest.discarding(old), live=generation, building=others)
+
+
+def _take_back(engine: Engine, generation: Generation, error: BaseException) -> None:
+    try:
+        found = engine.store.read(hurry=True)
+        generations.abandon(engine, generation)
+    except (MicoError, OSError):
+        log.warning("this build's indices may remain; the next build, or `mico-os clean`, removes them")
+        return
+    if found and found[0].kept and isinstance(error, EngineError | OSError):
+        # Being displaced shows first as a missing index. Name the cause instead.
+        generations.require_kept(engine, found[0], generation)

@@ -1,0 +1,104 @@
+"""What is live under a name, and how healthy it is."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from datetime import datetime, timezone
+from typing import TYPE_CHECKING, Any
+
+from mico_os.engines.auth import Auth
+from mico_os.engines.connect import Folder, connect
+from mico_os.engines.manifest import Manifest
+from mico_os.engines.protocol import Engine
+from mico_os.indexing.bundle import Bundle
+from mico_os.indexing.generations import live_generation, read_manifest
+from mico_os.inputs import ReadOptions, Source
+from mico_os.records import Json
+
+if TYPE_CHECKING:
+    from mico_os.evaluation.drift import Drift
+
+_STALE_SHARE = 0.02
+_WORST_SKEW = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    name: str
+    generation: str
+    created: str
+    method: str
+    language: str
+    text_fields: list[str]
+    scoring: str  # "corpus-wide", or "dfs" with the user's own analyzers
+    shards: int
+    documents: int
+    indices: list[str]
+    sizes: list[int]
+    skew: float  # the largest shard over the mean
+    topics: list[list[str]]
+    writes_since_sync: int
+    stale_statistics: bool
+    previous: str | None
+    unfinished: list[str]
+    training: Json
+    advice: list[str]
+    drift: "Drift | None" = None
+
+
+def read_status(engine: Engine, manifest: Manifest) -> Status:
+    live = live_generation(engine, manifest)
+    bundle = engine.store.open_bundle(live, Bundle.load)
+    sizes = engine.counts(live)
+    writes = sum(len(entry.upserted) + len(entry.deleted) for _, entry in engine.store.entries(generation=live.id))
+    skew = max(sizes) * len(sizes) / max(sum(sizes), 1)
+    skew_at_build = max(bundle.sizes) * len(sizes) / max(sum(bundle.sizes), 1)
+    advice = []
+    if writes > _STALE_SHARE * sum(bundle.sizes):
+        advice.append(f"scores drift after {writes:,} writes: run `mico-os sync {engine.name}`")
+    if skew > max(_WORST_SKEW, skew_at_build):
+        advice.append(f"the largest shard has grown to {skew:.2f} x the mean: retrain with `mico-os index`")
+    if manifest.building:
+        advice.append(f"a build is running, or has died; `mico-os clean {engine.name} --unfinished` ends it")
+    return Status(
+        name=engine.name,
+        generation=live.id,
+        created=datetime.fromtimestamp(live.created, timezone.utc).isoformat(timespec="seconds"),
+        method=bundle.model.method,
+        language=bundle.schema.language,
+        text_fields=list(map(str, bundle.schema.text_fields)),
+        scoring="corpus-wide" if bundle.schema.mirrored else "dfs",
+        shards=live.shards,
+        documents=sum(sizes),
+        indices=live.indices,
+        sizes=sizes,
+        skew=skew,
+        topics=bundle.model.topics,
+        writes_since_sync=writes,
+        stale_statistics=writes > 0,
+        previous=manifest.previous.id if manifest.previous else None,
+        unfinished=[each.id for each in manifest.building],
+        training=bundle.model.summary,
+        advice=advice,
+    )
+
+
+def status(
+    name: str,
+    *,
+    log: Source | None = None,
+    read: ReadOptions | None = None,
+    url: str | None = None,
+    engine: Any = None,
+    data_dir: Folder | None = None,
+    auth: Auth | None = None,
+) -> Status:
+    """Describe the live generation. With a recent `log`, also measure whether routing still serves it."""
+    with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
+        found = read_status(target, read_manifest(target))
+        if log is None:
+            return found
+        from mico_os.evaluation.drift import measure_drift
+
+        drift = measure_drift(target, log, read)
+        advice = ["coverage has fallen since training: retrain on the recent log with `mico-os index`"] * drift.retrain
+        return replace(found, drift=drift, advice=found.advice + advice)

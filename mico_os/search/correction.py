@@ -1,0 +1,129 @@
+"""Rewrites a query tree so that its scores are corpus-wide. Pure: it sends nothing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mico_os.engines.manifest import Generation
+from mico_os.records import Json, TextField
+from mico_os.search import leaves
+from mico_os.search.boosts import FieldBoosts
+from mico_os.text.analyzer import Analyzer, Word
+
+# An engine allows 1,024 clauses, and the wrapping needs a few.
+MAX_WORD_CLAUSES = 1000
+
+_SCORING_CHILDREN = {
+    "bool": ("must", "should"),
+    "boosting": ("positive",),
+    "dis_max": ("queries",),
+    "function_score": ("query",),
+    "nested": ("query",),
+    "script_score": ("query",),
+}
+# Their scores use no term statistics.
+_SAME_IN_EVERY_SHARD = frozenset(
+    [
+        *("constant_score", "distance_feature", "exists", "ids", "match_all", "match_none", "range", "script", "terms"),
+        *("geo_bounding_box", "geo_distance", "geo_polygon", "geo_shape", "prefix", "regexp", "wildcard"),
+    ]
+)
+_COMMON_OPTIONS = {"query", "boost", "_name", "lenient", "zero_terms_query", "auto_generate_synonyms_phrase_query"}
+_OPTIONS = {
+    "match": _COMMON_OPTIONS | {"operator", "minimum_should_match"},
+    "match_phrase": _COMMON_OPTIONS | {"slop"},
+    "multi_match": _COMMON_OPTIONS | {"operator", "minimum_should_match", "slop", "fields", "type", "tie_breaker"},
+}
+
+
+class Corrector:
+    """For one request. `approximate` says afterwards whether a clause had to be left as it was."""
+
+    def __init__(
+        self, analyzer: Analyzer, boosts: Mapping[str, FieldBoosts], generation: Generation, shards: Sequence[int]
+    ) -> None:
+        self._analyzer = analyzer
+        self._boosts = boosts
+        self._generation = generation
+        self._shards = shards
+        self.approximate = False
+
+    def text(self, text: str, fields: Sequence[TextField]) -> Json:
+        """The default query: any word in any text field, with the fields' scores added up."""
+        words = self._analyzer.words(text)
+        if not words:
+            return leaves.either([{"match": {field.name: text}} for field in fields])
+        if len(words) * len(fields) > MAX_WORD_CLAUSES:
+            words = self._rarest(words, MAX_WORD_CLAUSES // len(fields))
+        parts = [leaves.any_word(name, self._boosts[name], words, weight) for name, weight in fields]
+        return self._by_shard(leaves.summed(parts))
+
+    def tree(self, clause: Any) -> Any:
+        if isinstance(clause, list | tuple):
+            return [self.tree(each) for each in clause]
+        if isinstance(clause, dict) and len(clause) == 1:
+            ((kind, spec),) = clause.items()
+            if kind in _SCORING_CHILDREN and isinstance(spec, dict):
+                return {kind: spec | {key: self.tree(spec[key]) for key in _SCORING_CHILDREN[kind] if key in spec}}
+            if kind in _SAME_IN_EVERY_SHARD and "'rewrite'" not in repr(spec):
+                return clause
+            try:
+                if kind in _OPTIONS and (corrected := self._leaf(kind, spec)) is not None:
+                    return corrected
+            except (AttributeError, KeyError, TypeError, ValueError):
+                pass  # malformed, and the engine's own message will say how
+        self.approximate = True
+        return clause
+
+    def _leaf(self, kind: str, spec: Json) -> Json | None:
+        if kind == "multi_match":
+            options, style = spec, spec.get("type", "best_fields")
+            names = [spec["fields"]] if isinstance(spec["fields"], str) else spec["fields"]
+            fields = list(dict(map(TextField.parse, names)).items())
+        else:
+            ((name, given),) = spec.items()
+            options = given if isinstance(given, dict) else {"query": given}
+            fields, style = [(name, 1.0)], "phrase" if kind == "match_phrase" else "most_fields"
+        if not (
+            options.keys() <= _OPTIONS[kind]
+            and style in ("best_fields", "most_fields", "phrase")
+            and str(options.get("operator", "or")).lower() in ("and", "or")
+            and type(options["query"]) in (str, int, float)
+            and any(name in self._boosts for name, _ in fields)
+        ):
+            return None
+        words = self._analyzer.words(str(options["query"]))
+        if not words:
+            self.approximate |= any(name not in self._boosts for name, _ in fields)
+            return {kind: spec}
+        parts = [self._field(name, weight, words, style, options) for name, weight in fields]
+        tie_breaker = float(options.get("tie_breaker", style == "most_fields"))
+        whole = leaves.summed(parts) if tie_breaker == 1 or len(parts) == 1 else leaves.best_of(parts, tie_breaker)
+        outer = {key: options[key] for key in ("boost", "_name") if key in options}
+        corrected = self._by_shard(whole)
+        return {"bool": {"must": corrected, **outer}} if outer else corrected
+
+    def _field(self, name: str, weight: float, words: Sequence[Word], style: str, options: Json) -> leaves.ForShard:
+        if name in self._boosts:
+            build = leaves.phrase if style == "phrase" else leaves.match
+            return build(name, self._boosts[name], words, weight, options)
+        # We hold no statistics for this field, but its neighbours can still be corrected.
+        self.approximate = True
+        kept = {key: value for key, value in options.items() if key not in ("boost", "_name")}
+        return lambda shard: [{"multi_match": {**kept, "fields": [f"{name}^{weight}"]}}]
+
+    def _by_shard(self, for_shard: leaves.ForShard) -> Json:
+        """Each index rewrites the others' clauses to nothing before it searches."""
+        index = self._generation.index
+        return leaves.either(
+            [
+                {"bool": {"filter": {"term": {"_index": index(shard)}}, "must": leaves.either(for_shard(shard))}}
+                for shard in self._shards
+            ]
+        )
+
+    def _rarest(self, words: list[Word], most: int) -> list[Word]:
+        holders = {word.key: sum(each.spread(word.key).documents for each in self._boosts.values()) for word in words}
+        ranked = sorted(holders, key=lambda key: (not holders[key], holders[key]))
+        self.approximate |= any(holders[key] for key in ranked[most:])
+        kept = set(ranked[:most])
+        return [word for word in words if word.key in kept]

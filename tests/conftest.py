@@ -1,0 +1,98 @@
+"""Engines for the tests.
+
+MICO_OS_TEST_ENGINES narrows them, as in `embedded,opensearch-3.9`. `opensearch-3.9=http://127.0.0.1:9200` uses a
+node that already runs; the tests change its settings, so it must be one to throw away.
+"""
+
+import contextlib
+import os
+import secrets
+
+import pytest
+
+import mico_os
+from tests.support import nodes
+from tests.support.jars import MissingTool
+from tests.support.shop import Place, catalogue
+
+NEWEST = "opensearch-3.9"
+_CHOSEN = os.environ.get("MICO_OS_TEST_ENGINES") or ",".join(["embedded", *nodes.IMAGES])
+ENGINES = dict(each.partition("=")[::2] for each in _CHOSEN.split(","))
+CLUSTERS = [engine for engine in ENGINES if engine != "embedded"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_environment(tmp_path_factory):
+    """No test reaches the developer's cluster, data or cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("MICO_OS_") and "_TEST_" not in name]:
+            patch.delenv(name)
+        patch.setenv("MICO_OS_DATA_DIR", str(tmp_path_factory.mktemp("data")))
+        patch.setenv("MICO_OS_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def required():
+    @contextlib.contextmanager
+    def skipping_outside_ci():
+        try:
+            yield
+        except MissingTool as missing:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(str(missing))
+
+    return skipping_outside_ci
+
+
+@pytest.fixture(scope="session")
+def place_of(tmp_path_factory, required):
+    """Starts each engine on first use, and keeps it to the end."""
+    places = {"embedded": Place("embedded", data_dir=tmp_path_factory.mktemp("embedded"))}
+    with contextlib.ExitStack() as stack:
+
+        def get(engine):
+            if engine not in ENGINES:
+                pytest.skip(f"{engine} is not in MICO_OS_TEST_ENGINES")
+            if engine not in places:
+                with required():
+                    places[engine] = Place(engine, url=ENGINES[engine] or stack.enter_context(nodes.running(engine)))
+            return places[engine]
+
+        yield get
+
+
+@pytest.fixture(scope="module", params=list(ENGINES))
+def place(request, place_of):
+    """Every engine."""
+    with place_of(request.param).tidied() as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="module", params=CLUSTERS)
+def cluster(request, place_of):
+    """Every engine with a server."""
+    with place_of(request.param).tidied() as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="module")
+def newest(place_of):
+    with place_of(NEWEST).tidied() as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="module", params=["embedded", NEWEST])
+def either(request, place_of):
+    """One engine of each kind, for slow tests."""
+    with place_of(request.param).tidied() as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="session")
+def shop_model():
+    return mico_os.train(catalogue(), shards=4)
+
+
+@pytest.fixture
+def name():
+    return f"shop{secrets.token_hex(3)}"

@@ -1,0 +1,187 @@
+"""The contract of live writes, on every engine."""
+
+import asyncio
+import contextlib
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import mico_os
+from mico_os import InputError, RejectedError, UsageError
+from mico_os.engines.embedded.engine import EmbeddedEngine
+from mico_os.engines.opensearch.engine import OpenSearchEngine
+from tests.support.shop import QUERIES, TOPICS, catalogue, product
+
+
+@pytest.fixture
+def client(place, name, shop_model):
+    place.index(name, model=shop_model)
+    with place.client(name) as client:
+        yield client
+    mico_os.drop(name, **place.where)
+
+
+def where_is(client, key):
+    (hit,) = client.search(filter={"ids": {"values": [key]}}).hits
+    return hit.shard
+
+
+def test_add_edit_and_delete(client, place, name):
+    before = where_is(client, "p0")
+    moved = {"id": "p0", "title": "violin", "text": TOPICS["music"]}
+    repriced = {**catalogue()[1], "price": 0.5}
+    assert client.upsert([{"id": 900, "text": "draft"}, moved, repriced, {"id": 900, "text": "kettle", "new": 3}]) == 3
+    assert client.delete(["p2", "p2", "absent"]) == 1
+    held = place.contents(name)
+    assert (len(held), held["p0"], held["p1"], held["900"]["text"], "p2" in held) == (
+        400,
+        moved,
+        repriced,
+        "kettle",
+        False,
+    )
+    assert where_is(client, "p0") != before
+    assert "p0" in [hit.id for hit in client.search(TOPICS["music"], top=1).hits]
+    assert client.search(filter={"range": {"new": {"gte": 2}}}).total == 1
+    assert (client.upsert([]), client.delete([])) == (0, 0)
+
+
+def test_a_new_word_is_found_outside_the_querys_topic(client, place, name):
+    def finds(searcher):
+        return "new" in [hit.id for hit in searcher.search("zeppelin drill", top=1).hits]
+
+    with place.client(name, refresh_interval=0.2) as running:
+        assert not finds(running)
+        client.upsert([{"id": "new", "title": "zeppelin", "text": "zeppelin guitar violin cello"}])
+        with place.client(name) as fresh:
+            assert finds(client)
+            assert finds(fresh)
+        time.sleep(0.25)
+        assert finds(running)
+
+
+def test_a_rejected_document_sinks_only_itself_and_keeps_its_old_version(client, place, name):
+    bad = [
+        {"id": "p0", "text": "violin", "price": "dear"},
+        {"id": "é" * 257, "text": "x"},
+        {"id": "o", "brand": {"a": 1}},
+    ]
+    with pytest.raises(RejectedError) as raised:
+        client.upsert([*bad, {"id": "good", "text": "kettle"}])
+    reasons = dict(raised.value.rejected)
+    assert reasons.keys() == {each["id"] for each in bad}
+    assert "price" in reasons["p0"]
+    assert "512" in reasons["é" * 257]
+    held = place.contents(name)
+    assert (len(held), held["p0"]) == (401, catalogue()[0])
+
+
+def test_bad_arguments_write_nothing(client, place, name):
+    with pytest.raises(InputError):
+        client.upsert([{"id": "fine", "text": "kettle"}, {"text": "no id"}])
+    with pytest.raises(UsageError):
+        client.delete("p1")
+    assert place.status(name).writes_since_sync == 0
+
+
+def test_odd_ids_and_reserved_keys_survive(client, place, name):
+    keys = ["a/b?c#d", "tab\there", 'quo"te\n', "007", "*", "漢字"]
+    documents = [{"id": key, "text": "kettle", "version": "2", "routing": "x", "pipeline": "y"} for key in keys]
+    client.upsert(documents)
+    assert [place.contents(name)[key] for key in keys] == documents
+    assert client.delete(keys) == len(keys)
+    assert len(place.contents(name)) == 400
+
+
+def test_two_writers_leave_one_copy(client, place, name):
+    keys = [*range(6), *range(900, 906)]
+
+    def write(topic):
+        rng = random.Random(topic)
+        with place.client(name) as writer:
+            for _ in range(3):
+                writer.upsert([product(key, topic, rng) for key in keys])
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, TOPICS))
+    assert len(place.contents(name)) == 406
+
+
+@pytest.mark.parametrize("crash_before", [1, 2, 3])
+def test_a_crash_midway_loses_nothing_and_the_next_writer_repairs_it(client, place, name, monkeypatch, crash_before):
+    engine = OpenSearchEngine if place.url else EmbeddedEngine
+    real, calls = engine.apply, []
+
+    def apply(*arguments):
+        calls.append(1)
+        if len(calls) == crash_before:
+            raise SystemExit
+        return real(*arguments)
+
+    edited = {"id": "p0", "text": TOPICS["music"]}
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(engine, "apply", apply)
+        client.upsert([edited])
+    expected = catalogue()[0] if crash_before == 1 else edited
+    assert [hit.source for hit in client.search(filter={"ids": {"values": ["p0"]}}).hits] == [expected]
+    with place.client(name) as successor:
+        successor.delete(["absent"])
+    assert place.contents(name)["p0"] == expected
+
+
+def test_sync_makes_scores_those_of_a_fresh_build(client, place, name, shop_model):
+    rng = random.Random(1)
+    client.upsert([product(number, "tools", rng) for number in range(340, 460)])
+    client.delete([f"p{number}" for number in range(30)])
+    stale = place.status(name)
+    assert (stale.stale_statistics, stale.writes_since_sync, "sync" in stale.advice[0]) == (True, 150, True)
+    held = place.contents(name)
+    synced = mico_os.sync(name, **place.where)
+    assert (synced.stale_statistics, synced.advice, place.contents(name)) == (False, [], held)
+    assert mico_os.sync(name, **place.where).generation == synced.generation
+    place.index(f"{name}-fresh", held.values(), model=shop_model)
+    with place.client(f"{name}-fresh") as fresh:
+        for query in QUERIES:
+            ours, theirs = ([hit.score for hit in each.search(query, exhaustive=True).hits] for each in (client, fresh))
+            assert ours == pytest.approx(theirs, rel=1e-4)
+
+
+def test_the_async_client_writes(client, place, name):
+    async def write():
+        async with mico_os.AsyncClient(name, **place.where) as waiting:
+            counts = await asyncio.gather(waiting.upsert([{"id": "new", "text": "zeppelin"}]), waiting.delete(["p1"]))
+            return counts, [hit.id for hit in (await waiting.search("zeppelin")).hits]
+
+    assert asyncio.run(write()) == ([1, 1], ["new"])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_random_writes_and_rebuilds_agree_with_a_dictionary(place, name, shop_model, seed):
+    rng = random.Random(seed)
+    live = {each["id"]: each for each in catalogue(40)}
+    previous = None
+    place.index(name, live.values(), model=shop_model)
+    steps = rng.sample(["upsert"] * 9 + ["delete"] * 5 + ["index", "sync", "rollback"] * 2, 20)
+    with place.client(name) as client:
+        for step in steps:
+            numbers = rng.sample(range(50), 5)
+            if step == "upsert":
+                documents = {f"p{n}": product(n, rng.choice(list(TOPICS)), rng) for n in numbers}
+                client.upsert(list(documents.values()))
+                live, previous = live | documents, previous and previous | documents
+            elif step == "delete":
+                keys = {f"p{n}" for n in numbers}
+                assert client.delete(keys) == len(keys & live.keys())
+                live, previous = ({k: v for k, v in (each or {}).items() if k not in keys} for each in (live, previous))
+            elif step == "index":
+                live, previous = {each["id"]: each for each in catalogue(rng.randint(30, 45), rng.random())}, live
+                place.index(name, live.values(), model=shop_model)
+            elif step == "sync":
+                mico_os.sync(name, **place.where)
+            else:
+                with contextlib.nullcontext() if previous else pytest.raises(mico_os.NotFoundError):
+                    mico_os.rollback(name, **place.where)
+                    live, previous = previous, live
+            assert place.contents(name) == live, step
