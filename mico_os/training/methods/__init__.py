@@ -14,6 +14,12 @@ METHODS = {
     "auto": "auto:fit",
     "mico": "mico:fit",
     "mico-q": "mico:fit_q",
+    "random": "random:fit",
+    "kmeans": "kmeans:fit",
+    "balanced-kmeans": "balanced_kmeans:fit",
+    "imsat": "imsat:fit",
+    "kld": "kld:fit",
+    "qkld": "qkld:fit",
 }
 
 
