@@ -1,0 +1,79 @@
+"""`mico-os compare`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mico_os.inputs.options import ReadOptions
+from mico_os.training.methods import METHODS
+from mico_os.training.settings import Settings
+
+from .input_options import document_and_log_options
+from .output import print_json, print_line
+from .reporting import check_report_path, output_options, print_tables, save_report
+from .training_options import training_options_without_method
+
+_KINDS = {"shards": int} | {field.name: field.metadata["kind"] for field in dataclasses.fields(Settings)}
+_PARSERS: dict[type, Any] = {int: click.INT, float: click.FLOAT, bool: click.BOOL}
+
+
+def _sweeps(context: click.Context, parameter: click.Parameter, specs: tuple[str, ...]) -> dict[str, list[Any]]:
+    sweep: dict[str, list[Any]] = {}
+    for spec in specs:
+        flag, _, listed = spec.partition("=")
+        name, values = flag.strip().replace("-", "_"), [value.strip() for value in listed.split(",")]
+        name = "relations" if name == "relation" else name
+        if not all(values):
+            raise click.BadParameter(f"{spec!r} must be a setting and its values, such as beta=1,2,5,10")
+        kind = _PARSERS.get(_KINDS.get(name, str), click.STRING)
+        sweep.setdefault(name, []).extend(kind.convert(value, parameter, context) for value in values)
+    return sweep
+
+
+@click.command()
+@click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
+@click.option("--log", multiple=True, metavar="FILE", help="Queries and their documents, to train on. Repeatable.")
+@click.option("--test", multiple=True, metavar="FILE", help="Queries to measure on. Default: a fifth of the log.")
+@click.option(
+    "--method", "methods", multiple=True, type=click.Choice(list(METHODS)), help="Repeatable. Default: all methods."
+)
+@click.option(
+    "--sweep",
+    multiple=True,
+    metavar="NAME=A,B,...",
+    callback=_sweeps,
+    help="Values to try for shards or a setting, such as beta=1,2,5,10. Repeatable.",
+)
+@click.option("--seeds", type=int, default=3, metavar="N", help="Runs of each, from --seed on. Default: 3.")
+@output_options
+@training_options_without_method
+@document_and_log_options
+def compare(
+    docs: tuple[str, ...],
+    log: tuple[str, ...],
+    test: tuple[str, ...],
+    methods: tuple[str, ...],
+    sweep: dict[str, list[Any]],
+    seeds: int,
+    as_json: bool,
+    report: Path | None,
+    training: dict[str, Any],
+    read: ReadOptions,
+) -> None:
+    """Train several methods or settings, and compare them at equal cost."""
+    from mico_os.evaluation import compare as library
+    from mico_os.evaluation import tables
+
+    check_report_path(report, (*docs, *log, *test))
+    result = library.compare(
+        docs, log or None, test or None, methods=methods, sweep=sweep, seeds=seeds, read=read, **training
+    )
+    if as_json:
+        print_json(result)
+    else:
+        print_line(tables.describe_comparison(result))
+        print_tables(tables.comparison_tables(result))
+        print_line(f"Recommended: {tables.choice_text(result)}. {tables.describe_advice(result['recommendation'])}")
+    save_report(result, report)

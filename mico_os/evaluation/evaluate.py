@@ -1,0 +1,183 @@
+"""What a model keeps and what it costs, measured without a search engine."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+from mico_os.evaluation import measures
+from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
+from mico_os.evaluation.measures import Relevant
+from mico_os.evaluation.workload import Workload, build_workload
+from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
+from mico_os.model.model import Model
+from mico_os.records import Json
+from mico_os.text.counting import Array
+from mico_os.training.placement import Placement
+
+logger = logging.getLogger(__name__)
+
+DIAL = (0.8, 0.9, 0.95, 0.99)
+_WORST_QUERIES = 10
+
+
+def evaluate(
+    model: Model | str | os.PathLike[str], docs: Source, log: Source | QueryLog, *, read: ReadOptions | None = None
+) -> Json:
+    """Measure a model, or the one saved in a folder, on queries that it was not trained on.
+
+    The documents are placed as `index` would place them. A log of queries alone gives no link coverage.
+    The result is what `mico-os evaluate --json` prints.
+    """
+    if not isinstance(model, Model):
+        model = Model.load(model)
+    with open_corpus(docs, read, Layout(model.id_field, model.text_fields)) as corpus:
+        workload = build_workload(corpus, read_test_log(log, read, corpus), model.language)
+        result = measure_model(model, corpus, workload)
+    warn_of_overlap(result["queries"])
+    return result
+
+
+@contextmanager
+def open_corpus(docs: Source, read: ReadOptions | None, like: Layout | None = None) -> Iterator[Corpus]:
+    """Closes the corpus afterwards, unless it is the caller's."""
+    with nullcontext(docs) if isinstance(docs, Corpus) else read_corpus(docs, read, like=like) as corpus:
+        yield corpus
+
+
+def read_test_log(log: Source | QueryLog, read: ReadOptions | None, corpus: Corpus) -> QueryLog:
+    """Of a folder with several splits, the one named "test", unless `read` names another."""
+    read = read or ReadOptions()
+    return read_log(log, dataclasses.replace(read, beir_split=read.beir_split or "test"), corpus=corpus)
+
+
+def warn_of_overlap(queries: Json) -> None:
+    if queries["trained_on"]:
+        logger.warning(
+            "%s of the %s test queries were trained on, so new queries may fare worse than these figures say",
+            f"{queries['trained_on']:,}",
+            f"{queries['measured']:,}",
+        )
+
+
+def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
+    trial = _Trial(model, corpus, workload)
+    queries = {
+        "measured": len(workload.queries),
+        "linked": workload.links.query_count,
+        "matched": workload.exhaustive.query_count,
+        "unroutable": trial.unroutable,
+        "trained_on": int(np.count_nonzero(model.trained_on(workload.queries))),
+    }
+    measure = leading_measure(queries)
+    fixed = trial.fixed_settings()
+    dialled = [{"coverage": share, **trial.figures(trial.select(coverage=share))} for share in DIAL]
+    for row in dialled:
+        row["matching_top"] = fewest_shards(fixed, measure, row[measure])["top"]
+    advice = recommend(fixed, dialled, measure)
+    searched = trial.select(**advice["setting"])
+    return {
+        "method": model.method,
+        "shards": model.shards,
+        "documents": len(corpus),
+        "queries": queries,
+        "by_top": fixed,
+        "by_coverage": dialled,
+        "recommendation": advice,
+        "sizes": trial.sizes.tolist(),
+        "first_choice_load": (trial.steps == 0).mean(axis=0).tolist(),
+        "load": searched.mean(axis=0).tolist(),
+        "topics": [list(words) for words in trial.model.topics],
+        "worst_queries": trial.worst_queries(searched, measure),
+    }
+
+
+class _Trial:
+    """One model, with the documents placed and the queries routed."""
+
+    def __init__(self, model: Model, corpus: Corpus, workload: Workload) -> None:
+        placement = Placement(model, corpus)
+        self.assignment = placement.assignment()
+        self.model = placement.fitted_model()
+        self.sizes = np.bincount(self.assignment, minlength=model.shards)
+        self.workload = workload
+        self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
+        self.order = np.empty((len(workload.queries), model.shards), np.int16)
+        self.unroutable = 0
+        for row, query in enumerate(workload.queries):
+            route = self.model.route(query)
+            self.order[row] = route.shards
+            self.unroutable += not route.routable
+        self.steps = measures.steps_of(self.order)
+
+    def select(self, *, top: int | None = None, coverage: float | None = None) -> Array:
+        """For each query, a mark on each shard that it searches."""
+        if top is not None:
+            return self.steps < top
+        searched = np.zeros(self.order.shape, bool)
+        for row, query in enumerate(self.workload.queries):
+            searched[row, self.model.select(query, coverage=coverage)] = True
+        return searched
+
+    def fixed_settings(self) -> list[Json]:
+        def curve(relevant: Relevant) -> list[float | None]:
+            if not relevant.query_count:
+                return [None] * len(self.sizes)
+            return list(measures.coverage_curve(relevant, self.steps, self.assignment).tolist())
+
+        curves = {name: curve(relevant) for name, relevant in self.truths.items()}
+        relations = {name: curve(relevant) for name, relevant in self.workload.relations.items()}
+        return [
+            {
+                "top": at + 1,
+                **{name: values[at] for name, values in curves.items()},
+                "relation_coverage": {name: values[at] for name, values in relations.items()},
+                **self._costs(*costs),
+            }
+            for at, costs in enumerate(zip(*measures.cost_curves(self.order, self.sizes), strict=True))
+        ]
+
+    def figures(self, searched: Array) -> Json:
+        def mean(relevant: Relevant) -> float | None:
+            if not relevant.query_count:
+                return None
+            return float(np.nanmean(measures.coverage_by_query(relevant, searched, self.assignment)))
+
+        return {
+            "mean_shards": float(searched.sum() / len(searched)),
+            **{name: mean(relevant) for name, relevant in self.truths.items()},
+            "relation_coverage": {name: mean(relevant) for name, relevant in self.workload.relations.items()},
+            **self._costs(*measures.selection_costs(searched, self.sizes)),
+        }
+
+    def _costs(self, resource: float, latency: float, busiest: float) -> Json:
+        return {
+            "resource_cost": float(resource / len(self.assignment)),
+            "latency_cost": float(latency / len(self.assignment)),
+            "busiest_shard_share": float(busiest),
+        }
+
+    def worst_queries(self, searched: Array, measure: str) -> list[Json]:
+        """Those that keep least; among equals, those that miss most documents."""
+        relevant = self.truths[measure]
+        kept = measures.coverage_by_query(relevant, searched, self.assignment)
+        rows = np.lexsort((-relevant.wanted, kept))[:_WORST_QUERIES]
+        return [
+            {
+                "query": self.workload.queries[row],
+                "kept": float(kept[row]),
+                "wanted": int(relevant.wanted[row]),
+                "shards": [shard for shard in self.order[row].tolist() if searched[row, shard]],
+                "missed_shards": self._missed_shards(relevant, row, searched[row]),
+            }
+            for row in rows[kept[rows] < 1]
+        ]
+
+    def _missed_shards(self, relevant: Relevant, row: int, searched: Array) -> list[int]:
+        """The unsearched shards that hold what a query wants, fullest first."""
+        held = np.bincount(self.assignment[relevant.documents[relevant.queries == row]], minlength=len(searched))
+        held[searched] = 0
+        return [int(shard) for shard in np.argsort(-held, kind="stable")[: np.count_nonzero(held)]]

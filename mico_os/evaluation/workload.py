@@ -1,0 +1,64 @@
+"""Test queries with what each should find. It depends on no model, so many models can share one."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mico_os.errors import InputError
+from mico_os.evaluation.measures import Relevant
+from mico_os.inputs import Corpus, QueryLog
+from mico_os.records import Link
+from mico_os.training.retrieval import exhaustive_top
+
+logger = logging.getLogger(__name__)
+
+PAGE_SIZE = 10
+# Hits beyond the page count only where they tie with its last.
+SEARCH_DEPTH = 100
+# This many fix a mean coverage to about a quarter of a point.
+MOST_QUERIES = 50_000
+
+
+class Workload(NamedTuple):
+    queries: list[str]
+    exhaustive: Relevant
+    links: Relevant
+    relations: dict[str, Relevant]
+
+
+def build_workload(corpus: Corpus, log: QueryLog, language: str) -> Workload:
+    queries = _sample(log.queries)
+    logger.info("searching all %s documents for %s test queries", f"{len(corpus):,}", f"{len(queries):,}")
+    exhaustive = Relevant.from_ranking(*exhaustive_top(corpus, language, queries, SEARCH_DEPTH), PAGE_SIZE)
+    links, relations = _join(corpus, queries, log.links)
+    if not exhaustive.query_count and not links.query_count:
+        raise InputError("there is nothing to measure: no test query matches a document or is linked to one")
+    return Workload(queries, exhaustive, links, relations)
+
+
+def _sample(queries: list[str]) -> list[str]:
+    if not queries:
+        raise InputError("the test log holds no queries")
+    if len(queries) <= MOST_QUERIES:
+        return queries
+    logger.info("measuring a random %s of the %s test queries", f"{MOST_QUERIES:,}", f"{len(queries):,}")
+    return [queries[row] for row in np.sort(np.random.default_rng(0).choice(len(queries), MOST_QUERIES, replace=False))]
+
+
+def _join(corpus: Corpus, queries: list[str], links: Sequence[Link]) -> tuple[Relevant, dict[str, Relevant]]:
+    rows = {query: row for row, query in enumerate(queries)}
+    linked = {link.doc_id for link in links if link.query in rows}
+    positions = {document.id: at for at, document in enumerate(corpus if linked else ()) if document.id in linked}
+    pairs = defaultdict(list)
+    for link in links:
+        if link.query in rows and link.doc_id in positions:
+            pairs[link.relation].append((rows[link.query], positions[link.doc_id]))
+
+    def relevant(*relations: str) -> Relevant:
+        table = np.array([pair for relation in relations for pair in pairs[relation]], np.int64).reshape(-1, 2)
+        return Relevant.from_links(table[:, 0], table[:, 1], len(queries))
+
+    return relevant(*pairs), {relation: relevant(relation) for relation in sorted(pairs)}

@@ -1,0 +1,123 @@
+import json
+from statistics import fmean
+
+import pytest
+
+from mico_os.errors import InputError
+from mico_os.evaluation import workload
+from mico_os.evaluation.evaluate import evaluate
+from mico_os.inputs import read_corpus
+from mico_os.training.train import train
+from tests.support.command import run
+from tests.support.planted import clicks, planted_documents, write_lines
+
+
+def command(planted, *arguments, **options):
+    return run("evaluate", "--model", planted.model_folder, "--docs", planted.docs_file, *arguments, **options)
+
+
+def test_one_shard_holds_the_clicks_and_the_top_ten_but_not_the_impressions(planted):
+    result = evaluate(planted.model, planted.docs, planted.test)
+    first, *_, last = result["by_top"]
+    assert result["sizes"] == [60] * 4
+    assert first["relation_coverage"] == pytest.approx({"click": 1, "impression": 0})
+    assert (first["link_coverage"], first["exhaustive_coverage"]) == pytest.approx((0.5, 1))
+    assert (first["resource_cost"], first["latency_cost"]) == (0.25, 0.25)
+    assert (last["link_coverage"], last["resource_cost"], last["latency_cost"]) == (1, 1, 0.25)
+    assert result["queries"] == {"measured": 60, "linked": 60, "matched": 60, "unroutable": 0, "trained_on": 0}
+    assert result["recommendation"]["resource_cost"] == pytest.approx(0.25)
+
+
+def test_figures_agree_with_the_models_own_answers(planted):
+    model, test = train(planted.docs, shards=7, method="kld"), clicks(planted.test)
+    with read_corpus(planted.docs) as corpus:
+        result = evaluate(model, corpus, test)
+        shard_of = dict(zip((document.id for document in corpus), model.assign(list(corpus)), strict=True))
+    for row in (*result["by_top"], *result["by_coverage"]):
+        setting = {name: row[name] for name in ("top", "coverage") if name in row}
+        chosen = [model.select(link["query"], **setting) for link in test]
+        found = [shard_of[link["doc_id"]] in shards for link, shards in zip(test, chosen, strict=True)]
+        assert row["link_coverage"] == pytest.approx(fmean(found))
+        assert row["resource_cost"] == pytest.approx(fmean(model.sizes[shards].sum() for shards in chosen) / 240)
+        assert row["latency_cost"] == pytest.approx(fmean(model.sizes[shards].max() for shards in chosen) / 240)
+        assert row["busiest_shard_share"] == pytest.approx(max(fmean(z in each for each in chosen) for z in range(7)))
+    for row in result["by_coverage"]:
+        curve = [0, *(fixed["exhaustive_coverage"] for fixed in result["by_top"])]
+        assert curve[row["matching_top"] - 1] < row["exhaustive_coverage"] <= curve[row["matching_top"]] + 1e-9
+
+
+def test_documents_that_tie_beyond_the_tenth_count_as_found(planted):
+    # All 240 documents tie on this word, and any shard has ten of the first hundred.
+    assert evaluate(planted.model, planted.docs, ["common"])["by_top"][0]["exhaustive_coverage"] == 1
+
+
+def test_the_worst_served_query_names_the_shard_that_it_missed(planted):
+    # The router has never met the word that makes this document a top hit.
+    documents = [*planted.docs, {"id": "stray", "text": "dword1 dword2 rare rare"}]
+    result = evaluate(planted.model, documents, ["aword1 aword2 rare", *(row["query"] for row in planted.test)])
+    searched, missed = (planted.model.select(word, top=1) for word in ("aword1", "dword1"))
+    assert result["worst_queries"] == [
+        {"query": "aword1 aword2 rare", "kept": 0.9, "wanted": 10, "shards": searched, "missed_shards": missed}
+    ]
+
+
+def test_an_unroutable_query_costs_everything_under_coverage(planted):
+    result = evaluate(planted.model, planted.docs, ["aword1", "zzzz"])
+    assert (result["queries"]["unroutable"], result["queries"]["matched"]) == (1, 1)
+    assert result["by_coverage"][0]["resource_cost"] == (0.25 + 1) / 2
+
+
+def test_documents_that_are_new_to_the_model_are_placed(planted):
+    result = evaluate(planted.model, planted.docs + planted_documents(80, "new", seed=1), planted.test)
+    assert result["sizes"] == [80] * 4
+    assert result["by_top"][0]["exhaustive_coverage"] == 1
+
+
+def test_a_long_log_is_sampled(planted, monkeypatch):
+    monkeypatch.setattr(workload, "MOST_QUERIES", 25)
+    queries = evaluate(planted.model, planted.docs, planted.test)["queries"]
+    assert (queries["measured"], queries["linked"]) == (25, 25)
+
+
+def test_a_log_with_nothing_to_measure_is_refused(planted):
+    with pytest.raises(InputError, match="nothing to measure"):
+        evaluate(planted.model, planted.docs, ["zzzz"])
+
+
+@pytest.mark.parametrize("flag", ["--log", "--test", "--queries"])
+def test_the_command_prints_the_librarys_result(planted, flag):
+    printed = command(planted, flag, planted.test_file, "--json")
+    assert json.loads(printed.stdout) == evaluate(planted.model, planted.docs, planted.test)
+    assert "warning" not in printed.stderr
+
+
+def test_the_table_has_a_column_for_each_relation(planted):
+    lines = command(planted, "--log", planted.test_file).stdout.splitlines()
+    at = next(number for number, line in enumerate(lines) if line.startswith("top "))
+    assert "links: click  links: impression" in lines[at]
+    assert lines[at + 1].split()[:7] == ["1", "100.0", "50.0", "100.0", "0.0", "25.0", "25.0"]
+    assert lines[-1].startswith("Recommended: ")
+
+
+def test_queries_alone_give_exhaustive_figures_alone(planted, tmp_path):
+    (tmp_path / "queries.txt").write_text("aword1 aword2\nbword3\n")
+    assert "links " not in command(planted, "--queries", tmp_path / "queries.txt").stdout
+    first = evaluate(planted.model, planted.docs, tmp_path / "queries.txt")["by_top"][0]
+    assert (first["link_coverage"], first["exhaustive_coverage"]) == (None, 1)
+
+
+def test_queries_that_were_trained_on_draw_a_warning(planted, tmp_path):
+    shouted = [row | {"query": row["query"].upper()} for row in planted.log[:5]]
+    mixed = write_lines(tmp_path / "mixed.jsonl", shouted + clicks(planted.test))
+    printed = command(planted, "--log", mixed, "--report", tmp_path / "report.html")
+    assert "warning: 5 of the 65 test queries were trained on" in printed.stderr
+    assert "5 of the test queries were trained on" in (tmp_path / "report.html").read_text()
+
+
+def test_a_beir_folder_is_measured_on_its_test_split(planted, tmp_path):
+    (tmp_path / "qrels").mkdir()
+    write_lines(tmp_path / "corpus.jsonl", [{"_id": row["id"], "text": row["text"]} for row in planted.docs])
+    write_lines(tmp_path / "queries.jsonl", [{"_id": f"q{at}", "text": f"aword{at}"} for at in range(3)])
+    for split, rows in (("train", "q0\td0\t1\n"), ("test", "q1\td4\t1\nq2\td8\t1\n")):
+        (tmp_path / "qrels" / f"{split}.tsv").write_text(f"query-id\tcorpus-id\tscore\n{rows}")
+    assert evaluate(planted.model, planted.docs, tmp_path)["queries"]["linked"] == 2
