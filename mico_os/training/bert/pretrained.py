@@ -1,0 +1,94 @@
+"""Loads a pretrained encoder from safetensors alone: none of its own code, and no pickle."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import huggingface_hub
+import transformers
+
+from mico_os.errors import InputError
+from mico_os.model.bert_encoder import Encoder, first_line, plain_configuration, seeded
+
+_HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+_DOWNLOADED = ["*.json", "*.txt", "*.model", "model*.safetensors"]
+_POOLING = "1_Pooling/config.json"
+
+
+def load_encoder(name: str) -> Encoder:
+    folder = _folder_of(name)
+    if not (folder / "config.json").is_file():
+        raise InputError(f"{name} is not an encoder: it has no config.json")
+    if not any(folder.glob("model*.safetensors")):
+        raise InputError(f"{name} has no model.safetensors; other weight files are pickles, which are never loaded")
+    try:
+        with _quiet(), seeded(0):
+            return _load(name, folder)
+    except InputError:
+        raise
+    except Exception as error:  # each library beneath has its own, and tokenizers raises the base class
+        raise InputError(f"cannot load the encoder {name}: {first_line(error)}") from error
+
+
+def _folder_of(name: str) -> Path:
+    if os.path.isdir(name):
+        return Path(name)
+    if not _HUB_NAME.fullmatch(name):
+        raise InputError(f"the encoder {name!r} is neither a folder nor a name on the Hugging Face hub")
+    try:
+        return Path(huggingface_hub.snapshot_download(name, allow_patterns=_DOWNLOADED))
+    except Exception as error:
+        raise InputError(
+            f"the encoder {name!r} is no folder, and the hub did not give it: {first_line(error)}"
+        ) from error
+
+
+def _load(name: str, folder: Path) -> Encoder:
+    values = json.loads((folder / "config.json").read_bytes())
+    if values.get("model_type") not in transformers.CONFIG_MAPPING:
+        raise InputError(
+            f"{name} is of the type {values.get('model_type')!r}, which needs its own code; that is never run"
+        )
+    if (folder / "adapter_config.json").exists():
+        raise InputError(f"{name} is an adapter for another model; merge the two first")
+    _check_weight_index(name, folder / "model.safetensors.index.json")
+    options = {"config": plain_configuration(values), "trust_remote_code": False, "local_files_only": True}
+    network, found = transformers.AutoModel.from_pretrained(
+        folder, use_safetensors=True, output_loading_info=True, **options
+    )
+    if missing := sorted(key for key in found["missing_keys"] if "pooler" not in key):
+        raise InputError(f"{name} lacks {len(missing)} of its weights, such as {missing[0]}")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **options)
+    if len(tokenizer) <= len(tokenizer.all_special_tokens):
+        raise InputError(f"{name} has no tokenizer files")
+    # An encoder trained for sentence vectors says how to pool. For the others, the paper takes the first token.
+    by_mean = (folder / _POOLING).is_file() and json.loads((folder / _POOLING).read_bytes()).get(
+        "pooling_mode_mean_tokens"
+    )
+    encoder = Encoder(network, tokenizer.backend_tokenizer, "mean" if by_mean else "first")
+    encoder.vectors(["a trial, which fails now if this is no encoder of text"])
+    return encoder
+
+
+def _check_weight_index(name: str, index: Path) -> None:
+    """transformers reads whatever files an index names, pickles too."""
+    files = json.loads(index.read_bytes())["weight_map"].values() if index.exists() else ()
+    if others := sorted(file for file in files if not file.endswith(".safetensors")):
+        raise InputError(f"{name} keeps weights in {others[0]}; only safetensors files are loaded, never pickles")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logs = transformers.utils.logging
+    level, bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
+    logs.set_verbosity_error()
+    logs.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logs.set_verbosity(level)
+        if bars:
+            logs.enable_progress_bar()
