@@ -69,7 +69,7 @@ def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
         "measured": len(workload.queries),
         "linked": workload.links.query_count,
         "matched": workload.exhaustive.query_count,
-        "unroutable": trial.unroutable,
+        "unroutable": int(np.count_nonzero(~trial.routable)),
         "trained_on": int(np.count_nonzero(model.trained_on(workload.queries))),
     }
     measure = leading_measure(queries)
@@ -77,7 +77,7 @@ def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
     dialled = [{"coverage": share, **trial.figures(trial.select(coverage=share))} for share in DIAL]
     for row in dialled:
         row["matching_top"] = fewest_shards(fixed, measure, row[measure])["top"]
-    advice = recommend(fixed, dialled, measure)
+    advice = recommend([row | row["client"] for row in fixed], dialled, measure)
     searched = trial.select(**advice["setting"])
     return {
         "method": model.method,
@@ -106,36 +106,39 @@ class _Trial:
         self.workload = workload
         self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
         self.order = np.empty((len(workload.queries), model.shards), np.int16)
-        self.unroutable = 0
+        self.routable = np.empty(len(workload.queries), bool)
         for row, query in enumerate(workload.queries):
             route = self.model.route(query)
-            self.order[row] = route.shards
-            self.unroutable += not route.routable
+            self.order[row], self.routable[row] = route.shards, route.routable
         self.steps = measures.steps_of(self.order)
 
     def select(self, *, top: int | None = None, coverage: float | None = None) -> Array:
-        """For each query, a mark on each shard that it searches."""
-        if top is not None:
-            return self.steps < top
+        """For each query, a mark on each shard that a client searches."""
         searched = np.zeros(self.order.shape, bool)
         for row, query in enumerate(self.workload.queries):
-            searched[row, self.model.select(query, coverage=coverage)] = True
+            searched[row, self.model.select(query, top=top, coverage=coverage)] = True
         return searched
 
     def fixed_settings(self) -> list[Json]:
-        def curve(relevant: Relevant) -> list[float | None]:
+        """Figures for the first N shards; and under "client", with all shards searched for unroutable queries."""
+
+        def curve(relevant: Relevant, steps: Array = self.steps) -> list[float | None]:
             if not relevant.query_count:
                 return [None] * len(self.sizes)
-            return list(measures.coverage_curve(relevant, self.steps, self.assignment).tolist())
+            return list(measures.coverage_curve(relevant, steps, self.assignment).tolist())
 
         curves = {name: curve(relevant) for name, relevant in self.truths.items()}
         relations = {name: curve(relevant) for name, relevant in self.workload.relations.items()}
+        served = {name: curve(relevant, self.steps * self.routable[:, None]) for name, relevant in self.truths.items()}
+        routed = np.cumsum([self.sizes[shards[self.routable]].sum() for shards in self.order.T]) / len(self.assignment)
+        served["resource_cost"] = ((routed + np.count_nonzero(~self.routable)) / len(self.order)).tolist()
         return [
             {
                 "top": at + 1,
                 **{name: values[at] for name, values in curves.items()},
                 "relation_coverage": {name: values[at] for name, values in relations.items()},
                 **self._costs(*costs),
+                "client": {name: values[at] for name, values in served.items()},
             }
             for at, costs in enumerate(zip(*measures.cost_curves(self.order, self.sizes), strict=True))
         ]

@@ -35,7 +35,8 @@ def summarise_runs(runs: Sequence[Json], budgets: Sequence[float]) -> Json:
 def recommend_candidate(candidates: Sequence[Json], measure: str) -> Json:
     """The candidate that covers most at equal cost, over all budgets, and how to search it."""
     best = max(candidates, key=lambda candidate: sum(row[measure]["mean"] for row in candidate["by_cost"]))
-    return {"name": best["name"], **recommend(_means(best["by_top"]), _means(best["by_coverage"]), measure)}
+    fixed = _means([row | row["client"] for row in best["by_top"]])
+    return {"name": best["name"], **recommend(fixed, _means(best["by_coverage"]), measure)}
 
 
 def _at_cost(fixed: Sequence[Json], budget: float) -> Json:

@@ -61,10 +61,13 @@ def test_the_worst_served_query_names_the_shard_that_it_missed(planted):
     ]
 
 
-def test_an_unroutable_query_costs_everything_under_coverage(planted):
+def test_an_unroutable_query_costs_a_client_everything(planted):
     result = evaluate(planted.model, planted.docs, ["aword1", "zzzz"])
     assert (result["queries"]["unroutable"], result["queries"]["matched"]) == (1, 1)
-    assert result["by_coverage"][0]["resource_cost"] == (0.25 + 1) / 2
+    first = result["by_top"][0]
+    assert first["resource_cost"] == 0.25
+    assert first["client"]["resource_cost"] == result["by_coverage"][0]["resource_cost"] == (0.25 + 1) / 2
+    assert result["recommendation"]["resource_cost"] >= (0.25 + 1) / 2
 
 
 def test_documents_that_are_new_to_the_model_are_placed(planted):
