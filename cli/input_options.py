@@ -39,7 +39,10 @@ _DOCUMENTS: Flags = {
 }
 _LOGS: Flags = {
     "--query-field": {"metavar": "NAME", "help": "Log column that holds the query, if not a usual name."},
-    "--doc-id-field": {"metavar": "NAME", "help": "Log column that holds the document's id, if not a usual name."},
+    "--doc-id-field": {
+        "metavar": "NAME",
+        "help": "Log column that holds the document's id, if not a usual name; 'none' for queries alone.",
+    },
     "--count-field": {"metavar": "NAME", "help": "Log column that says how often a pair occurred."},
     "--grade-field": {"metavar": "NAME", "help": "Log column with a relevance grade; 0 is no link."},
     "--relation-field": {"metavar": "NAME", "help": "Log column that names the action, such as click."},
@@ -49,7 +52,10 @@ _LOGS: Flags = {
         "callback": _weights,
         "help": "Weight of an action in the log, such as purchase=10; 0 leaves it out. Repeatable.",
     },
-    "--beir-split": {"metavar": "NAME", "help": "Split to read from a BEIR or MICO folder. Default: train."},
+    "--beir-split": {
+        "metavar": "NAME",
+        "help": "Split to read from a BEIR folder. Default: train, or test for queries to measure on.",
+    },
     "--topics": {"metavar": "FILE", "help": "TREC topics: the text of the queries that a qrels file numbers."},
     "--log-format": {"type": click.Choice(LOG_FORMATS), "help": "Format of the log. Default: detected."},
 }

@@ -72,7 +72,7 @@ class Collector:
             taken.add(known)
         if names.is_mico_header(header):
             return ["", *spelled[1:3], "", ""]
-        return spelled if self._headers[-1:] != [spelled] else self._headers[-1] or spelled
+        return spelled
 
     def _take_records(self, batch: Records) -> tuple[list[str], list[Json]]:
         ids, rows = identify(batch, self._id_field, bool(self._options.id_field), self._bad)
@@ -134,7 +134,18 @@ class Collector:
             logger.warning("%s replaced by a later row with the same id", plural(len(self) - count, "row"))
         if keep is not None or any(self._headers):
             self._rewrite(keep, columns)
-        return Corpus(self.spool, count, Layout(id_field, text_fields, types), lenient)
+        corpus = Corpus(self.spool, count, Layout(id_field, text_fields, types), lenient)
+        self._warn_of_empty_documents(corpus)
+        return corpus
+
+    def _warn_of_empty_documents(self, corpus: Corpus) -> None:
+        searched = [field.name for field in corpus.text_fields]
+        if any(name in self._survey.fields and self._survey.fields[name].scalars >= len(self) for name in searched):
+            return
+        empty = (document.id for document in corpus if not any(document.texts))
+        if first := next(empty, None):
+            count = plural(1 + sum(1 for _ in empty), "document")
+            logger.warning("%s without text in %s, such as %s", count, listed(searched), shown(first))
 
     def _check_each_file_has(self, searched: set[str]) -> None:
         """A log that lies in the documents' folder must not replace them with empty ones."""

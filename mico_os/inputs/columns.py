@@ -34,6 +34,7 @@ class _Column:
         self.kinds: Counter[str] = Counter()
         self.examples: dict[str, tuple[str, str]] = {}  # for each kind, a place and a cell
         self.currencies: set[str] = set()
+        self.fractions: set[str] = set()  # the decimal marks seen; 1,234,567 implies one, but has none
         self.semicolons = False
 
     def add(self, table: Table, cells: Sequence[str]) -> None:
@@ -42,6 +43,8 @@ class _Column:
         for cell, count in distinct.items():
             kind = kind_of(cell)
             self.kinds[kind] += count
+            if kind in _NUMBERS and kind not in self.fractions and isinstance(parse_number(cell, kind), float):
+                self.fractions.add(kind)
             if kind not in self.examples:
                 self.examples[kind] = table.origin.at(table.numbers[cells.index(cell)]), cell
         if self.count(*_NUMBERS["."], ","):
@@ -84,7 +87,7 @@ class Columns:
         is_number = column.mostly(*numbers) and not column.kinds["code"] and len(column.currencies) < 2
         if known in ("long", "double") or (not known and is_number):
             mark = self._decimal_mark(name, column)
-            whole = not column.count(mark, mark + "?")
+            whole = mark not in column.fractions and not column.kinds[mark + "?"]
             if whole and _DATE_NAME.search(name) and not known:
                 self._warn_of_serial_dates(name, column)
             parse = functools.partial(parse_number, mark=mark)

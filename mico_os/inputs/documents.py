@@ -86,7 +86,7 @@ def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
             _compose_at(rows, path)
 
 
-def read_documents(documents: Iterable[Mapping[str, Any]], like: Layout) -> list[Document]:
+def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
     """Documents for an existing index, in memory. A repeated id keeps its last."""
     if isinstance(documents, Mapping | str | bytes) or not isinstance(documents, Iterable):
         raise UsageError(f"expected a list of documents, not a {type(documents).__name__}")

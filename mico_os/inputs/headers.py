@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mico_os.errors import InputError
 from mico_os.inputs.limits import MAX_FIELDS
-from mico_os.inputs.names import fold
+from mico_os.inputs.names import fold, parents
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.splitting import Lines, split_quoted
 from mico_os.inputs.streams import Text
@@ -56,6 +56,10 @@ def _choose(rows: list[_Row], delimiter: str, wanted: frozenset[str]) -> Header:
     if at is None or (known[full] and width > 2 and filled[full] == width and full < at):
         above = [at for at in range(full + 1) if known[at] and len(rows[at].cells) >= min(width, 2)]
         at = above[-1] if above else next((at for at in range(len(rows)) if known[at] > 1), full)
+    if width == 1 and not known[at]:
+        # In a single column, only an empty row sets a title apart from the header.
+        apart = (at for at in range(1, min(len(rows), 8)) if rows[at].first_line > rows[at - 1].end_line)
+        at = next((at for at in apart if known[at]), at)
     row, below = rows[at], rows[at + 1 :]
     regular = sum(len(other.cells) == len(row.cells) for other in below) / len(below) if below else 1.0
     return Header(row.cells, delimiter, row.first_line, row.end_line, known[at], regular)
@@ -99,7 +103,7 @@ def column_names(name: str, header: Header, wanted: frozenset[str]) -> list[str]
     taken = set(plain)
     names: dict[str, None] = {}
     for number, column in enumerate(plain, 1):
-        if any(column[: dot.start()] in taken for dot in re.finditer(r"\.", column)):
+        if not taken.isdisjoint(parents(column)):
             column = column.replace(".", "_")
         if column in names and fold(column) in wanted:
             raise InputError(

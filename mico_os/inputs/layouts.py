@@ -45,6 +45,8 @@ def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *
         if name := find([like.id_field, "id", "_id"], found):
             return name
         raise missing(where, f"field {shown(like.id_field)}", found, "Name the id's field with --id-field")
+    if like and "_id" in found:
+        return "_id"
     # In a file that is also a log, `id` may number the rows.
     is_log = find([options.query_field or "query", "user_query", "search_term"], found) is not None
     if is_log and (name := find([options.doc_id_field or "", *names.SURE_DOC_ID], found)):

@@ -5,6 +5,7 @@ from mico_os.errors import InputError
 MAX_RECORD_CHARACTERS = 32_000_000
 MAX_DEPTH = 100
 MAX_FIELDS = 10_000
+MAX_PATH_STEPS = 20  # the engine maps no deeper
 
 # Readers hand on about this much text at a time: little enough to stay in the processor's cache.
 BATCH_CHARACTERS = 1 << 17

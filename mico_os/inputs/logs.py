@@ -21,24 +21,25 @@ from mico_os.inputs.wording import plural
 
 logger = logging.getLogger(__name__)
 
+_TITLE_LINES = 10
+
 
 def _is_table(file: File, options: ReadOptions) -> bool:
     """Whether the text has a header, or columns that need one. Otherwise each line is a query."""
     header = file.header()
-    if header is None or options.columns or options.delimiter or options.query_field:
+    if header is None or options.columns:
         return True
-    named_as_table = file.format in ("csv", "tsv")
-    if len(header.names) == 1:
-        # "search" or "term" may well be the first query of a list.
-        return names.find(names.QUERY if named_as_table else names.QUERY[:8], header.names) is not None
-    if header.known > 1 and (named_as_table or header.regular > 0.5):
-        return True
-    if header.first_line > 0 and not header.known and not named_as_table:
-        return False
     assert file.text
-    rows = len(line_logs.first_lines(file.text))
-    plainly_columns = header.known or header.delimiter == "\t" or rows > 3
-    return header.regular > 0.5 if named_as_table else header.regular > 0.95 and bool(plainly_columns)
+    lines = len(line_logs.first_lines(file.text))
+    if file.format in ("csv", "tsv"):
+        return bool(header.known) or (len(header.names) > 1 and header.regular > 0.5)
+    if header.first_line > (_TITLE_LINES if header.known else 0):
+        return False
+    if len(header.names) == 1:
+        return names.find([options.query_field or "", *names.SURE_QUERY], header.names) is not None
+    if header.known > 1:
+        return header.regular > 0.5
+    return header.regular > 0.95 and (bool(header.known) or header.delimiter == "\t" or lines > 3)
 
 
 def _text_form(file: File, options: ReadOptions, topics: bool) -> str:
@@ -113,7 +114,7 @@ def read_log(
         *(plural(len(log.links), "link"), kinds if relations.keys() - {"link"} else ""),
         "".join(f"; {reading}" for reading in tally.readings),
     )
-    if not log.links and (log.joined or tally.readings):
+    if not log.links and (log.joined or tally.readings or tally.is_ubi):
         logger.warning("no row of the log names a document with a weight above 0, so only its queries are used")
     return log if corpus is None else join(log, corpus, quiet=False, is_ubi=tally.is_ubi)
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from mico_os.errors import InputError
+from mico_os.inputs.limits import MAX_PATH_STEPS
 from mico_os.inputs.wording import listed
 
 _DOCUMENT = ("doc_id", "document_id", "corpus_id", "docno")
@@ -18,10 +19,8 @@ TEXT = (
     *("doc", "document", "product_description", "short_description", "long_description"),
 )
 
-QUERY = (
-    *("query", "user_query", "query_text", "search_query", "search_term", "search_terms", "query_string"),
-    *("queries", "q", "keyword", "keywords", "search", "term", "question"),
-)
+SURE_QUERY = ("query", "user_query", "query_text", "search_query", "search_term", "search_terms", "queries")
+QUERY = (*SURE_QUERY, "query_string", "q", "keyword", "keywords", "search", "term", "question")
 QUERY_ID = ("query_id", "qid", "topic_id", "topic")
 SURE_DOC_ID = (*_DOCUMENT, "doc_ids", "clicked_doc_id", "clicked_id", *_PRODUCT)
 DOC_ID = (*SURE_DOC_ID, "id", "_id", "doc", "document", "product", "item")
@@ -62,6 +61,12 @@ def find(wanted: Sequence[str], found: Iterable[str]) -> str | None:
         if fold(name) in spellings:
             return name if name in names else spellings[fold(name)]
     return None
+
+
+def parents(path: str) -> list[str]:
+    """`a` and `a.b` for `a.b.c`."""
+    steps = path.split(".", MAX_PATH_STEPS)
+    return [".".join(steps[:end]) for end in range(1, len(steps))]
 
 
 def is_mico_header(header: Sequence[str]) -> bool:

@@ -54,7 +54,7 @@ class ReadOptions:
     date_order: str | None = None
     skip_bad: str | os.PathLike[str] | None = None
     # Documents and a log that are read with the same options share one file of bad rows.
-    _begun: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
+    _begun: set[str] = field(default_factory=set, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         specs = [self.text_fields] if isinstance(self.text_fields, str) else self.text_fields

@@ -93,7 +93,8 @@ def _expand(name: str, options: ReadOptions, log: bool) -> list[str]:
     if os.path.isdir(name):
         if beir := _beir_file(Path(name), "queries" if log else "corpus"):
             return [_beir_split(Path(name), options.beir_split or "train") if log else beir]
-        return _folder_files(name, log)
+        bad_rows = options.skip_bad and os.path.abspath(options.skip_bad)
+        return [path for path in _folder_files(name, log) if os.path.abspath(path) != bad_rows]
     if name == "-" or os.path.exists(name):
         return [name]
     matches = _in_order(filter(os.path.exists, glob.glob(name, recursive=True)))

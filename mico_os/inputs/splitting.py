@@ -33,6 +33,7 @@ class Lines:
         return [] if self.peek() is None else self._ahead[self._at : self._at + most]
 
     def skip(self, count: int) -> None:
+        self.peek(max(count - 1, 0))
         self._at += count
         self.number += count
 

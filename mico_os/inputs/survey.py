@@ -9,7 +9,8 @@ from typing import Any
 
 from mico_os.inputs.cells import ISO_DATE, kind_of
 from mico_os.inputs.columns import MOST
-from mico_os.inputs.limits import MAX_FIELDS
+from mico_os.inputs.limits import MAX_FIELDS, MAX_PATH_STEPS
+from mico_os.inputs.names import parents
 from mico_os.inputs.wording import shown
 from mico_os.records import Json
 
@@ -89,10 +90,10 @@ class Survey:
 
     def leaves(self) -> dict[str, Field]:
         """The fields that hold values. Where a path is both an object and a value, the commoner wins."""
-        fields = {path: field for path, field in self.fields.items() if all(map(str.strip, path.split(".")))}
+        fields = {path: field for path, field in self.fields.items() if _can_be_mapped(path)}
         inside: Counter[str] = Counter()
         for path, field in fields.items():
-            for parent in _parents(path):
+            for parent in parents(path):
                 inside[parent] = max(inside[parent], field.scalars, 1)
         leaves = {
             path: field
@@ -100,11 +101,11 @@ class Survey:
             if (field.scalars or field.kinds["blank"])
             and max(field.scalars, 0.5) > (field.kinds["object"] or inside[path])
         }
-        return {path: field for path, field in leaves.items() if not any(map(leaves.__contains__, _parents(path)))}
+        return {path: field for path, field in leaves.items() if not any(map(leaves.__contains__, parents(path)))}
 
 
-def _parents(path: str) -> list[str]:
-    return [path[: dot.start()] for dot in re.finditer(r"\.", path)]
+def _can_be_mapped(path: str) -> bool:
+    return path.count(".") < MAX_PATH_STEPS and all(map(str.strip, path.split(".")))
 
 
 def warn_of_disguised_values(path: str, field: Field) -> None:

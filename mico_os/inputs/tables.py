@@ -47,7 +47,6 @@ class _Rows:
         self._bad = bad
         self._splitter = _splitter(text, header, options)
         self._lines = Lines(text.blocks())
-        self._lines.peek(header.end_line)
         self._lines.skip(header.end_line)
         self._named = max((at for at, name in enumerate(header.names, 1) if name), default=0)
 

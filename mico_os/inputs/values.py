@@ -41,7 +41,7 @@ def as_id(value: object) -> str:
     if isinstance(value, numbers.Integral | uuid.UUID) and not isinstance(value, bool):
         return str(value)
     if isinstance(value, Decimal) and value.is_finite():
-        return format(value, "f")
+        return as_id(_converted(value))
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         number = float(value)
         if abs(number) > 2**53:
