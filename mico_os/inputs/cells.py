@@ -17,6 +17,8 @@ _MISSING = {"n/a", "na", "nan", "null", "none", "nil", "-", "--", "–", "—", 
 _MISSING |= {"inf", "-inf", "infinity", "-infinity", "0000-00-00", "0000-00-00 00:00:00"}
 _SHEET_ERROR = re.compile(r"#[A-Z/0]{2,8}[!?]|#N/[AV]")
 _INTEGER = re.compile(r"-?(?:0|[1-9]\d{0,17})", re.ASCII)
+# The commonest decimals; with three places, the point might separate thousands.
+_PLAIN_DECIMAL = re.compile(r"-?(?:0|[1-9]\d{0,17})\.(?:\d\d?|\d{4,20})", re.ASCII)
 _CODE = re.compile(r"0\d+|\+\d{7,}|\d{19,}", re.ASCII)
 _WITH_UNIT = re.compile(r"-?\d[\d.,]*(?: [^\W\d]{1,6}\.?| ?%)")
 _NUMBER = {
@@ -57,6 +59,8 @@ def _bare_number(cell: str) -> str:
 def parse_number(cell: str, mark: str) -> int | float | None:
     if _INTEGER.fullmatch(cell):
         return int(cell)
+    if mark == "." and _PLAIN_DECIMAL.fullmatch(cell):
+        return float(cell)
     cell = _bare_number(cell)
     if len(cell) > 40 or not _NUMBER[mark].fullmatch(cell):
         return None
@@ -102,6 +106,8 @@ def kind_of(cell: str) -> str:
     """
     if _INTEGER.fullmatch(cell):
         return "integer"
+    if _PLAIN_DECIMAL.fullmatch(cell):
+        return "."
     if len(cell) > 40:
         return "text"
     lower = cell.lower()

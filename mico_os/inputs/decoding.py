@@ -4,6 +4,7 @@ import codecs
 import logging
 import re
 from itertools import islice
+from typing import Any
 
 from mico_os.errors import InputError
 from mico_os.inputs.wording import shown
@@ -18,11 +19,16 @@ _MARKS = (
 )
 # `surrogateescape` turns each byte that is not UTF-8 into one of these.
 _STRAY = re.compile("[\udc80-\udcff]")
-_WESTERN = {chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+# Windows-1252 leaves five bytes undefined, which keep their Latin-1 meaning.
+_TABLE: Any = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 # Western bytes that pass for UTF-8 by chance, such as ß before a closing quote, give one character of a far script.
 _BY_CHANCE = re.compile(r"(?<![^\x00-\x7f\udc80-\udcff])[\u0180-\u1dff\u2800-\ud7ff](?![^\x00-\x7f\udc80-\udcff])")
 _RUN = re.compile(r"[^\x00-\x7f]+")
 _PUNCTUATION = b"\x80\x84\x85\x91\x92\x93\x94\x95\x96\x97\x99\xa0\xa1\xab\xae\xb0\xbb\xbf"
+_ALPHABETS = [
+    frozenset((letters + letters.upper()).encode("cp1252"))
+    for letters in ("äöüßéèàçñ", "àâçèéêëîïôùûüœ", "áéíóúüñ", "áàâãçéêíóôõú", "åäöæøé")
+]
 _NOT_WESTERN = re.compile(rb"[\x81\x83\x8d\x8f\x90\x9d]")
 _NEVER_IN_A_WORD = b"\x82\x87\x88\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf"
 
@@ -43,6 +49,8 @@ def _looks_foreign(run: re.Match[str], data: bytes) -> bool:
     """Western words have an accent here and there. Other scripts, read as Western, are all accents and signs."""
     before, after = run.string[max(run.start() - 1, 0) : run.start()], run.string[run.end() : run.end() + 1]
     letters = set(data.translate(None, _PUNCTUATION))
+    if any(letters <= alphabet for alphabet in _ALPHABETS):
+        return False
     if len(letters) >= (4 if before.isalpha() or after.isalpha() else 2) or _NOT_WESTERN.search(data):
         return True
     return before.isalpha() and after.isalpha() and any(byte in _NEVER_IN_A_WORD for byte in data)
@@ -96,7 +104,8 @@ class Decoder:
                 return self._decode_strictly(data, final)
             text, used = codecs.utf_8_decode(data, "surrogateescape", final)
             self._check(text)
-            text = self._as_western(text)
+            # Where no byte passed for UTF-8, a table does the same many times quicker.
+            text = codecs.charmap_decode(data[:used], None, _TABLE)[0] if len(text) == used else self._as_western(text)
         else:
             self._unicode_bytes += used - len(text)
         self._held = data[used:]
@@ -105,7 +114,7 @@ class Decoder:
     def _as_western(self, text: str) -> str:
         if self._western_bytes > self._unicode_bytes:
             text = _BY_CHANCE.sub(lambda found: found[0].encode().decode("ascii", "surrogateescape"), text)
-        return _STRAY.sub(lambda found: _WESTERN[found[0]], text)
+        return _STRAY.sub(lambda found: _TABLE[ord(found[0]) - 0xDC00], text)
 
     def _check(self, text: str) -> None:
         first_time = not self._western_bytes + self._foreign_bytes

@@ -52,7 +52,7 @@ def _wrapped(row: Any, keys: frozenset[str]) -> list[Any] | None:
         return None
     if isinstance(row.get("hits"), dict):
         row = row["hits"]
-    if any(fold(key) in keys and not isinstance(value, list) for key, value in row.items()):
+    if any((fold(key) in keys or key.endswith("_id")) and not isinstance(row[key], list) for key in row):
         return None
     lists = [value for value in row.values() if isinstance(value, list) and value]
     lists = lists if len(row) == 1 else [value for value in lists if isinstance(value[0], dict)]

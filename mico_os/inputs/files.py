@@ -39,7 +39,7 @@ class File:
     def batches(self, bad: BadRows) -> Iterator[Batch]:
         if self.format == "parquet" or self.text is None:
             rows = parquet_rows(self._path, chain([self._start], self._pieces))
-            return read_objects(rows, Origin(name_of(self._path), "row"), bad)
+            return read_objects(rows, Origin(name_of(self._path), "item"), bad)
         if self.format == "json":
             return unwrap(read_json(self.text, bad), self._wanted, bad)
         header = self.header()

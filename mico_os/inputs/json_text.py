@@ -10,7 +10,8 @@ import orjson
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Records
-from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
+from mico_os.inputs.copying import copy_records
+from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
 from mico_os.inputs.streams import Text
 from mico_os.inputs.values import check_depth, may_be_too_deep, portable
 
@@ -125,23 +126,9 @@ class _Values:
 
     def read(self, bad: BadRows) -> Iterator[Records]:
         origin = Origin(self._name, "line" if self._by_line else "item")
-        numbers: list[int] = []
-        rows: list[Any] = []
-        size = 0
-        for item, (line, value) in enumerate(self._values(), 1):
-            number = line if self._by_line else item
-            try:
-                row, length = portable(value)
-            except InputError as error:
-                bad.add(origin, number, str(error), value)
-                continue
-            numbers.append(number)
-            rows.append(row)
-            size += length
-            if size > BATCH_CHARACTERS:
-                yield Records(origin, numbers, rows)
-                numbers, rows, size = [], [], 0
-        yield Records(origin, numbers, rows)
+        values = enumerate(self._values(), 1)
+        items = ((line if self._by_line else item, None, value) for item, (line, value) in values)
+        return copy_records(items, origin, bad)
 
     def _values(self) -> Iterator[tuple[int, Any]]:
         in_array = False

@@ -3,6 +3,7 @@
 from mico_os.errors import InputError
 
 MAX_RECORD_CHARACTERS = 32_000_000
+MAX_ROW_LINES = 1_000_000
 MAX_DEPTH = 100
 MAX_FIELDS = 10_000
 MAX_PATH_STEPS = 20  # the engine maps no deeper

@@ -25,7 +25,7 @@ def first_lines(text: Text) -> list[str]:
 def looks_like_qrels(text: Text) -> bool:
     rows = [_QREL.fullmatch(line) for line in first_lines(text)]
     # The second column is 0 or Q0, or the round of judging.
-    fitting = sum(1 for row in rows if row and re.fullmatch(r"Q?\d+(\.\d+)?", row[2]))
+    fitting = sum(1 for row in rows if row and re.fullmatch(r"Q?\d(\.\d)?", row[2]))
     return bool(rows) and rows[0] is not None and fitting > len(rows) / 2
 
 

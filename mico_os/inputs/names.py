@@ -20,7 +20,7 @@ TEXT = (
 )
 
 SURE_QUERY = ("query", "user_query", "query_text", "search_query", "search_term", "search_terms", "queries")
-QUERY = (*SURE_QUERY, "query_string", "q", "keyword", "keywords", "search", "term", "question")
+QUERY = (*SURE_QUERY, "query_string", "top_queries", "q", "keyword", "keywords", "search", "term", "question")
 QUERY_ID = ("query_id", "qid", "topic_id", "topic")
 SURE_DOC_ID = (*_DOCUMENT, "doc_ids", "clicked_doc_id", "clicked_id", *_PRODUCT)
 DOC_ID = (*SURE_DOC_ID, "id", "_id", "doc", "document", "product", "item")
@@ -36,7 +36,10 @@ COUNTED = {
     "purchase": ("purchase", "purchases", "purchased", "purchase_count"),
 }
 # Columns that a log of queries alone may have, and that hold no document.
-CONTEXT = ("timestamp", "time", "date", "datetime", "session", "session_id", "user", "user_id", "client_id", "metadata")
+CONTEXT = (
+    *("timestamp", "time", "date", "datetime", "session", "session_id", "user", "user_id", "client_id"),
+    *("metadata", "ctr", "position"),
+)
 
 MICO_HEADER = ["query", "id", "doc", "click", "purchase"]
 

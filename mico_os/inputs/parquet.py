@@ -43,7 +43,7 @@ def _rows(name: str, pyarrow: Any, table: Any) -> Iterator[Any]:
         group = table.metadata.row_group(number)
         row_bytes = group.total_byte_size / max(group.num_rows, 1)
         if row_bytes > MAX_RECORD_CHARACTERS:
-            raise InputError(f"{name}, row {first} or one soon after: {TOO_LONG}")
+            raise InputError(f"{name}, item {first} or one soon after: {TOO_LONG}")
         first += group.num_rows
         size = int(min(max(BATCH_CHARACTERS / max(row_bytes, 1), 1), 256))
         for batch in table.iter_batches(size, row_groups=[number], use_threads=False):

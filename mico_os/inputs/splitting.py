@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mico_os.inputs.limits import MAX_RECORD_CHARACTERS
+from mico_os.inputs.limits import MAX_RECORD_CHARACTERS, MAX_ROW_LINES
 
 _SPACES = re.compile(" *")
 
@@ -59,7 +59,7 @@ def split_quoted(lines: Lines, delimiter: str) -> tuple[list[str], int] | None:
                 at = end + 2
                 continue
             parts.append(line[start:])
-            following = lines.peek(used)
+            following = lines.peek(used) if used < MAX_ROW_LINES else None
             if following is None or (size := size + len(following) + 1) > MAX_RECORD_CHARACTERS:
                 return None
             line, used, at, start = following, used + 1, 0, 0
@@ -143,7 +143,7 @@ class Splitter:
         marked = [cell for cell in map(str.strip, cells) if cell.startswith('"')]
         if all(map(_is_enclosed, marked)):
             # A writer quotes either every cell, or those that need it.
-            return len(marked) < len(cells) and not any('"' in cell[1:-1] or "," in cell for cell in marked)
+            return len(marked) < len(cells) and not any('""' in cell or "," in cell for cell in marked)
         return following is None or following.count(self.delimiter) + 1 == self.width
 
     def _split_escaped(self, line: str) -> list[str] | None:

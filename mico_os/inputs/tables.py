@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Table
 from mico_os.inputs.headers import Header, column_names
-from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS
+from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS, MAX_ROW_LINES
 from mico_os.inputs.names import is_mico_header
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.splitting import Lines, Splitter, tabs_are_quoted
@@ -78,8 +78,8 @@ class _Rows:
             size += len(raw)
             if cells is None:
                 reason = (
-                    f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters; "
-                    "if quotes are ordinary characters here, use --quoting none"
+                    f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters "
+                    f"and {MAX_ROW_LINES:,} lines; if quotes are ordinary characters here, use --quoting none"
                 )
                 self._bad.add(self.origin, number, reason, raw)
             elif len(cells) >= self._named and not "".join(cells[width:]).strip():

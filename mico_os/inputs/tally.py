@@ -111,7 +111,12 @@ class Tally:
                 raise InputError(f"{problem}; the queries that have a text are {listed(self._texts, 3)}")
             else:
                 raise InputError(
-                    f"{problem}; " + ("add ubi_queries to the log" if self.is_ubi else "name their file with --topics")
+                    f"{problem}; "
+                    + (
+                        "add ubi_queries to the log"
+                        if self.is_ubi
+                        else "name their file with --topics, or set --log-format"
+                    )
                 )
 
     def finish(self, where: str) -> QueryLog:

@@ -172,6 +172,11 @@ def test_quotes_are_text_in_an_unquoted_tsv(write, queries):
     assert read_log(write("a.tsv", as_tsv(rows))).links == [Link(*row.values()) for row in rows]
 
 
+@pytest.mark.parametrize("text", ["café ÄÖÜäöüß", "çà", "«\xa0été\xa0»", "Þórður", "ação", "“5 €” – ½", "10 m² µm"])
+def test_western_text_is_not_taken_for_another_code_page(write, text):
+    assert next(iter(read_corpus(write("a.csv", f"id,text\n1,{text}".encode("cp1252"))))).texts == (text,)
+
+
 def test_quoting_flag_settles_it(write):
     path = write("a.tsv", 'id\ttext\n1\t"red"\n')
     assert next(iter(read_corpus(path, ReadOptions(quoting="double")))).texts == ("red",)
