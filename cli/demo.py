@@ -44,5 +44,6 @@ def demo(where: dict[str, Any]) -> None:
         place = ["--data-dir", where["data_dir"]]
     program = "mico-os" if shutil.which("mico-os") or not sys.argv[0].endswith("mico-os") else sys.argv[0]
     print_line()
+    print_line("A corpus this small gains no time. The work saved counts on a cluster with many large shards.")
     print_line("Try next:")
     print_line("  " + shlex.join([program, "search", NAME, "read a zip archive", "--compare", *place]))

@@ -1,6 +1,6 @@
 """A text clause, rewritten for one shard so that it scores as it would in a single index.
 
-Words are sent as written, in `match` clauses. If our analysis ever differs from the engine's, a boost is bent and
+Words are sent as written, not as stems. If our analysis ever differs from the engine's, a boost is bent and
 no hit is lost.
 """
 
@@ -12,8 +12,9 @@ from mico_os.text.analyzer import Word
 
 ForShard = Callable[[int], list[Json]]  # the clauses whose scores add up
 
-# In a longer text, the words that a shard lacks share one clause. They can only match live writes.
+# Every index walks all the others' clauses before it drops them, so longer texts are packed into strings.
 _SHORT_TEXT = 8
+_WORDS_A_STRING = 100
 
 
 def any_word(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float) -> ForShard:
@@ -23,21 +24,26 @@ def any_word(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: flo
     distinct = [
         (word.text, boosts.spread(word.key), weight * repeats.pop(word.key)) for word in words if word.key in repeats
     ]
-    short = len(distinct) <= _SHORT_TEXT
-
-    def for_shard(shard: int) -> list[Json]:
-        clauses = [
+    if len(distinct) <= _SHORT_TEXT:
+        return lambda shard: [
             {"match": {field: {"query": text, "boost": factor * boosts.word(spread, shard)}}}
             for text, spread, factor in distinct
-            if short or shard in spread.by_shard
         ]
-        if len(clauses) < len(distinct):
-            absent = [(text, spread) for text, spread, _ in distinct if shard not in spread.by_shard]
-            boost = weight * sum(boosts.word(spread, shard) for _, spread in absent) / len(absent)
-            clauses.append({"match": {field: {"query": " ".join(text for text, _ in absent), "boost": boost}}})
-        return clauses
+    quoted = [(_quoted(text), spread, factor) for text, spread, factor in distinct]
 
-    return for_shard
+    def packed(shard: int) -> list[Json]:
+        boosted = [f"{text}^{factor * boosts.word(spread, shard):.9f}" for text, spread, factor in quoted]
+        return [
+            {"query_string": {"default_field": field, "query": " ".join(boosted[start : start + _WORDS_A_STRING])}}
+            for start in range(0, len(boosted), _WORDS_A_STRING)
+        ]
+
+    return packed
+
+
+def _quoted(word: str) -> str:
+    """Inside quotes nothing is an operator, and the word is analysed as `match` would."""
+    return '"' + word.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def match(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float, options: Json) -> ForShard:

@@ -135,7 +135,7 @@ class Plan:
                     hit["_id"], hit["_score"], hit.get("_source", {}), shard, hit.get("highlight", {})
                 )
         searched = [sizes[shard] for shard in shards]
-        documents, largest = sum(searched), max(searched)
+        documents, largest = sum(searched), max(searched, default=0)
         total = response["hits"]["total"]
         whole = len(shards) == generation.shards and not response.get("terminated_early")
         return Result(

@@ -50,7 +50,7 @@ class Analyzer:
         if language.possessives and word[-2:-1] in ("'", "’", "＇") and word[-1] in "sS":
             word = word[:-2]
         if language.name == "turkish":
-            word = word.replace("I\u0307", "i").replace("I", "ı")
+            word = word.replace("’", "'").partition("'")[0].replace("I\u0307", "i").replace("I", "ı")
         # Java lowers one character at a time: no final sigma, and no dot left over from İ.
         word = word.replace("Σ", "σ").replace("İ", "i").lower()
         if language.elisions:

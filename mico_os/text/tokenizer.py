@@ -17,13 +17,11 @@ def _word_pattern() -> Any:
     in_letters = r"[\p{WB=MidLetter}\p{WB=MidNumLet}']"
     in_digits = r"[\p{WB=MidNum}\p{WB=MidNumLet}']"
     run = (
-        rf"(?:(?:{hebrew}{marks}(?:'{marks}|\"{marks}(?={hebrew}))"
-        rf"|{letter}++{marks}(?:{in_letters}{marks}(?={letter}))?"
+        rf"(?:(?:{hebrew}{marks}(?:'|\"{marks}{hebrew}){marks}"
+        rf"|(?:\p{{WB=ALetter}}++|{hebrew}){marks}(?:{in_letters}{marks}(?={letter}))?"
         rf"|{digit}++{marks}(?:{in_digits}{marks}(?={digit}))?)++"
         rf"|(?:\p{{WB=Katakana}}{marks})++)"
     )
-    # A Hebrew letter may take a quote, so a run of letters must stop before each one.
-    run = run.replace(f"{letter}++", rf"(?:\p{{WB=ALetter}}++|{hebrew})")
     joiners = f"(?:{joiner}{marks})"
     picture = r"\p{Extended_Pictographic}[\p{WB=Extend}\p{WB=Format}]*+"
     return regex.compile(

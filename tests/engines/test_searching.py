@@ -12,7 +12,7 @@ from tests.support.shop import QUERIES, catalogue
 
 DOCUMENTS = [*catalogue()]
 DOCUMENTS[5]["text"] += " zeppelin"
-DOCUMENTS[6]["text"] += " zeppelin <b>"
+DOCUMENTS[6]["text"] += " <b> zeppelin"
 DOCUMENTS[7] |= {"brand": "rare", "note": "only here", "text": DOCUMENTS[7]["text"] + " drill"}
 
 
@@ -157,7 +157,7 @@ def test_source_and_highlight(client):
     )
     (hit,) = result.hits
     assert hit.source == {"brand": DOCUMENTS[6]["brand"], "stock": {"count": DOCUMENTS[6]["stock"]["count"]}}
-    assert "<em>zeppelin</em> &lt;b&gt;" in hit.highlight["text"][-1]
+    assert "&lt;b&gt; <em>zeppelin</em>" in hit.highlight["text"][-1]
     assert client.search("drill", _source=False).hits[0].source == {}
     assert result.raw["hits"]["hits"][0]["_id"] == "p6"
 

@@ -1,11 +1,12 @@
 """The common clauses of the query DSL, as tantivy queries. All others are refused by name."""
 
 import contextlib
+import operator
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from tantivy import FieldType, Occur, Query
+from tantivy import Occur, Query
 
 from mico_os.engines.embedded.shard_index import ShardIndex, positioned_terms
 from mico_os.engines.embedded.values import SEPARATOR, kind_of, token, typed
@@ -14,6 +15,7 @@ from mico_os.errors import QueryError
 from mico_os.records import Json, TextField
 from mico_os.text.analyzer import analyzer_for
 
+_BOUNDS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 _MATCH_OPTIONS = ("query", "operator", "minimum_should_match")
 
 
@@ -129,9 +131,7 @@ class Translator:
         options = {key: spec[key] for key in keys if key in spec}
         queries = [Query.boost_query(build(field.name, options), field.weight) for field in fields]
         tie_breaker = spec.get("tie_breaker", kind == "most_fields")
-        # tantivy can lose the maximum when a disjunction of terms stands alone; a required parent keeps it.
-        best = Query.disjunction_max_query(queries, float(tie_breaker))
-        return _any_of(queries) if tie_breaker == 1 else Query.boolean_query([(Occur.Must, best)])
+        return Query.disjunction_max_query(queries, float(tie_breaker))
 
     def _tokens(self, tokens: list[str]) -> Query:
         return Query.const_score_query(self._index.among("values", tokens), 1)
@@ -164,18 +164,17 @@ class Translator:
         if path.endswith(".keyword") and path.removesuffix(".keyword") in self._schema.field_types:
             raise QueryError(f"there is no field {path!r}: use {path.removesuffix('.keyword')!r}, which is exact")
 
-    def _between(self, low: str, high: str, with_low: bool = True, with_high: bool = False) -> Query:
-        return Query.range_query(self._index.fields, "values", FieldType.Text, low, high, with_low, with_high, True)
+    def _starting_with(self, start: str) -> list[str]:
+        return [each for each, _ in self._index.searcher().terms_with_prefix("values", start)]
 
     def _prefix(self, path: str, options: Json) -> Query:
         allow_only(options, "prefix", "value")
         if path in self._text:
             raise unsupported("prefix on a text field")
-        start = token(path, str(options["value"]))
-        return self._between(start, start + "\U0010ffff")
+        return self._tokens(self._starting_with(token(path, str(options["value"]))))
 
     def _range(self, path: str, options: Json) -> Query:
-        allow_only(options, "range", "gt", "gte", "lt", "lte")
+        allow_only(options, "range", *_BOUNDS)
         if path in self._text:
             raise unsupported("range on a text field")
         bounds = {
@@ -185,7 +184,5 @@ class Translator:
         }
         if not bounds:
             return self._tokens([path + SEPARATOR])
-        start = next(iter(bounds.values()))[: len(path) + 2]
-        low = bounds.get("gt") or bounds.get("gte") or start
-        high = bounds.get("lt") or bounds.get("lte") or start + "\U0010ffff"
-        return self._between(low, high, "gt" not in bounds, "lt" not in bounds)
+        held = self._starting_with(next(iter(bounds.values()))[: len(path) + 2])
+        return self._tokens([each for each in held if all(_BOUNDS[key](each, bounds[key]) for key in bounds)])

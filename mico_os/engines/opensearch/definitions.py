@@ -22,7 +22,10 @@ def analysis_steps(language_name: str, stem_overrides: dict[str, str] | None = N
     steps: dict[str, Json] = {}
     if language.possessives:
         steps["possessives"] = {"type": "stemmer", "language": "possessive_english"}
-    steps["lowercase"] = {"type": "lowercase", **({"language": "turkish"} if language.name == "turkish" else {})}
+    if language.name == "turkish":
+        steps |= {"suffixes": {"type": "apostrophe"}, "lowercase": {"type": "lowercase", "language": "turkish"}}
+    else:
+        steps["lowercase"] = {"type": "lowercase"}
     if language.elisions:
         steps["elisions"] = {"type": "elision", "articles": sorted(language.elisions)}
     if language.stop_words:

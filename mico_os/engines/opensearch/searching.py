@@ -38,7 +38,9 @@ def search_shards(generation: Generation, search: Search) -> Steps[Answer]:
         # Where none fails on its own, a replica has taken over and the next round succeeds.
         failed |= yield from _probe(generation, search, reached, suspects)
         lost = {shard: failed[shard] for shard in search.shards if shard in failed}
-        if lost and (not search.allow_partial or len(lost) == len(search.shards)):
+        if search.allow_partial and len(lost) == len(search.shards):
+            return Answer({"took": 0, "hits": {"total": {"value": 0, "relation": "eq"}, "hits": []}}, lost)
+        if lost and not search.allow_partial:
             shard, reason = next(iter(lost.items()))
             others = f", and so did {len(lost) - 1} more" if len(lost) > 1 else ""
             raise ShardError(f"shard {shard} ({generation.index(shard)}) failed{others}: {reason}", lost)
