@@ -12,8 +12,9 @@ import mico_os
 
 from .docstrings import standard_library_docstrings
 from .engine_options import engine_options
-from .output import print_line, print_note, print_table
+from .output import print_line, print_note
 from .search import print_result
+from .train import print_shards
 
 NAME = "stdlib-demo"
 _SHARDS = 16
@@ -29,8 +30,7 @@ def demo(where: dict[str, Any]) -> None:
     """
     print_note("reading the docstrings of Python's standard library")
     live = mico_os.index(NAME, standard_library_docstrings(), shards=_SHARDS, **where)
-    rows = [(shard, f"{live.sizes[shard]:,}", ", ".join(words)) for shard, words in enumerate(live.topics)]
-    print_table(("shard", "documents", "top words"), rows, left=(2,))
+    print_shards(live.sizes, live.topics)
     with mico_os.Client(NAME, **where) as client:
         for query in _QUERIES:
             print_line()

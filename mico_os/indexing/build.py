@@ -39,10 +39,12 @@ def build(
         model, rejected = _place(corpus, model, spool, counter)
         schema = replace(schema, length_ratios=[ratios.tolist() for ratios in counter.length_ratios()])
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
+        has_room = generations.check_room_early(engine, model.shards, schema.replicas)
         try:
             generations.register(engine, generation)
             generations.sweep(engine)
-            engine.check_room(model.shards, schema.replicas)
+            if not has_room:
+                engine.check_room(model.shards, schema.replicas)
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
             engine.create(generation, schema)
             refused = engine.load(generation, schema, _with_progress(spool, sum(spool.sizes)))

@@ -48,6 +48,15 @@ def require_kept(engine: Engine, manifest: Manifest, generation: Generation) -> 
     return manifest
 
 
+def check_room_early(engine: Engine, shards: int, replicas: int | None) -> bool:
+    """Refuse a build that cannot fit. False means that it is too soon to say: a build first removes leftovers."""
+    found = engine.store.read()
+    if found and (found[0].building or found[0].discarded):
+        return False
+    engine.check_room(shards, replicas)
+    return True
+
+
 def register(engine: Engine, generation: Generation) -> None:
     """Of two builds the later one wins, so a dead build never blocks the next. A sync never displaces a build."""
 

@@ -65,10 +65,9 @@ def index(
 
     with contextlib.ExitStack() as stack:
         target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
-        found = target.store.read()
-        mark = target.store.last_position() if found else -1
-        if (planned := model.shards if model else shards) and not (found and (found[0].building or found[0].discarded)):
-            target.check_room(planned, replicas)  # before the long work; the build checks again
+        mark = target.store.last_position() if target.store.read() else -1
+        if planned := model.shards if model else shards:
+            generations.check_room_early(target, planned, replicas)
 
         definition = _user_definition(target, mapping, from_index) if mapping or from_index or log_indices else None
         like = Layout(model.id_field, model.text_fields) if model else None

@@ -54,7 +54,7 @@ class Corrector:
             return leaves.either([{"match": {field.name: text}} for field in fields])
         if len(words) * len(fields) > MAX_WORD_CLAUSES:
             words = self._rarest(words, MAX_WORD_CLAUSES // len(fields))
-        parts = [leaves.any_word(name, self._boosts[name], words, weight) for name, weight in fields]
+        parts = [leaves.match(name, self._boosts[name], words, weight, {}) for name, weight in fields]
         return self._by_shard(leaves.summed(parts))
 
     def tree(self, clause: Any) -> Any:

@@ -12,31 +12,40 @@ from mico_os.text.analyzer import Word
 
 ForShard = Callable[[int], list[Json]]  # the clauses whose scores add up
 
-# Every index walks all the others' clauses before it drops them, so longer texts are packed into strings.
+# Every index walks all the others' clauses before it drops them, so a longer text is packed into one string.
 _SHORT_TEXT = 8
-_WORDS_A_STRING = 100
+_LONGEST_STRING = 32_000  # what OpenSearch allows a query_string
+_BOOST_CHARACTERS = 20
 
 
-def any_word(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float) -> ForShard:
-    repeats: dict[int, int] = {}
-    for word in words:
-        repeats[word.key] = repeats.get(word.key, 0) + 1
-    distinct = [
-        (word.text, boosts.spread(word.key), weight * repeats.pop(word.key)) for word in words if word.key in repeats
-    ]
-    if len(distinct) <= _SHORT_TEXT:
-        return lambda shard: [
+def match(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float, options: Json) -> ForShard:
+    every = str(options.get("operator")).lower() == "and"
+    least = None if every or len(words) == 1 else options.get("minimum_should_match")
+    if least is None:
+        # A repeated word counts each time, which one clause with a larger boost does for less.
+        repeats: dict[int, int] = {}
+        for word in words:
+            repeats[word.key] = repeats.get(word.key, 0) + 1
+        weighted = [(w.text, boosts.spread(w.key), weight * repeats.pop(w.key)) for w in words if w.key in repeats]
+    else:
+        weighted = [(word.text, boosts.spread(word.key), weight) for word in words]
+    counting = {} if least is None else {"minimum_should_match": least}
+
+    def clause_by_clause(shard: int) -> list[Json]:
+        clauses = [
             {"match": {field: {"query": text, "boost": factor * boosts.word(spread, shard)}}}
-            for text, spread, factor in distinct
+            for text, spread, factor in weighted
         ]
-    quoted = [(_quoted(text), spread, factor) for text, spread, factor in distinct]
+        return [{"bool": {"must" if every else "should": clauses, **counting}}] if every or counting else clauses
+
+    if len(weighted) <= _SHORT_TEXT or sum(len(text) + _BOOST_CHARACTERS for text, _, _ in weighted) > _LONGEST_STRING:
+        return clause_by_clause
+    quoted = [(_quoted(text), spread, factor) for text, spread, factor in weighted]
+    joining = {"default_field": field, "default_operator": "and" if every else "or", **counting}
 
     def packed(shard: int) -> list[Json]:
-        boosted = [f"{text}^{factor * boosts.word(spread, shard):.9f}" for text, spread, factor in quoted]
-        return [
-            {"query_string": {"default_field": field, "query": " ".join(boosted[start : start + _WORDS_A_STRING])}}
-            for start in range(0, len(boosted), _WORDS_A_STRING)
-        ]
+        boosted = (f"{text}^{factor * boosts.word(spread, shard):.8f}" for text, spread, factor in quoted)
+        return [{"query_string": {"query": " ".join(boosted), **joining}}]
 
     return packed
 
@@ -44,23 +53,6 @@ def any_word(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: flo
 def _quoted(word: str) -> str:
     """Inside quotes nothing is an operator, and the word is analysed as `match` would."""
     return '"' + word.replace("\\", "\\\\").replace('"', '\\"') + '"'
-
-
-def match(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float, options: Json) -> ForShard:
-    every = str(options.get("operator")).lower() == "and"
-    least = options.get("minimum_should_match")
-    if len(words) == 1 or not (every or least is not None):
-        return any_word(field, boosts, words, weight)
-    spreads = [(word.text, boosts.spread(word.key)) for word in words]
-
-    def for_shard(shard: int) -> list[Json]:
-        clauses = [
-            {"match": {field: {"query": text, "boost": weight * boosts.word(spread, shard)}}}
-            for text, spread in spreads
-        ]
-        return [{"bool": {"must": clauses} if every else {"should": clauses, "minimum_should_match": least}}]
-
-    return for_shard
 
 
 def phrase(field: str, boosts: FieldBoosts, words: Sequence[Word], weight: float, options: Json) -> ForShard:

@@ -77,6 +77,8 @@ def make_query(
         raise UsageError(f"from_ + size may be at most {MAX_WINDOW:,}; to go deeper, sort and use search_after")
     if "pit" in options:
         raise UsageError("a point in time names its own indices, so it cannot be used with selective search")
+    if options.get("stored_fields") in ("_none_", ["_none_"]):
+        raise UsageError("hits need their ids: use _source=False instead of stored_fields=_none_")
     if highlight and not isinstance(highlight, dict):
         names = [highlight] if isinstance(highlight, str) else highlight
         highlight = {"fields": {name: {} for name in names}, "encoder": "html"}

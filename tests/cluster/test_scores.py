@@ -29,6 +29,8 @@ CORRECTED = [
     {"match": {"text": {"query": "drill drill drills saw"}}},
     {"match": {"text": {"query": "the drill", "minimum_should_match": 2}}},
     {"match": {"text": {"query": "the", "zero_terms_query": "all"}}},
+    match(query=LONG, minimum_should_match="40%"),
+    match(query=DOCUMENTS[3]["text"], operator="and"),
     {"match_phrase": {"text": "steel drill"}},
     {"match_phrase": {"text": {"query": "red and guitar", "slop": 2}}},
     multi_match(),

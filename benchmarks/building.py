@@ -1,0 +1,62 @@
+"""Training and indexing, each in a process of its own, against `helpers.bulk` into ordinary indices."""
+
+import contextlib
+import gzip
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from opensearchpy import OpenSearch, helpers
+
+from mico_os.records import Json
+
+# A child's own peak, which unlike getrusage's does not start from its parent's size. Linux only.
+PEAK_MB = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) / 1024"
+_COMMAND = f"import sys; from mico_os_cli.main import main; main(sys.argv[1:], standalone_mode=False); print({PEAK_MB})"
+
+
+def timed_command(*arguments: object) -> Json:
+    started = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", _COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True
+    )
+    *output, peak = done.stdout.splitlines()
+    if not output:
+        raise SystemExit(f"mico-os {arguments[0]} failed")
+    return {"seconds": time.perf_counter() - started, "peak_mb": float(peak)}
+
+
+def read_documents(path: Path) -> Iterator[Json]:
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as lines:
+        yield from map(json.loads, lines)
+
+
+def load_ordinary(url: str, index: str, like: str, shards: int, documents: Iterable[Json]) -> float:
+    """An index with the analyzer and mappings of `like`, and stock BM25. Returns the seconds that loading took.
+
+    The peer is tuned as its documentation advises: large requests, and no refresh while loading.
+    """
+    with contextlib.closing(OpenSearch(url, timeout=600)) as client:
+        held = client.indices.get(index=like)[like]
+        for mapping in held["mappings"]["properties"].values():
+            mapping.pop("similarity", None)
+        settings = {"number_of_shards": shards, "number_of_replicas": 0, "refresh_interval": -1}
+        settings["analysis"] = held["settings"]["index"]["analysis"]
+        started = time.perf_counter()
+        client.indices.create(index=index, body={"settings": settings, "mappings": held["mappings"]})
+        helpers.bulk(
+            client, ({"_index": index, "_id": each["id"], "_source": each} for each in documents), chunk_size=5000
+        )
+        client.indices.refresh(index=index)
+        return time.perf_counter() - started
+
+
+def settle(url: str, indices: str) -> None:
+    """One segment a shard for everyone, and no merge left running."""
+    with contextlib.closing(OpenSearch(url, timeout=3600)) as client:
+        client.indices.forcemerge(index=indices, max_num_segments=1)
+        client.indices.flush(index=indices)
+        client.indices.refresh(index=indices)
