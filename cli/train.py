@@ -1,17 +1,16 @@
 """`mico-os train`."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import click
 
 from mico_os.inputs.options import ReadOptions
+from mico_os.records import Json
 
 from .input_options import document_and_log_options
 from .output import print_json, print_line, print_table
 from .training_options import training_options
-
-if TYPE_CHECKING:
-    from mico_os.model.model import Model
 
 
 @click.command()
@@ -35,19 +34,21 @@ def train(
         shape = {"method": model.method, "shards": model.shards, "sizes": model.sizes.tolist(), "topics": model.topics}
         print_json(shape | model.summary)
     else:
-        print_model_summary(model)
+        print_model_summary(model.sizes.tolist(), model.topics, model.summary)
         print_line()
         print_line(f"Saved the model in {out}")
 
 
-def print_model_summary(model: "Model") -> None:
-    sizes, summary = model.sizes, model.summary
-    rows = [(shard, f"{sizes[shard]:,}", ", ".join(words)) for shard, words in enumerate(model.topics)]
+def print_shards(sizes: Sequence[int], topics: Sequence[Sequence[str]]) -> None:
+    rows = [(shard, f"{sizes[shard]:,}", ", ".join(words)) for shard, words in enumerate(topics)]
     print_table(("shard", "documents", "top words"), rows, left=(2,))
+
+
+def print_model_summary(sizes: Sequence[int], topics: Sequence[Sequence[str]], summary: Json) -> None:
+    print_shards(sizes, topics)
     print_line()
-    print_line(
-        f"{sizes.sum():,} documents in {model.shards} shards; the largest is {sizes.max() / sizes.mean():.2f} x the mean."
-    )
+    largest = max(sizes) * len(sizes) / sum(sizes)
+    print_line(f"Documents: {sum(sizes):,}. Shards: {len(sizes)}, the largest {largest:.2f} x the mean.")
     if summary["exhaustive_coverage"] is None:
         return
     print_line(f"Coverage and cost on {summary['queries']:,} {summary['measured_on']} queries that were not fitted:")
@@ -62,7 +63,7 @@ def print_model_summary(model: "Model") -> None:
             f"{links[top]:.1%}" if links else "",
         ]
         for top, kept in summary["exhaustive_coverage"].items()
-        if int(top) <= model.shards
+        if int(top) <= len(sizes)
     ]
     for coverage, got in summary["calibration"].items():
         shares = (f"{got[name]:.1%}" for name in ("resource_cost", "coverage"))

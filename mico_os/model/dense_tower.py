@@ -46,6 +46,9 @@ class DenseTower(Tower):
         values = (1 + np.log(np.array(list(counts.values()), np.float32)[known])) * self.arrays["idf"][places]
         return softmax(self._finish(values @ self.arrays["weights"][places] / max(values @ values, 1e-12) ** 0.5))
 
+    def prior(self) -> Array:
+        return softmax(self._finish(np.zeros_like(self.arrays["bias"])))
+
     def document_logits(self, batch: CountedDocuments) -> Array:
         rows, terms, counts = merge_fields(batch.fields, [field.counts for field in batch.fields])
         distinct, numbers = np.unique(terms, return_inverse=True)

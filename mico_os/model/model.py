@@ -68,15 +68,22 @@ class Model:
         return len(self.sizes)
 
     @functools.cached_property
+    def prior(self) -> Array:
+        """The probabilities for a query with no routable word."""
+        prior = self.router.prior()
+        return np.full(self.shards, 1 / self.shards) if prior is None else prior
+
+    @functools.cached_property
     def _bars(self) -> dict[float, Array]:
         return {}
 
     def route(self, text: str) -> Route:
         probabilities = self.router.query_probabilities(text, analyzer_for(self.language).words(text))
+        routable = probabilities is not None
         if probabilities is None:
-            return Route(list(range(self.shards)), [1 / self.shards] * self.shards, False)
+            probabilities = self.prior
         order = (-probabilities).argsort(kind="stable")
-        return Route(order.tolist(), probabilities[order].tolist(), True)
+        return Route(order.tolist(), probabilities[order].tolist(), routable)
 
     def select(self, text: str, *, top: int | None = None, coverage: float | None = None) -> list[int]:
         """The shards to search, best first: the first `top`, or enough to keep `coverage` of the top 10 on average."""
@@ -88,7 +95,7 @@ class Model:
             raise UsageError(f"top must be a whole number of shards, 1 or more, not {top!r}")
         probabilities = self.router.query_probabilities(text, analyzer_for(self.language).words(text))
         if probabilities is None:
-            return list(range(self.shards))
+            return self.route(text).shards
         count = top or np.count_nonzero(probabilities >= bar) or 1
         chosen: list[int] = (-probabilities).argsort(kind="stable")[:count].tolist()
         return chosen

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
-from mico_os.model.towers import Tower, find_keys, sum_rows
-from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs, pull
+from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
+from mico_os.model.word_statistics import FEATURES, GATED, WordStatistics, network_inputs, pull
 from mico_os.records import Json
 from mico_os.text.analyzer import Word, term_key
 from mico_os.text.counting import Array, CountedDocuments
@@ -53,6 +53,7 @@ class StatisticsTower(Tower):
             rows[:FEATURES], known = self.statistics.word_features(at, self.shards), True
         if (at := int(learned.searchsorted(key))) < len(learned) and learned[at] == key:
             rows[FEATURES:], known = self.arrays["learned"][at], True
+            rows[GATED] *= self.arrays["gates"][at]
         if self.settings["pieces"]:
             places = find_keys(learned, np.array([term_key(piece) for piece in pieces_of(term)], np.int64))
             places = places[places >= 0]
@@ -75,6 +76,10 @@ class StatisticsTower(Tower):
         probabilities: Array = (self._mix / np.add.reduce(powers, axis=1)).dot(powers)
         return probabilities
 
+    def prior(self) -> Array:
+        probabilities: Array = self._mix.dot(softmax(self._bias))
+        return probabilities
+
     def document_logits(self, batch: CountedDocuments) -> Array:
         table = self.statistics
         terms = np.unique(np.concatenate([field.terms for field in batch.fields]))
@@ -89,7 +94,7 @@ class StatisticsTower(Tower):
         rows, entry_terms, scores = merge_fields(batch.fields, field_scores)
         picks = find_keys(terms, entry_terms)
         rows, scores, picks = rows[picks >= 0], scores[picks >= 0], picks[picks >= 0]
-        _, documents, total_mass = table.word_values[words].T
+        _, documents, total_mass, _ = table.word_values[words].T
         weights = pull(scores, documents[picks], total_mass[picks])
         weights *= self.settings["sharpness"] / np.maximum(np.bincount(rows, weights), 1e-20)[rows]
         shares = table.masses(words, self.shards) / total_mass[:, None]

@@ -15,6 +15,9 @@ from mico_os.text.counting import Array, CountedDocuments
 KINDS = {
     "dense": "dense_tower:DenseTower",
     "statistics": "statistics_tower:StatisticsTower",
+    "random": "random_tower:RandomTower",
+    "kl": "kl_tower:KLTower",
+    "bert": "bert_tower:BertTower",
 }
 
 _MOST_GATHERED_CELLS = 4_000_000
@@ -33,8 +36,19 @@ class Tower:
         """One probability a shard, or None where the tower knows nothing of the query."""
         raise NotImplementedError
 
+    def prior(self) -> Array | None:
+        """The probabilities for a query of which nothing is known, if they are not even."""
+        return None
+
     def many_query_probabilities(self, texts: Sequence[str], analyzer: Analyzer) -> list[Array | None]:
         return [self.query_probabilities(text, analyzer.words(text)) for text in texts]
+
+    def query_matrix(self, texts: Sequence[str], analyzer: Analyzer, shards: int) -> tuple[Array, Array]:
+        """(queries, shards) probabilities, with the prior for unknown queries; and which queries are routable."""
+        found, prior = self.many_query_probabilities(texts, analyzer), self.prior()
+        unknown = np.full(shards, 1 / shards) if prior is None else prior
+        rows = [unknown if each is None else each for each in found]
+        return np.array(rows).reshape(-1, shards), np.array([each is not None for each in found], bool)
 
     def document_logits(self, batch: CountedDocuments) -> Array:
         """(documents, shards)."""
@@ -51,7 +65,7 @@ def restore_tower(kind: str, settings: Json, arrays: Mapping[str, Array]) -> Tow
 
 def softmax(logits: Array) -> Array:
     # The floor keeps clear of subnormal numbers, which are slow.
-    powers: Array = np.exp(np.maximum(logits - logits.max(axis=-1, keepdims=True), -60))
+    powers: Array = np.exp(np.maximum(logits - logits.max(axis=-1, keepdims=True), -40))
     powers /= powers.sum(axis=-1, keepdims=True)
     return powers
 

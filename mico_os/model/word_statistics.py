@@ -8,8 +8,9 @@ from mico_os.text.counting import Array, expand_ranges
 
 # A word's mass in a shard is the sum of a power of its BM25 scores there. The high power counts the top hits alone.
 MASS_POWER, PEAK_POWER = 3, 8
-FEATURES = 10
-_LOGGED = 2  # the first features are mixtures over a query's words, and are read as logarithms
+FEATURES = 13
+_LOGGED = 3  # the first features are mixtures over a query's words, and are read as logarithms
+GATED = slice(2, 4)  # these count in proportion to how often the log's links match on the word
 
 
 class WordStatistics(NamedTuple):
@@ -18,8 +19,8 @@ class WordStatistics(NamedTuple):
     keys: Array
     starts: Array
     entry_shards: Array
-    entry_values: Array  # log(1 + documents), best score, and the roots of the mass and the peak mass
-    word_values: Array  # idf, documents, mass
+    entry_values: Array  # log(1 + documents), best score, roots of the mass and peak mass, root of the lead count
+    word_values: Array  # idf, documents, mass, lead count: the documents that hold it in the shortest field
     field_idf: Array  # (words, fields), times the field's weight
     mean_lengths: Array
 
@@ -56,14 +57,18 @@ class WordStatistics(NamedTuple):
 
 
 def _entry_features(values: Array, totals: Array | list[float], shards: int) -> Array:
-    log_count, best, mass, peak = values.T.astype(np.float32)
-    idf, documents, total_mass = totals
+    log_count, best, mass, peak, lead = values.T.astype(np.float32)
+    idf, documents, total_mass, total_lead = totals
     share = mass**MASS_POWER / total_mass
+    lead_share = lead * lead / (total_lead + 0.3)
     best = best / 4
     return np.array(
         [
             (peak / 4) ** PEAK_POWER,
             share * (idf / 8) ** 4,
+            lead_share,
+            np.sqrt(lead_share),
+            np.log1p(lead) / 2,
             best,
             best * best / 2,
             share,

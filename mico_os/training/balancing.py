@@ -6,7 +6,7 @@ import numpy as np
 
 from mico_os.text.counting import Array
 
-SIZE_CAP = 1.1
+SIZE_CAP = 1.11
 _BIDDING_ROUNDS = 25
 
 

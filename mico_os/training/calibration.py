@@ -44,9 +44,8 @@ def rank(model: Model, texts: Sequence[str], relevant: Matrix, assignment: Array
     rows = np.flatnonzero(np.diff(relevant.indptr))
     if not len(rows):
         return None
-    found = model.router.many_query_probabilities([texts[row] for row in rows], analyzer_for(model.language))
-    routable = np.array([each is not None for each in found])
-    probabilities = np.array([np.ones(model.shards) if each is None else each for each in found])
+    chosen = [texts[row] for row in rows]
+    probabilities, routable = model.router.query_matrix(chosen, analyzer_for(model.language), model.shards)
     order = np.argsort(-probabilities, axis=1, kind="stable")
     worth = -np.sort(-probabilities / corpus_shares(model.sizes), axis=1)
     worth[:, 0] = worth[~routable] = np.inf

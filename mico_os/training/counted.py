@@ -113,11 +113,17 @@ class CountedCorpus:
 
     def scores(self) -> Iterator[tuple[slice, Matrix]]:
         """Each batch's positions, and its (documents, terms) BM25 scores, summed over the fields."""
+        for part, fields in self.field_scores():
+            yield part, sum(fields[1:], fields[0])
+
+    def field_scores(self) -> Iterator[tuple[slice, list[Matrix]]]:
         idf, means, start = self.field_idf(), self.mean_lengths(), 0
         for fields in self.counts():
-            first, *others = (
-                as_matrix(field, idf.shape[1], saturation(field, means[at]) * idf[at][field.terms])
-                for at, field in enumerate(fields)
-            )
-            yield slice(start, start + first.shape[0]), sum(others, first)
-            start += first.shape[0]
+            part = slice(start, start := start + len(fields[0].lengths))
+            values = [saturation(field, means[at]) * idf[at][field.terms] for at, field in enumerate(fields)]
+            yield part, [as_matrix(field, idf.shape[1], own) for field, own in zip(fields, values, strict=True)]
+
+    def lead_field(self) -> int:
+        """The shortest of the fields that most documents have: a title or a name."""
+        common = np.array(self._documents) >= max(self._documents) / 2
+        return int(np.where(common, self.mean_lengths(), np.inf).argmin())

@@ -29,6 +29,7 @@ from mico_os.training.sampling import draw_queries
 from mico_os.training.settings import Settings
 
 _MOST_HELD_OUT, _MOST_FITTED = 3000, 300_000
+_QUERY_CELLS = 32_000_000  # queries x shards
 _FEWEST_TO_SPLIT = 20
 _POSTINGS_BUDGET = 1e9
 
@@ -86,6 +87,7 @@ class TrainingData:
         self.keys = self.vocabulary.keys()
         batches = [[as_matrix(field, width) for field in fields] for fields in self.counted.counts()]
         self.counts: Matrix = sparse.vstack([sum(fields[1:], fields[0]) for fields in batches], "csr")
+        self.lead_counts: Matrix = sparse.vstack([fields[self.counted.lead_field()] for fields in batches], "csr")
         self.scores: Matrix = sparse.vstack([scores for _, scores in self.counted.scores()], "csr")
         self.frequencies = np.bincount(self.counts.indices, minlength=width)
         self.idf = inverse_frequency(self.frequencies, len(documents))
@@ -100,7 +102,9 @@ class TrainingData:
         cells = np.array([(row_of[link.query], position_of[link.doc_id]) for link in links], np.int32).reshape(-1, 2)
         weights = np.array([link.weight for link in links], np.float32)
         matrix = sparse.csr_array((weights, (cells[:, 0], cells[:, 1])), (len(firsts), len(self.documents)))
-        order = self.rng("split").permutation(len(firsts))[: _MOST_HELD_OUT + _MOST_FITTED]
+        order = self.rng("split").permutation(len(firsts))[
+            : _MOST_HELD_OUT + min(_MOST_FITTED, _QUERY_CELLS // self.shards)
+        ]
         kept = [texts[first] for first in firsts[order]]
         counts = self.vocabulary.count(kept)
         queries = Queries(kept, as_matrix(counts, len(self.vocabulary)), matrix[order])

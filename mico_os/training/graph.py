@@ -8,18 +8,22 @@ from mico_os.text.counting import Array
 from mico_os.training.balancing import SIZE_CAP
 from mico_os.training.counted import Matrix, with_values
 
-_TOTAL_WEIGHT = 4e8  # METIS may sum edge weights in 32 bits
+_TOTAL_WEIGHT = 2e7
 _FEWEST_A_SHARD = 8
 
 
 def cut_graph(edges: Matrix, shards: int, seed: int) -> Array:
     """`edges` is (queries, documents), weighted. Queries weigh nothing, so that the documents are what is balanced."""
-    edges = edges[np.diff(edges.indptr) > 1]
     documents = edges.shape[1]
+    if edges.nnz:
+        # METIS takes whole weights. Rounding at random drops light edges fairly, and bounds the graph.
+        scaled = edges.data * (min(4 * edges.nnz, _TOTAL_WEIGHT) / edges.data.sum())
+        edges = with_values(edges, np.floor(scaled + np.random.default_rng(seed).random(edges.nnz))).copy()
+        edges.eliminate_zeros()
+    edges = edges[np.diff(edges.indptr) > 1]
     if shards == 1 or not edges.nnz or documents < _FEWEST_A_SHARD * shards:
         # METIS prints complaints when a part of its graph comes out empty.
         return np.arange(documents) * shards // documents
-    edges = with_values(edges, np.ceil(edges.data * min(8 / edges.data.mean(), _TOTAL_WEIGHT / edges.data.sum())))
     graph = sparse.bmat([[None, edges.T], [edges, None]], "csr")
     index = pymetis.zero_copy_dtype()
     cut = pymetis.part_graph(

@@ -23,7 +23,7 @@ class Objective(NamedTuple):
 
 def log_softmax(logits: Array) -> Array:
     shifted = logits - logits.max(axis=-1, keepdims=True)
-    logs: Array = shifted - np.log(np.exp(np.maximum(shifted, -60)).sum(axis=-1, keepdims=True))
+    logs: Array = shifted - np.log(np.exp(np.maximum(shifted, -40)).sum(axis=-1, keepdims=True))
     return logs
 
 
@@ -74,10 +74,3 @@ class Prior:
         sizes = softmax(corpus).mean(axis=0)
         for _ in range(steps):
             self._adam.step([softmax(self.logits) - sizes])
-
-
-def mutual_information(queries: Array, documents: Array) -> float:
-    """A lower bound on what a pair's query tells of its document's shard, in nats: the measure to stop by."""
-    shares = softmax(documents)
-    sizes = shares.mean(axis=0)
-    return float(-(sizes * np.log(sizes)).sum()) - _cross_entropy(shares, log_softmax(queries))[0]

@@ -1,6 +1,5 @@
 """Fits the router of `auto` to an assignment."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,33 +7,33 @@ from scipy import sparse
 
 from mico_os.model.statistics_tower import HEADS, PIECE_WEIGHT, StatisticsTower, pieces_of
 from mico_os.model.towers import find_keys, softmax
-from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs
+from mico_os.model.word_statistics import FEATURES, GATED, WordStatistics, network_inputs
 from mico_os.text.analyzer import term_key
 from mico_os.text.counting import Array
 from mico_os.training.adam import Adam
 from mico_os.training.counted import Matrix, row_sums, scale_rows
 from mico_os.training.data import TrainingData
+from mico_os.training.evidence import HITS, LINKS, Examples
 from mico_os.training.retrieval import by_shard
 from mico_os.training.statistics import gather_statistics
 
-_HIDDEN = 16
+_HIDDEN = 24
 _BATCH_CELLS = 8192  # queries x shards
 _LEARNED_CELLS = 4_000_000
-_FEATURE_CELLS = 12_000_000
-P = dict(steps=600, rate=0.02, wrate=0.3, epochs=4, l2=0.0, eps=0.1)
+_NETWORK_RATE, _WORD_RATE = 0.015, 1.0
+_MOST_PASSES, _EXAMPLES_FOR_ALL_PASSES = 10, 600_000
 
 
-class Examples(NamedTuple):
-    counts: Matrix  # (queries, terms)
-    targets: Sequence[Matrix]  # for each head, (queries, documents); a row's sum is the query's weight
+class Mix(NamedTuple):
+    """How the two heads join. A sharper link head claims the first shard, and leaves the next to the top hits."""
 
-    def take(self, rows: Array) -> "Examples":
-        return Examples(self.counts[rows], [target[rows] for target in self.targets])
+    link_share: float
+    sharpness: float
 
-
-def join(*parts: Examples) -> Examples:
-    targets = [sparse.vstack([part.targets[head] for part in parts], "csr") for head in range(HEADS)]
-    return Examples(sparse.vstack([part.counts for part in parts], "csr"), targets)
+    def of(self, logits: Array) -> Array:
+        hits, links = softmax(logits[:, HITS]), softmax(self.sharpness * logits[:, LINKS])
+        mixed: Array = (1 - self.link_share) * hits + self.link_share * links
+        return mixed
 
 
 def _compact(counts: Matrix) -> tuple[Matrix, Array]:
@@ -50,6 +49,7 @@ class RouterFit:
         self.hidden = self.rng.normal(0, 0.3, (_HIDDEN, 2 * FEATURES + 1)).astype(np.float32)
         self.output = self.rng.normal(0, 0.1, (HEADS, _HIDDEN)).astype(np.float32)
         self.bias = np.zeros((HEADS, self.shards), np.float32)
+        self.gates = np.ones(len(data.keys), np.float32)
         self._choose_learned(counts)
 
     def _choose_learned(self, counts: Matrix) -> None:
@@ -66,7 +66,7 @@ class RouterFit:
         uses = parts.sign().T @ np.bincount(counts.indices, minlength=parts.shape[0])
         kept = np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), _LEARNED_CELLS // self.shards)]
         kept = kept[np.argsort(keys[kept])]
-        self._parts, self._learned_keys = parts[:, kept], keys[kept]
+        self._kept, self._parts, self._learned_keys = kept, parts[:, kept], keys[kept]
         self.learned = np.zeros((len(kept), HEADS * self.shards), np.float32)
 
     def observe(self, assignment: Array) -> None:
@@ -78,6 +78,7 @@ class RouterFit:
         counts, terms = _compact(counts)
         known = self._words[terms] >= 0
         features = self.statistics.features(self._words[terms[known]], self.shards)
+        features[:, GATED] *= self.gates[terms[known], None, None]
         sums = counts[:, known] @ features.reshape(-1, FEATURES * self.shards)
         return network_inputs(sums.reshape(-1, FEATURES, self.shards))
 
@@ -96,16 +97,19 @@ class RouterFit:
             logits[start : start + step] = self.output @ np.maximum(hidden, 0, out=hidden) + self.bias
         return logits
 
-    def learned_logits(self, counts: Matrix) -> Array:
-        logits: Array = self._learned_inputs(counts) @ self.learned
-        return logits.reshape(-1, HEADS, self.shards)
+    def logits(self, counts: Matrix) -> Array:
+        """(queries, heads, shards)."""
+        logits = self.network_logits(counts)
+        logits += (self._learned_inputs(counts) @ self.learned).reshape(logits.shape)
+        return logits
 
     def fit_network(self, examples: Examples, steps: int) -> None:
         examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: 1_000_000 // self.shards])
-        if not examples.counts.shape[0]:
+        if not examples.size or not steps:
             return
+        steps = min(steps, max(steps // 10, steps * len(self.assignment) // 2000))  # a tiny corpus needs few
         all_inputs, all_targets = self._inputs(examples.counts), self._targets(examples)
-        adam = Adam([self.hidden, self.output, self.bias], P["rate"])
+        adam = Adam([self.hidden, self.output, self.bias], _NETWORK_RATE)
         for step in range(steps):
             rows = self.rng.integers(len(all_inputs), size=min(128, max(16, _BATCH_CELLS // self.shards)))
             inputs, targets = all_inputs[rows], all_targets[rows]
@@ -113,29 +117,30 @@ class RouterFit:
             errors = softmax(self.output @ hidden + self.bias) * targets.sum(axis=2, keepdims=True) - targets
             back = (self.output.T @ errors) * (hidden > 0)
             gradients = [back @ inputs.transpose(0, 2, 1), errors @ hidden.transpose(0, 2, 1), errors]
-            adam.rate = P["rate"] * min(1, 2 * (1 - step / steps))
+            adam.rate = _NETWORK_RATE * min(1, 2 * (1 - step / steps))
             adam.step([gradient.mean(axis=0) for gradient in gradients])
 
-    def fit_words(self, examples: Examples, base: Array, held_out: Examples) -> None:
+    def fit_words(self, examples: Examples, held_out: Examples) -> None:
         """Adagrad on what the network leaves. Each head keeps the pass and the scale that are best on `held_out`."""
-        inputs = self._learned_inputs(examples.counts)
+        all_targets = [by_shard(each, self.assignment, self.shards) for each in examples.targets]
+        inputs, base = self._learned_inputs(examples.counts), self.network_logits(examples.counts)
         held_inputs, held_base = self._learned_inputs(held_out.counts), self.network_logits(held_out.counts)
         held_targets = self._targets(held_out)
-        weights, squares = np.zeros_like(self.learned), np.full((len(self.learned), HEADS, 1), P["eps"], np.float32)
+        weights, squares = np.zeros_like(self.learned), np.full((len(self.learned), HEADS, 1), 0.5, np.float32)
         self.learned = np.zeros_like(weights)
         best = _losses(held_base, held_targets)
-        step = min(512, max(16, len(base) // 50))
-        for _ in range(P["epochs"]):
+        step = min(1024, max(64, len(base) // 40))
+        for _ in range(int(np.clip(_EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, _MOST_PASSES))):
             order = self.rng.permutation(len(base))
             for start in range(0, len(order), step):
                 rows = order[start : start + step]
                 batch, columns = _compact(inputs[rows])
-                targets, own = self._targets(examples.take(rows)), weights[columns]
+                targets, own = np.stack([each[rows].toarray() for each in all_targets], axis=1), weights[columns]
                 logits = base[rows] + (batch @ own).reshape(targets.shape)
                 errors = softmax(logits) * targets.sum(axis=2, keepdims=True) - targets
                 gradient = (batch.T @ errors.reshape(len(rows), -1)).reshape(-1, HEADS, self.shards)
                 squares[columns] += np.einsum("whs,whs->wh", gradient, gradient)[:, :, None]
-                gradient *= P["wrate"] * 4 / np.sqrt(squares[columns])
+                gradient *= _WORD_RATE / np.sqrt(squares[columns])
                 weights[columns] = own - gradient.reshape(own.shape)
             added, before = (held_inputs @ weights).reshape(held_base.shape), best.copy()
             for scale in (0.25, 0.5, 0.75, 1):
@@ -146,15 +151,18 @@ class RouterFit:
             if (best > 0.995 * before - 1e-9).all():
                 break
 
-    def tower(self, link_share: float) -> StatisticsTower:
-        used = np.abs(self.learned).max(axis=1, initial=0) > 0
+    def tower(self, mix: Mix) -> StatisticsTower:
+        scales = np.array([[1], [mix.sharpness]], np.float32)
+        gates = np.append(self.gates, 1)[np.minimum(self._kept, len(self.gates))]
+        used = (np.abs(self.learned).max(axis=1, initial=0) > 0) | (gates != 1)
         arrays = self.statistics._asdict() | {
             "hidden": self.hidden.copy(),
-            "output": self.output.copy(),
-            "bias": self.bias.copy(),
-            "mix": np.array([1 - link_share, link_share], np.float32),
+            "output": self.output * scales,
+            "bias": self.bias * scales,
+            "mix": np.array([1 - mix.link_share, mix.link_share], np.float32),
+            "gates": gates[used].astype(np.float16),
             "learned_keys": self._learned_keys[used],
-            "learned": self.learned[used].reshape(-1, HEADS, self.shards).astype(np.float16),
+            "learned": (self.learned[used].reshape(-1, HEADS, self.shards) * scales).astype(np.float16),
         }
         return StatisticsTower({"pieces": self.pieces, "sharpness": 20.0}, arrays)
 

@@ -12,11 +12,11 @@ _TOPIC_WORDS = 8
 
 
 def _merge(cells: Array, values: Array) -> tuple[Array, Array]:
-    """`values` holds documents, best score, mass and peak mass, as rows."""
+    """`values` holds documents, best score, mass, peak mass and lead count, as rows."""
     order = np.argsort(cells, kind="stable")
     cells = cells[order]
     firsts = np.flatnonzero(np.diff(cells, prepend=-1))
-    joins = (np.add, np.maximum, np.add, np.add)
+    joins = (np.add, np.maximum, np.add, np.add, np.add)
     return cells[firsts], np.array([join.reduceat(row[order], firsts) for join, row in zip(joins, values, strict=True)])
 
 
@@ -26,21 +26,24 @@ def gather_statistics(counted: CountedCorpus, assignment: Array, shards: int) ->
     ranks = np.argsort(by_key)
     # Scores are relative to the heaviest field, so that the size of the weights does not matter.
     unit = np.float32(max(field.weight for field in counted.text_fields))
-    cells, values = [np.zeros(0, np.int64)], [np.zeros((4, 0), np.float32)]
-    for part, batch in counted.scores():
-        scores = np.maximum(batch.data / unit, 1e-3)
+    cells, values = [np.zeros(0, np.int64)], [np.zeros((5, 0), np.float32)]
+    for part, fields in counted.field_scores():
+        # The imaginary part carries the lead field's entries through the sum.
+        batch = sum(fields, fields[counted.lead_field()].sign() * np.complex64(1j))
+        scores = np.maximum(batch.data.real / unit, 1e-3)
         cells.append(ranks[batch.indices] * shards + np.repeat(assignment[part], np.diff(batch.indptr)))
-        values.append(np.array([np.ones_like(scores), scores, scores**MASS_POWER, scores**PEAK_POWER]))
+        values.append(np.array([np.ones_like(scores), scores, scores**MASS_POWER, scores**PEAK_POWER, batch.data.imag]))
         if part.stop == counted.size or sum(map(len, cells[1:])) > max(_ENTRIES_BEFORE_MERGING, len(cells[0])):
             merged = _merge(np.concatenate(cells), np.hstack(values))
             cells, values = [merged[0]], [merged[1]]
     words, entry_shards = np.divmod(cells[0], shards)
-    documents, best, mass, peak = values[0]
+    documents, best, mass, peak, lead = values[0]
     firsts = np.flatnonzero(np.diff(words, prepend=-1))
     terms = by_key[words[firsts]]
     frequencies = np.add.reduceat(documents, firsts)
-    entries = [np.log1p(documents), best, mass ** (1 / MASS_POWER), peak ** (1 / PEAK_POWER)]
-    totals = [inverse_frequency(frequencies, counted.size), frequencies, np.add.reduceat(mass, firsts)]
+    entries = [np.log1p(documents), best, mass ** (1 / MASS_POWER), peak ** (1 / PEAK_POWER), np.sqrt(lead)]
+    totals = [inverse_frequency(frequencies, counted.size), frequencies]
+    totals += [np.add.reduceat(mass, firsts), np.add.reduceat(lead, firsts)]
     return WordStatistics(
         keys[terms],
         np.append(firsts, len(words)),

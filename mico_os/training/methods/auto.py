@@ -1,34 +1,75 @@
-"""The default: cut the graph of queries and documents, then fit a router and move documents to it in turns."""
+"""The default method: refine a few first assignments, and keep the one that serves held-out queries best.
+
+The starts are cuts of the graph of queries and documents and, where the log is dense or in other words than the
+documents, MICO's assignment.
+"""
 
 import logging
 
 import numpy as np
-from scipy import sparse
 
 from mico_os.model.towers import softmax
 from mico_os.training.balancing import SIZE_CAP, assign_evenly
-from mico_os.training.counted import row_shares
 from mico_os.training.data import Learned, TrainingData
+from mico_os.training.evidence import LINKS, Evidence
 from mico_os.training.graph import cut_graph
-from mico_os.training.router_fit import Examples, RouterFit, join
+from mico_os.training.methods.mico import MICO, co_train
+from mico_os.training.refinement import Judge, Refinement
 
 logger = logging.getLogger(__name__)
 
+_FEWEST_TO_CHOOSE = 100  # held-out links that can tell one start from another
+_EDGES_FOR_ALL_CUTS = 2_500_000
+_MOST_CUTS = 4
+_DENSE_LINKS = 2  # for each document
+P = dict(wl=2, wd=2.5, cutw=2, mico=1, cuts=4, v=0)
+
 
 def fit(data: TrainingData) -> Learned:
-    documents = len(data.documents)
-    sampled = data.draw(min(max(documents, 30_000), 20 * documents), "graph")
-    hits = row_shares(data.hits(sampled))
-    logged = Examples(data.log.counts, [row_shares(data.hits(data.log.counts)), row_shares(data.log.links)])
-    held_out = Examples(
-        data.held_out.counts, [row_shares(data.hits(data.held_out.counts)), row_shares(data.held_out.links)]
-    )
-    examples = join(logged, Examples(sampled, [hits, 0 * hits]))
-    edges = examples.targets[0] + examples.targets[1]
-    cut = cut_graph(edges, data.shards, data.seed)
-    assignment = assign_evenly(np.eye(data.shards, dtype=np.float32)[cut])
-    router = RouterFit(data, examples.counts, pieces=False)
-    router.observe(assignment)
-    router.fit_network(examples, 300)
-    tower = router.tower(0.3 if data.log.links.nnz else 0)
-    return Learned(assignment, tower, tower, SIZE_CAP)
+    logger.info("sampling queries, and finding their top hits")
+    evidence = Evidence(data)
+    links = data.log.links.nnz
+    can_choose = data.shards > 1 and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
+    # A query with several links ties documents together. One with a single link only pulls on its hits.
+    link_weight = P["wl"] + P["wd"] * (1 - len(data.log.linked().texts) / max(links, 1))
+    edges = evidence.edges(evidence.in_graph, P["cutw"] * link_weight)
+    graph = edges.hits + edges.links
+    cuts = int(np.clip(_EDGES_FOR_ALL_CUTS // max(graph.nnz, 1), 1, P["cuts"])) if can_choose else 1
+    starts = []
+    for seed in data.rng("cuts").integers(2**31, size=cuts).tolist():
+        logger.info("cutting the graph of %s queries", f"{graph.shape[0]:,}")
+        starts.append(assign_evenly(np.eye(data.shards, dtype=np.float32)[cut_graph(graph, data.shards, seed)]))
+    del edges, graph
+    by_mico = None
+    if P["mico"] and can_choose and (evidence.foreign or links >= _DENSE_LINKS * len(data.documents)):
+        logger.info("the log is dense, or in other words than the documents: starting from MICO too")
+        logits, router, document_tower = co_train(data, MICO, data.settings)
+        by_mico = Learned(assign_evenly(softmax(logits)), router, document_tower, SIZE_CAP)
+        starts.append(by_mico.assignment)
+
+    def refined(number: int) -> Refinement:
+        logger.info("refining start %d of %d", number + 1, len(starts))
+        refinement = Refinement(evidence, starts[number], link_weight)
+        refinement.improve()
+        if P["v"]:
+            print(
+                "   ",
+                round(refinement.merit, 3),
+                refinement.mix,
+                __import__("lab").quick(refinement.router.tower(refinement.mix), refinement.assignment),
+            )
+        return refinement
+
+    best = max(map(refined, range(len(starts))), key=lambda refinement: refinement.merit)
+    logger.info("fitting the router")
+    tower = best.finish()
+    if by_mico is not None and _merit(evidence, by_mico) > best.merit:
+        return by_mico
+    return Learned(best.assignment, tower, tower, SIZE_CAP)
+
+
+def _merit(evidence: Evidence, learned: Learned) -> float:
+    data = evidence.data
+    texts = data.held_out.texts + data.texts_of(evidence.held_out.counts[len(data.held_out.texts) :])
+    probabilities, _ = learned.router.query_matrix(texts, data.analyzer, data.shards)
+    return Judge(evidence, learned.assignment).merit(probabilities)

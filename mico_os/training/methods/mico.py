@@ -11,7 +11,7 @@ from mico_os.text.counting import Array
 from mico_os.training.adam import Adam, product
 from mico_os.training.counted import Matrix, row_sums
 from mico_os.training.data import Learned, Queries, TrainingData, tf_idf
-from mico_os.training.objective import Prior, mico_objective, mutual_information
+from mico_os.training.objective import Prior, mico_objective
 from mico_os.training.sampling import draw_columns
 from mico_os.training.settings import Settings
 
@@ -21,7 +21,8 @@ _CORPUS_BATCH = 1024
 _PRIOR_STEPS = 4
 _CHECK_EVERY, _PATIENCE, _MOST_STEPS = 100, 8, 6000
 _VALIDATION_PAIRS = 8000
-P = dict(init=0.1, rate=0.03, out=0.3, v=0)
+# At the full rate from the first step, the towers outrun g and put every document in one shard.
+_WARM_UP, _DECAY_FROM = 200, 1000
 
 
 class Recipe(NamedTuple):
@@ -37,9 +38,9 @@ class _Network:
     def __init__(self, data: TrainingData, terms: Array, hidden: int, rng: np.random.Generator) -> None:
         self.terms, self.keys, self.idf = terms, data.keys[terms], data.idf[terms]
         self.parameters = [
-            rng.normal(0, P["init"], (len(terms), hidden)).astype(np.float32),
+            rng.normal(0, 0.1, (len(terms), hidden)).astype(np.float32),
             np.zeros(hidden, np.float32),
-            rng.normal(0, P["out"], (hidden, data.shards)).astype(np.float32),
+            rng.normal(0, 0.3, (hidden, data.shards)).astype(np.float32),
             np.zeros(data.shards, np.float32),
         ]
 
@@ -103,7 +104,8 @@ def co_train(data: TrainingData, recipe: Recipe, settings: Settings) -> tuple[Ar
     rows = held_pairs.rows(_VALIDATION_PAIRS)
     held_queries, held_documents = router.inputs(held_out.counts)[rows], documents[held_pairs.documents(rows)]
     parameters = placer.parameters + ([] if router is placer else router.parameters)
-    adam, prior = Adam(parameters, settings.learning_rate or P["rate"]), Prior(data.shards)
+    rate = settings.learning_rate or 0.03
+    adam, prior = Adam(parameters, rate), Prior(data.shards)
     beta = recipe.beta if settings.beta is None else settings.beta
     gamma = recipe.gamma if settings.gamma is None or recipe.gamma is None else settings.gamma
     size, steps = settings.batch_size or 256, settings.steps or _MOST_STEPS
@@ -133,11 +135,10 @@ def co_train(data: TrainingData, recipe: Recipe, settings: Settings) -> tuple[Ar
             [one + other for one, other in zip(ours, theirs, strict=True)] if router is placer else ours + theirs
         )
         norm = float(sum(np.einsum("i,i", each.ravel(), each.ravel()) for each in gradients)) ** 0.5
+        adam.rate = rate * min(1, step / _WARM_UP, _DECAY_FROM / step)
         adam.step([each * (recipe.clip / norm) for each in gradients] if norm > recipe.clip else gradients)
         if step % _CHECK_EVERY == 0 or step == steps:
             merit = _merit(router.forward(held_queries)[0], placer.forward(held_documents)[0], corpus)
-            if P["v"] and step % 200 == 0:
-                print(step, merit, found.loss)
             if step % (5 * _CHECK_EVERY) == 0:
                 logger.info("MICO step %d: loss %.3f, validation %.3f", step, found.loss, merit)
             if merit > best:
