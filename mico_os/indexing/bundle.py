@@ -1,5 +1,6 @@
 """What a client needs beside a generation's indices: its model, statistics and schema."""
 
+import functools
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -20,6 +21,11 @@ class Bundle:
     statistics: list[FieldStatistics]
     schema: Schema
     sizes: list[int]
+
+    @functools.cached_property
+    def exhaustive_cost(self) -> tuple[int, int]:
+        """All documents, and those of the largest shard."""
+        return sum(self.sizes), max(self.sizes)
 
     def save(self, folder: Path) -> None:
         self.model.save(folder / "model")

@@ -46,6 +46,10 @@ def newest_copies(copies: Iterable[Copy]) -> dict[str, Copy]:
     return {copy.id: copy for copy in sorted(copies, key=lambda copy: (copy.version, copy.shard))}
 
 
+def is_abandoned(entry: Entry) -> bool:
+    return entry.pending and entry.time < time.time() - _ABANDONED_SECONDS
+
+
 def layout_of(bundle: Bundle) -> Layout:
     return Layout(bundle.schema.id_field, bundle.schema.text_fields, bundle.schema.field_types)
 
@@ -96,7 +100,7 @@ class ShardWriter:
         """Finish what writers that died left pending."""
         for _, entry in list(self._engine.store.entries(generation=self.generation.id, pending=True)):
             self.remove_spare_copies(entry.upserted)
-            if entry.time < time.time() - _ABANDONED_SECONDS:
+            if is_abandoned(entry):
                 self._engine.store.record(replace(entry, pending=False))
 
     def _apply(self, changes: Sequence[Change]) -> list[Rejection]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mico_os.engines.auth import Auth
 from mico_os.engines.connect import Folder, connect
 from mico_os.engines.manifest import Manifest
-from mico_os.engines.protocol import Engine
+from mico_os.engines.protocol import Engine, Search
 from mico_os.indexing.bundle import Bundle
 from mico_os.indexing.generations import live_generation, read_manifest
 from mico_os.inputs import ReadOptions, Source
@@ -34,6 +34,7 @@ class Status:
     documents: int
     indices: list[str]
     sizes: list[int]
+    failed_shards: dict[int, str]
     skew: float  # the largest shard over the mean
     topics: list[list[str]]
     writes_since_sync: int
@@ -48,11 +49,14 @@ class Status:
 def read_status(engine: Engine, manifest: Manifest) -> Status:
     live = live_generation(engine, manifest)
     bundle = engine.store.open_bundle(live, Bundle.load)
-    sizes = engine.counts(live)
+    body = {"query": {"match_none": {}}, "from": 0, "size": 0}
+    probe = Search(range(live.shards), lambda _: body, "status", allow_partial=True)
+    failed = engine.run(engine.search(live, bundle.schema, probe)).failed
+    sizes = bundle.sizes if failed else engine.counts(live)
     writes = sum(len(entry.upserted) + len(entry.deleted) for _, entry in engine.store.entries(generation=live.id))
     skew = max(sizes) * len(sizes) / max(sum(sizes), 1)
     skew_at_build = max(bundle.sizes) * len(sizes) / max(sum(bundle.sizes), 1)
-    advice = []
+    advice = [f"shard {shard} fails ({reason}); sizes are those of the build" for shard, reason in failed.items()]
     if writes > _STALE_SHARE * sum(bundle.sizes):
         advice.append(f"scores drift after {writes:,} writes: run `mico-os sync {engine.name}`")
     if skew > max(_WORST_SKEW, skew_at_build):
@@ -71,6 +75,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
         documents=sum(sizes),
         indices=live.indices,
         sizes=sizes,
+        failed_shards=failed,
         skew=skew,
         topics=bundle.model.topics,
         writes_since_sync=writes,

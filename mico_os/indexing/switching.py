@@ -9,7 +9,7 @@ from mico_os.engines.manifest import Generation, Manifest
 from mico_os.engines.protocol import BUILT_VERSION, Engine
 from mico_os.errors import ConflictError, MicoError
 from mico_os.indexing.generations import change_manifest, read_manifest, require_kept
-from mico_os.indexing.shard_writer import VERSION_STRIDE, ShardWriter, Write, newest_copies
+from mico_os.indexing.shard_writer import VERSION_STRIDE, ShardWriter, Write, is_abandoned, newest_copies
 from mico_os.indexing.writes import BATCH, batched, describe
 
 log = logging.getLogger(__name__)
@@ -44,10 +44,9 @@ def go_live(engine: Engine, writer: ShardWriter, switch: Callable[[Manifest, int
 def _catch_up(engine: Engine, source: Generation, writer: ShardWriter) -> None:
     versions: dict[str, int] = {}
     deleted: set[str] = set()
-    store = engine.store
-    for _, entry in itertools.chain(
-        store.entries(pending=True, generation=source.id), store.entries(writer.generation.mark)
-    ):
+    # Writes that were under way at the mark may land after it.
+    under_way = (each for each in engine.store.entries(pending=True, generation=source.id) if not is_abandoned(each[1]))
+    for _, entry in itertools.chain(under_way, engine.store.entries(writer.generation.mark)):
         if entry.generation != writer.generation.id:
             deleted.update(entry.deleted)
             for key in (*entry.upserted, *entry.deleted):

@@ -40,11 +40,10 @@ def definition_of_file(mapping: str | os.PathLike[str] | Mapping[str, Any]) -> J
     if isinstance(mapping, Mapping):
         return _definition(dict(mapping), "the mapping")
     try:
-        data = Path(mapping).read_bytes()
-        try:
-            return _definition(json.loads(data), str(mapping))
-        except UnicodeDecodeError:
-            return _definition(json.loads(data.decode("cp1252", "replace")), str(mapping))
+        return _definition(json.loads(Path(mapping).read_bytes()), str(mapping))
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{mapping}, line {line}: not Unicode text; save the file as UTF-8") from None
     except OSError as error:
         raise InputError(f"cannot read {mapping}: {error.strerror}") from None
     except json.JSONDecodeError as error:

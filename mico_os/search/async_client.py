@@ -14,7 +14,7 @@ from mico_os.engines.manifest import check_name
 from mico_os.engines.opensearch.async_cluster import AsyncCluster
 from mico_os.engines.opensearch.engine import OpenSearchEngine
 from mico_os.engines.protocol import Engine, T
-from mico_os.errors import MicoError
+from mico_os.engines.steps import drive_async
 from mico_os.inputs import ReadOptions, Source
 from mico_os.records import Json
 from mico_os.search.following import REFRESH_SECONDS
@@ -86,23 +86,12 @@ class AsyncClient:
             sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial, timeout=timeout,
         )  # fmt: skip
         work = self._session.search(query, compare)
-        if self._cluster is None:
+        if (cluster := self._cluster) is None:
             return await self._in_thread(self._session.run, work)
-        self._cluster.attach()
-        try:
-            task = next(work)
-            while True:
-                try:
-                    done = await (
-                        self._in_thread(task.call) if isinstance(task, Blocking) else self._cluster.run_async(task)
-                    )
-                except MicoError as error:
-                    task = work.throw(error)
-                else:
-                    task = work.send(done)
-        except StopIteration as finished:
-            result: Result = finished.value
-            return result
+        cluster.attach()
+        return await drive_async(
+            work, lambda task: self._in_thread(task.call) if isinstance(task, Blocking) else cluster.run_async(task)
+        )
 
     async def upsert(self, documents: Source, *, read: ReadOptions | None = None) -> int:
         return await self._in_thread(self._session.upsert, documents, read)

@@ -136,6 +136,7 @@ class Plan:
                 )
         searched = [sizes[shard] for shard in shards]
         documents, largest = sum(searched), max(searched, default=0)
+        all_documents, largest_of_all = self._view.bundle.exhaustive_cost
         total = response["hits"]["total"]
         whole = len(shards) == generation.shards and not response.get("terminated_early")
         return Result(
@@ -153,9 +154,9 @@ class Plan:
             cost=Cost(
                 shards=len(shards),
                 documents=documents,
-                documents_share=documents / sum(sizes),
+                documents_share=documents / all_documents,
                 largest_shard=largest,
-                largest_shard_share=largest / max(sizes),
+                largest_shard_share=largest / largest_of_all,
                 requests=len(self._answers),
                 route_ms=(routed - started) * 1000,
                 engine_ms=sum(answer.response["took"] for answer in self._answers),

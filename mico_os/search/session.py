@@ -6,7 +6,8 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple
 
 from mico_os.engines.protocol import Engine, Steps
-from mico_os.errors import EngineError, MicoError, UsageError
+from mico_os.engines.steps import drive
+from mico_os.errors import EngineError, UsageError
 from mico_os.indexing.shard_writer import layout_of
 from mico_os.indexing.writes import Writer
 from mico_os.inputs import ReadOptions, Source
@@ -76,18 +77,7 @@ class Session:
             return outcome
 
     def run(self, work: Work) -> Result:
-        try:
-            task = next(work)
-            while True:
-                try:
-                    done = task.call() if isinstance(task, Blocking) else self.engine.run(task)
-                except MicoError as error:
-                    task = work.throw(error)
-                else:
-                    task = work.send(done)
-        except StopIteration as finished:
-            result: Result = finished.value
-            return result
+        return drive(work, lambda task: task.call() if isinstance(task, Blocking) else self.engine.run(task))
 
     def upsert(self, documents: Source, read: ReadOptions | None) -> int:
         layout = layout_of(self.follower.current().bundle)

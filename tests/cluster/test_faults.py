@@ -117,6 +117,8 @@ def test_a_closed_or_missing_shard(cluster, name, shop_model, method, suffix):
         with pytest.raises(EngineError):
             client.upsert([{"id": "new", "text": "drill"}])
     assert method != "DELETE" or live.indices[first] not in cluster.stored(name)
+    assert cluster.status(name).failed_shards.keys() == {first}
+    assert not cluster.index(name, model=shop_model).failed_shards
 
 
 @pytest.mark.parametrize("symptom", ["timed_out", "unassigned"])

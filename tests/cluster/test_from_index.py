@@ -106,3 +106,9 @@ def test_ubi_straight_from_the_cluster(newest, name):
     done = run("index", name, "--docs", "-", "--ubi", "--shards", 4, "--json", *newest.flags, stdin=stdin)
     assert json.loads(done.stdout)["documents"] == len({each["id"] for each in documents})
     assert "join" in done.stderr
+
+
+def test_a_mapping_file_in_a_code_page_is_not_guessed_at(newest, name, tmp_path):
+    (tmp_path / "mapping.json").write_bytes('{\n"properties": {"дрель": {"type": "text"}}}'.encode("cp1251"))
+    with pytest.raises(mico_os.InputError, match="line 2: not Unicode"):
+        newest.index(name, mapping=tmp_path / "mapping.json")

@@ -12,6 +12,7 @@ from mico_os.engines.embedded.shard_index import ShardIndex
 from mico_os.engines.embedded.store import FolderStore
 from mico_os.engines.manifest import Generation
 from mico_os.engines.protocol import Answer, Change, Copy, Schema, Search, Steps, T
+from mico_os.engines.steps import drive
 from mico_os.errors import MicoError, QueryError, Rejection
 from mico_os.records import Json
 
@@ -78,12 +79,7 @@ class EmbeddedEngine:
             raise QueryError(f"the query is malformed ({type(error).__name__}: {error})") from None
 
     def run(self, steps: Steps[T]) -> T:
-        try:
-            next(steps)
-        except StopIteration as finished:
-            result: T = finished.value
-            return result
-        raise AssertionError("the embedded engine sends no requests")
+        return drive(steps, lambda request: None)  # it sends none
 
     def close(self) -> None:
         self._open = {}

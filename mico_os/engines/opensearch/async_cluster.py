@@ -10,6 +10,7 @@ import tenacity
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import HURRIED, Fault
 from mico_os.engines.protocol import Request, Steps, T
+from mico_os.engines.steps import drive_async
 from mico_os.records import Json
 
 
@@ -48,18 +49,7 @@ class AsyncCluster(Cluster):
         return asyncio.run_coroutine_threadsafe(self._send(request), self._loop).result()
 
     async def run_async(self, steps: Steps[T]) -> T:
-        try:
-            request = next(steps)
-            while True:
-                try:
-                    response = await self._send_hurried(request)
-                except Fault as fault:
-                    request = steps.throw(fault)
-                else:
-                    request = steps.send(response)
-        except StopIteration as finished:
-            result: T = finished.value
-            return result
+        return await drive_async(steps, self._send_hurried)
 
     async def aclose(self) -> None:
         if self._owned:

@@ -14,16 +14,18 @@ from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.faults import HURRIED, PATIENT, Fault, is_complete, translate
 from mico_os.engines.opensearch.options import transport_options
 from mico_os.engines.protocol import Request, Steps, T
+from mico_os.engines.steps import drive
 from mico_os.errors import UsageError
 from mico_os.records import Json
 
 PATIENT_SECONDS = 120
+_AS_OPENSEARCH_PY_WOULD = opensearchpy.JSONSerializer().default  # for decimals, numpy's types and the like
 _NDJSON = {"content-type": "application/x-ndjson"}
 
 
 def encode(body: Any) -> bytes:
     try:
-        return orjson.dumps(body, opensearchpy.JSONSerializer().default, orjson.OPT_NON_STR_KEYS)
+        return orjson.dumps(body, _AS_OPENSEARCH_PY_WOULD, orjson.OPT_NON_STR_KEYS)
     except TypeError as error:
         raise UsageError(f"the request cannot be written as JSON: {error}") from None
 
@@ -121,18 +123,7 @@ class Cluster:
         return self.persist(attempt, hurry)
 
     def run(self, steps: Steps[T]) -> T:
-        try:
-            request = next(steps)
-            while True:
-                try:
-                    response = self.persist(lambda: self.send_once(request), hurry=True)  # noqa: B023
-                except Fault as fault:
-                    request = steps.throw(fault)
-                else:
-                    request = steps.send(response)
-        except StopIteration as finished:
-            result: T = finished.value
-            return result
+        return drive(steps, lambda request: self.persist(lambda: self.send_once(request), hurry=True))
 
     def close(self) -> None:
         if self._owned and self._process == os.getpid():

@@ -155,7 +155,9 @@ class OpenSearchEngine:
         """Asked of a real score, since forks and compatibility modes misreport their version."""
         body = {"query": {"match": {"probe": "probe"}}, "explain": True, "_source": False}
         hits = self.cluster.search_whole(self.store.index, body)["hits"]["hits"]
-        nodes = [hit["_explanation"] for hit in hits]
+        if not hits:
+            raise EngineError(f"the manifest of {self.name!r} is not searchable yet")
+        nodes = [hits[0]["_explanation"]]
         while nodes:
             node = nodes.pop()
             if node["description"] == "boost" and node["value"] > 1:
