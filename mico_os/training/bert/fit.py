@@ -84,7 +84,7 @@ def fit_bert(data: TrainingData, is_mico_q: bool) -> Learned:
         def forward(query_rows: Array, document_rows: Array) -> tuple[torch.Tensor, torch.Tensor]:
             return router(of_queries(query_rows)), placer(of_documents(document_rows))
 
-        stage = Stage(plan, rates, forward, pairs, data.shards)
+        stage = Stage(plan, rates, forward, pairs)
         stage.run(lambda: _merit(*forward(len(fitted.texts) + held_rows, held_documents)), checkpoints)
 
     for_heads, for_encoder = _plans(data, is_mico_q, int(rng.integers(2**63)))
@@ -111,7 +111,6 @@ def _plans(data: TrainingData, is_mico_q: bool, seed: int) -> tuple[Plan, Plan]:
         check_every=500,
         batch_size=size,
         corpus_batch_size=1024,
-        prior_steps=4,
         beta=_BETA if settings.beta is None else settings.beta,
         gamma=(_GAMMA if settings.gamma is None else settings.gamma) if is_mico_q else 0,
         clip=1 if is_mico_q else 10,
@@ -120,13 +119,11 @@ def _plans(data: TrainingData, is_mico_q: bool, seed: int) -> tuple[Plan, Plan]:
     steps = settings.steps or min(
         math.ceil(_FINE_TUNING_PASSES * data.pairs[0].links.nnz / size), _MOST_FINE_TUNING_STEPS
     )
-    # A small draw from the corpus is all that the encoder can afford, so g follows it in smaller steps.
     return for_heads, for_heads._replace(
         name="encoder",
         steps=steps,
         check_every=max(100, steps // 50),
         corpus_batch_size=size,
-        prior_steps=1,
         seed=seed + 1,
     )
 

@@ -10,6 +10,7 @@ import torch
 
 from mico_os.errors import MicoError
 from mico_os.model.bert_encoder import seeded
+from mico_os.model.towers import softmax
 from mico_os.records import Json
 from mico_os.text.counting import Array
 from mico_os.training.bert.checkpoints import Checkpoints, Tensors
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 120
 _WARM_UP_STEPS, _PATIENCE = 1000, 6
-_PRIOR_RATE = 0.1
+_PRIOR_SMOOTHING = 1  # documents added to each shard, as a small draw may hold none of it
 
 
 class Plan(NamedTuple):
@@ -30,7 +31,6 @@ class Plan(NamedTuple):
     check_every: int
     batch_size: int
     corpus_batch_size: int
-    prior_steps: int
     beta: float
     gamma: float
     clip: float
@@ -57,15 +57,10 @@ class Stage:
         rates: dict[torch.nn.Module, float],
         forward: Callable[[Array, Array], tuple[torch.Tensor, torch.Tensor]],
         pairs: Pairs,
-        shards: int,
     ) -> None:
         self.plan, self.forward, self.pairs = plan, forward, pairs
         self.modules, self.rates = torch.nn.ModuleList(rates), list(rates.values())
-        self.prior = torch.zeros(shards, requires_grad=True)
-        self.optimisers = (
-            torch.optim.Adam([{"params": module.parameters()} for module in rates]),
-            torch.optim.Adam([self.prior], _PRIOR_RATE),
-        )
+        self.optimiser = torch.optim.Adam([{"params": module.parameters()} for module in rates])
         self.best: Tensors = {}
 
     def run(self, validate: Callable[[], float], checkpoints: Checkpoints) -> None:
@@ -119,12 +114,14 @@ class Stage:
         if not (np.isfinite(queries).all() and np.isfinite(documents).all()):
             raise MicoError(f"training diverged at step {step}; lower --learning-rate")
         paired, corpus, siblings = np.split(documents, [len(rows), len(rows) + plan.corpus_batch_size])
-        self._fit_prior(corpus)
+        # g is set to its optimum. Stepped towards it, g lags an encoder that can move all documents at once, and the
+        # shard sizes swing ever wider.
+        prior = np.log(softmax(corpus).sum(axis=0) + _PRIOR_SMOOTHING)
         found = mico_objective(
             queries,
             paired,
             corpus,
-            self.prior.detach().numpy(),
+            prior,
             beta=plan.beta,
             gamma=plan.gamma,
             siblings=siblings if plan.gamma else None,
@@ -136,20 +133,12 @@ class Stage:
         )
         torch.nn.utils.clip_grad_norm_(self.modules.parameters(), plan.clip)
         warmth = min(1, step / min(_WARM_UP_STEPS, plan.steps / 10))
-        for group, rate in zip(self.optimisers[0].param_groups, self.rates, strict=True):
+        for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = rate * warmth
-        self.optimisers[0].step()
-
-    def _fit_prior(self, corpus: Array) -> None:
-        sizes = torch.from_numpy(corpus).softmax(dim=1).mean(dim=0)
-        for _ in range(self.plan.prior_steps):
-            self.prior.grad = self.prior.detach().softmax(dim=0) - sizes
-            self.optimisers[1].step()
+        self.optimiser.step()
 
     def _state(self) -> Tensors:
-        groups: dict[str, Tensors] = {"now": self.modules.state_dict(), "best": self.best, "prior": {"g": self.prior}}
-        for number, optimiser in enumerate(self.optimisers):
-            groups |= {f"adam{number}.{key}": state for key, state in optimiser.state_dict()["state"].items()}
+        groups = {"now": self.modules.state_dict(), "best": self.best} | self.optimiser.state_dict()["state"]
         return {f"{group}/{name}": tensor for group, tensors in groups.items() for name, tensor in tensors.items()}
 
     def _restore(self, state: Tensors) -> None:
@@ -157,11 +146,7 @@ class Stage:
         for key, tensor in state.items():
             group, _, name = key.partition("/")
             groups.setdefault(group, {})[name] = tensor.clone()
-        self.modules.load_state_dict(groups["now"])
-        self.best = groups["best"]
-        self.prior.data.copy_(groups["prior"]["g"])
-        for number, optimiser in enumerate(self.optimisers):
-            own = {
-                int(group.split(".")[1]): each for group, each in groups.items() if group.startswith(f"adam{number}.")
-            }
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": own})
+        self.modules.load_state_dict(groups.pop("now"))
+        self.best = groups.pop("best")
+        moments = {int(parameter): tensors for parameter, tensors in groups.items()}
+        self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": moments})
