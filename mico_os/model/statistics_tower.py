@@ -11,7 +11,7 @@ import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
 from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
-from mico_os.model.word_statistics import FEATURES, GATED, WordStatistics, network_inputs, pull
+from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs, pull
 from mico_os.records import Json
 from mico_os.text.analyzer import Word, term_key
 from mico_os.text.counting import Array, CountedDocuments
@@ -26,6 +26,11 @@ def pieces_of(term: str) -> list[str]:
     """Runs of characters, which carry compounds, cognates and typos. No term holds a space, so none is a term."""
     marked = f"<{term[:_LONGEST_SPLIT_TERM]}>"
     return [f" {marked[at : at + size]}" for size in (4, 5) for at in range(len(marked) - size + 1)]
+
+
+def _find_key(table: Array, key: int) -> int:
+    at = int(table.searchsorted(key))
+    return at if at < len(table) and table.item(at) == key else -1
 
 
 class StatisticsTower(Tower):
@@ -47,13 +52,12 @@ class StatisticsTower(Tower):
     def _word(self, key: int, term: str) -> Array | None:
         """The word's features, above its learned weights."""
         rows = np.zeros((FEATURES + HEADS, self.shards), np.float32)
-        known = False
-        keys, learned = self.statistics.keys, self.arrays["learned_keys"]
-        if (at := int(keys.searchsorted(key))) < len(keys) and keys[at] == key:
-            rows[:FEATURES], known = self.statistics.word_features(at, self.shards), True
-        if (at := int(learned.searchsorted(key))) < len(learned) and learned[at] == key:
-            rows[FEATURES:], known = self.arrays["learned"][at], True
-            rows[GATED] *= self.arrays["gates"][at]
+        known, gate, learned = False, 1.0, self.arrays["learned_keys"]
+        if (at := _find_key(learned, key)) >= 0:
+            rows[FEATURES:], known, gate = self.arrays["learned"][at], True, self.arrays["gates"].item(at)
+        if (at := _find_key(self.statistics.keys, key)) >= 0:
+            self.statistics.write_features(at, gate, rows[:FEATURES])
+            known = True
         if self.settings["pieces"]:
             places = find_keys(learned, np.array([term_key(piece) for piece in pieces_of(term)], np.int64))
             places = places[places >= 0]
@@ -97,5 +101,4 @@ class StatisticsTower(Tower):
         _, documents, total_mass, _ = table.word_values[words].T
         weights = pull(scores, documents[picks], total_mass[picks])
         weights *= self.settings["sharpness"] / np.maximum(np.bincount(rows, weights), 1e-20)[rows]
-        shares = table.masses(words, self.shards) / total_mass[:, None]
-        return sum_rows(shares, picks, weights, rows, len(batch.documents))
+        return sum_rows(table.shares(words, self.shards), picks, weights, rows, len(batch.documents))

@@ -1,6 +1,11 @@
-"""How each word is spread over the shards, and the features that a router reads from that."""
+"""How each word is spread over the shards, and the features that a router reads from that.
 
-from typing import NamedTuple
+Each statistic is one byte on a logarithmic scale. A feature is then a look-up by that byte, times a factor for the
+word, so that routing a word for the first time takes only a few array operations.
+"""
+
+import functools
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,9 +13,39 @@ from mico_os.text.counting import Array, expand_ranges
 
 # A word's mass in a shard is the sum of a power of its BM25 scores there. The high power counts the top hits alone.
 MASS_POWER, PEAK_POWER = 3, 8
-FEATURES = 13
+FEATURES, INPUTS = 13, 24
 _LOGGED = 3  # the first features are mixtures over a query's words, and are read as logarithms
-GATED = slice(2, 4)  # these count in proportion to how often the log's links match on the word
+
+# Documents; documents that hold the word in the lead field; share of its mass; best score; root of the peak mass.
+COUNT, LEAD, SHARE, BEST, PEAK = range(5)
+_STEPS_AN_OCTAVE, _CODES_OF_ONE = np.array([[12, 12, 12, 24, 24], [1, 1, 255, 128, 128]])
+_LEVELS = (2 ** ((np.arange(256) - _CODES_OF_ONE[:, None]) / _STEPS_AN_OCTAVE[:, None])).astype(np.float32)
+_LEVELS[:, 0] = 0
+_SOURCES = np.array([PEAK, SHARE, LEAD, LEAD, LEAD, BEST, BEST, SHARE, SHARE, COUNT, COUNT])
+_OFFSETS = 256 * np.arange(len(_SOURCES))
+
+_Number = TypeVar("_Number", float, Array)
+
+
+def encode(statistic: int, values: Array) -> Array:
+    codes = np.log2(np.maximum(values, 1e-30)) * np.float32(_STEPS_AN_OCTAVE[statistic])
+    return np.where(values > 0, np.clip(np.rint(codes) + int(_CODES_OF_ONE[statistic]), 1, 255), 0).astype(np.uint8)
+
+
+@functools.cache
+def _curves(shards: int) -> Array:
+    """For each feature in the order of `_SOURCES`, its value at each code."""
+    count, lead, share, best, peak = _LEVELS
+    logged = [(peak / 4) ** PEAK_POWER, share, lead]
+    scores = [np.sqrt(lead), np.log1p(np.sqrt(lead)) / 2, best / 4, best**2 / 32]
+    spread = [share, np.log1p(share * shards), np.log1p(count) / 4, np.sign(count) / 2]
+    return np.concatenate([*logged, *scores, *spread], dtype=np.float32)
+
+
+def _factors(idf: _Number, lead: _Number, gate: _Number, one: _Number) -> list[_Number]:
+    """`gate` is how often the log's links match on the word. The last two features are the same in every shard."""
+    logged = [one, (idf / 8) ** 4, gate / (lead + 0.3)]
+    return [*logged, gate / (lead + 0.3) ** 0.5, one, one, one, one, idf / 20, one, one, one / 4, idf / 20]
 
 
 class WordStatistics(NamedTuple):
@@ -19,82 +54,60 @@ class WordStatistics(NamedTuple):
     keys: Array
     starts: Array
     entry_shards: Array
-    entry_values: Array  # log(1 + documents), best score, roots of the mass and peak mass, root of the lead count
-    word_values: Array  # idf, documents, mass, lead count: the documents that hold it in the shortest field
+    entry_codes: Array  # (entries, statistics)
+    word_values: Array  # idf, documents, mass, lead count
     field_idf: Array  # (words, fields), times the field's weight
     mean_lengths: Array
+
+    def decode(self, statistic: int, entries: Array | slice) -> Array:
+        values: Array = _LEVELS[statistic][self.entry_codes[entries, statistic]]
+        return values
 
     def _entries(self, words: Array) -> tuple[Array, Array]:
         sizes = self.starts[words + 1] - self.starts[words]
         return np.repeat(np.arange(len(words)), sizes), expand_ranges(self.starts[words], sizes)
 
-    def masses(self, words: Array, shards: int) -> Array:
-        """(words, shards)."""
+    def shares(self, words: Array, shards: int) -> Array:
+        """(words, shards): each shard's share of the word's mass."""
         rows, entries = self._entries(words)
-        masses = np.zeros((len(words), shards), np.float32)
-        masses[rows, self.entry_shards[entries]] = self.entry_values[entries, 2].astype(np.float32) ** MASS_POWER
-        return masses
+        shares = np.zeros((len(words), shards), np.float32)
+        shares[rows, self.entry_shards[entries]] = self.decode(SHARE, entries)
+        return shares
 
-    def features(self, words: Array, shards: int) -> Array:
+    def features(self, words: Array, gates: Array, shards: int) -> Array:
         """(words, FEATURES, shards). A query's features are the sum of its words'."""
         rows, entries = self._entries(words)
         features = np.zeros((len(words), FEATURES, shards), np.float32)
-        values = _entry_features(self.entry_values[entries], self.word_values[words[rows]].T, shards)
-        features[rows, :-2, self.entry_shards[entries]] = values.T
-        features[:, -2] = 0.25
-        features[:, -1] = self.word_values[words, :1] / 20
+        codes = self.entry_codes[entries].take(_SOURCES, axis=1)
+        features[rows, : len(_SOURCES), self.entry_shards[entries]] = _curves(shards).take(codes + _OFFSETS)
+        features[:, len(_SOURCES) :] = 1
+        idf, _, _, lead = self.word_values[words].T
+        features *= np.stack(_factors(idf, lead, gates, np.ones_like(idf)), axis=1)[:, :, None]
         return features
 
-    def word_features(self, word: int, shards: int) -> Array:
-        """`features` of one word, with less overhead."""
-        entries = slice(self.starts[word], self.starts[word + 1])
-        totals = self.word_values[word].tolist()
-        features = np.zeros((FEATURES, shards), np.float32)
-        features[:-2, self.entry_shards[entries]] = _entry_features(self.entry_values[entries], totals, shards)
-        features[-2] = 0.25
-        features[-1] = totals[0] / 20
-        return features
-
-
-def _entry_features(values: Array, totals: Array | list[float], shards: int) -> Array:
-    log_count, best, mass, peak, lead = values.T.astype(np.float32)
-    idf, documents, total_mass, total_lead = totals
-    share = mass**MASS_POWER / total_mass
-    lead_share = lead * lead / (total_lead + 0.3)
-    best = best / 4
-    return np.array(
-        [
-            (peak / 4) ** PEAK_POWER,
-            share * (idf / 8) ** 4,
-            lead_share,
-            np.sqrt(lead_share),
-            np.log1p(lead) / 2,
-            best,
-            best * best / 2,
-            share,
-            np.log1p(np.expm1(log_count) * (shards / documents)) * (idf / 20),
-            log_count / 4,
-            np.minimum(log_count, 0.5),
-        ],
-        np.float32,
-    )
+    def write_features(self, word: int, gate: float, out: Array) -> None:
+        """`features` of one word, into zeros of the shape (FEATURES, shards)."""
+        entries = slice(self.starts.item(word), self.starts.item(word + 1))
+        codes = self.entry_codes[entries].take(_SOURCES, axis=1)
+        out[: len(_SOURCES), self.entry_shards[entries]] = _curves(out.shape[1]).take(codes + _OFFSETS).T
+        out[len(_SOURCES) :] = 1
+        factors = _factors(self.word_values.item(word, 0), self.word_values.item(word, 3), gate, 1.0)
+        out *= np.array(factors, np.float32)[:, None]
 
 
 def network_inputs(sums: Array) -> Array:
     """From summed features (..., FEATURES, shards): each one's gap to its best shard, that best value, and a 1."""
-    inputs = np.empty((*sums.shape[:-2], 2 * FEATURES + 1, sums.shape[-1]), np.float32)
-    best = np.maximum.reduce(sums, axis=-1, keepdims=True)
+    inputs = np.empty((*sums.shape[:-2], INPUTS, sums.shape[-1]), np.float32)
+    best = np.maximum.reduce(sums, axis=-1, keepdims=True, initial=1e-20)
     np.subtract(sums, best, out=inputs[..., :FEATURES, :])
-    scale = best[..., :_LOGGED, :] + 1e-20
-    np.log(sums[..., :_LOGGED, :] / scale + 0.002, out=inputs[..., :_LOGGED, :])
-    best[..., :_LOGGED, :] = np.log1p(scale) / 4
-    inputs[..., FEATURES:-1, :] = best
-    inputs[..., -1, :] = 1
+    np.log(sums[..., :_LOGGED, :] / best[..., :_LOGGED, :] + 0.002, out=inputs[..., :_LOGGED, :])
+    best[..., _LOGGED - 1, :] = 1
+    inputs[..., FEATURES:, :] = best[..., _LOGGED - 1 :, :]
     return inputs
 
 
 def pull(scores: Array, documents: Array, total_mass: Array) -> Array:
-    """How strongly a word draws a document to the word's own shards: its demand, times the document's part in it."""
-    mass = scores**MASS_POWER
-    strength: Array = np.sqrt(documents) * mass / (total_mass + mass)
-    return strength.astype(np.float32)
+    """How strongly a word draws a document to its own shards. The words that it is likeliest found by count most."""
+    mass = scores * scores * scores
+    strength: Array = documents * mass * mass / (total_mass + mass)
+    return strength.astype(np.float32, copy=False)

@@ -14,9 +14,10 @@ from mico_os.training.sampling import draw_columns, draw_queries
 HITS, LINKS = 0, 1  # the router's heads
 _MOST_TUNING = 4000
 _TRUSTED_LOG = 1000  # a log of fewer queries weighs less than the sampled ones
-_LARGEST_FAMILY = 300
+_LARGEST_FAMILY, _FAMILY_EDGES = 300, 700_000
 _WALKS = 8
-P = dict(walk=0.3, wa0=0.3)
+_WALK_WEIGHT = 0.3
+_UNSEEN_MATCH_RATE = 0.15  # stands in for the rate at which links match in the lead field, where there are none
 
 
 class Examples(NamedTuple):
@@ -88,7 +89,7 @@ class Evidence:
         rows = np.repeat(np.flatnonzero(np.diff(queries_of.indptr)[best]), _WALKS)
         reached = draw_columns(links, draw_columns(queries_of, best[rows], rng), rng)
         moved = reached != best[rows]
-        weights = np.full(np.count_nonzero(moved), P["walk"] * self.match / _WALKS, np.float32)
+        weights = np.full(np.count_nonzero(moved), _WALK_WEIGHT * self.match / _WALKS, np.float32)
         return sparse.csr_array((weights, (rows[moved], reached[moved])), hits.shape)
 
     def _matches(self, logged: Examples) -> Matrix:
@@ -117,16 +118,22 @@ class Evidence:
             rate = np.minimum(row_sums(matches), 1).sum() / logged.targets[LINKS].sum()
             demand = (demand + row_shares(matches).sum(axis=0) / np.count_nonzero(row_sums(matches))) / 2
         elif not self.has_links:
-            rate = P["wa0"]
+            rate = _UNSEEN_MATCH_RATE
         terms = np.flatnonzero((sizes > 1) & (sizes <= _LARGEST_FAMILY) & (rate > 0))
+        terms = terms[np.argsort(-demand[terms] / sizes[terms], kind="stable")]
+        terms = terms[np.cumsum(sizes[terms]) <= _FAMILY_EDGES]
         counts = sparse.csr_array(sparse.identity(len(sizes), np.float32))[terms]
-        links = scale_rows(row_shares(postings[terms]), demand[terms] * rate * 2 * self.sampled.size)
+        links = scale_rows(row_shares(postings[terms]), demand[terms] * rate * self.sampled.size)
         return Edges(counts, sparse.csr_array(links.shape), links)
 
-    def edges(self, logged: Examples, link_weight: float) -> Edges:
-        """All sampled queries together weigh 1, the log's hits up to 1, and its links up to `link_weight`."""
-        scale = max(self.sampled.size, 1) / max(logged.size, _TRUSTED_LOG)
+    def edges(self, logged: Examples, stress: float = 1) -> Edges:
+        """A sampled query weighs 1, and the log about as much as all of those. `stress` multiplies its links."""
         hits, links = logged.targets
-        own = Edges(logged.counts, hits * (scale * max(self.match, 0.2)), links * (scale * link_weight))
-        parts = [own, Edges(self.sampled.counts, *self.sampled.targets), self._families(logged)]
+        scale = max(self.sampled.size, 1) / max(logged.size, _TRUSTED_LOG)
+        # A query with several links ties documents together. One with a single link says little about the next query.
+        ties = 1 - np.count_nonzero(row_sums(links)) / links.nnz if links.nnz else 0
+        hits = hits * (scale * (0.3 + ties) * max(self.match, 0.2))
+        links = links * (scale * stress * (0.3 + 3.7 * max(ties, 1 - self.match)))
+        parts = [Edges(logged.counts, hits, links), Edges(self.sampled.counts, *self.sampled.targets)]
+        parts.append(self._families(logged))
         return Edges(*(sparse.vstack(column, "csr").astype(np.float32) for column in zip(*parts, strict=True)))

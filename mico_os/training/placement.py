@@ -21,6 +21,8 @@ from mico_os.training.streaming import place_by_tower, place_by_words
 
 logger = logging.getLogger(__name__)
 
+_FEWEST_TO_BALANCE = 20  # documents a shard
+
 
 def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment: Array) -> Model:
     """Bring everything in the model that describes the corpus up to date."""
@@ -46,8 +48,8 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
 class Placement:
     """Iterating yields each batch of the corpus, counted, with its documents' shards.
 
-    Documents that the model knows stream straight through. At the first one that it does not, the whole corpus is
-    counted into a temporary file and planned, so that the order of the documents does not decide who gets a place.
+    Documents that the model knows always keep their shard, and stream straight through. At the first one that it does
+    not, the whole corpus is counted into a temporary file and planned, so that order does not decide who gets a place.
     """
 
     def __init__(self, model: Model, corpus: Corpus) -> None:
@@ -107,10 +109,9 @@ class Placement:
             batch_keys.append(document_keys_of(batch))
         keys = np.concatenate(batch_keys)
         assignment = model.learned_shards(keys).astype(np.int16)
-        most = counted.size if model.size_cap is None else capacity(counted.size, model.shards, model.size_cap)
-        for shard in np.flatnonzero(np.bincount(assignment + 1)[1:] > most):
-            # Only a part of the trained corpus can overfill a shard. Its documents then compete for the places.
-            assignment[assignment == shard] = -1
+        # A handful of documents is no corpus: holding the cap among them would only scatter them.
+        size = max(counted.size, min(int(model.sizes.sum()), _FEWEST_TO_BALANCE * model.shards))
+        most = size if model.size_cap is None else capacity(size, model.shards, model.size_cap)
         if new := np.count_nonzero(assignment < 0):
             logger.info("placing %s documents that the model was not fitted on", f"{new:,}")
             if isinstance(model.document_tower, StatisticsTower):

@@ -1,7 +1,6 @@
 """Improves an assignment: fit a router to it, move the documents towards the router, and repeat."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,13 +38,13 @@ class Judge:
         order = np.argsort(-probabilities, axis=1, kind="stable")[:, : min(4, math.ceil(self._shards / 4))]
         hits, links = (np.log(np.take_along_axis(gains, order, 1).sum(axis=0).cumsum() + 0.01) for gains in self._gains)
         busiest = np.bincount(order[:, 0], minlength=1).max() / max(len(order), 1)
-        exhaustive = max(self._match, 0.15) * (0.3 * hits[0] + 3 * hits[-1])
+        exhaustive = max(self._match, 0.15) * (0.3 * hits[0] + 5 * hits[-1])
         return float(exhaustive + 1.3 * links[0] + 0.5 * links[-1] - 0.7 * busiest**2)
 
 
 class Refinement:
-    def __init__(self, evidence: Evidence, assignment: Array, link_weight: float) -> None:
-        self.evidence, self.assignment, self.link_weight = evidence, assignment, link_weight
+    def __init__(self, evidence: Evidence, assignment: Array) -> None:
+        self.evidence, self.assignment = evidence, assignment
         self.router = RouterFit(evidence.data, evidence.logged.join(evidence.sampled).counts, pieces=evidence.foreign)
         self.router.gates = evidence.gates(evidence.in_graph)
         self.merit, self.mix = -math.inf, Mix(0, 1)
@@ -56,7 +55,7 @@ class Refinement:
     def improve(self) -> None:
         """Take rounds while they raise the merit. A worse round is undone."""
         evidence = self.evidence
-        edges = evidence.edges(evidence.in_graph, self.link_weight)
+        edges = evidence.edges(evidence.in_graph)
         self._fit_router(evidence.logged, 400)
         for turn in range(_MOST_ROUNDS):
             before = self.merit, self.assignment
@@ -71,7 +70,7 @@ class Refinement:
         evidence, router = self.evidence, self.router
         self._fit_router(evidence.logged, 2000)
         router.gates = evidence.gates(evidence.logged)
-        self._move_documents(evidence.edges(evidence.logged, self.link_weight))
+        self._move_documents(evidence.edges(evidence.logged))
         self._fit_router(evidence.logged.join(evidence.sampled), 0)
         return router.tower(self.mix)
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mico_os.model.statistics_tower import HEADS, PIECE_WEIGHT, StatisticsTower, pieces_of
 from mico_os.model.towers import find_keys, softmax
-from mico_os.model.word_statistics import FEATURES, GATED, WordStatistics, network_inputs
+from mico_os.model.word_statistics import FEATURES, INPUTS, WordStatistics, network_inputs
 from mico_os.text.analyzer import term_key
 from mico_os.text.counting import Array
 from mico_os.training.adam import Adam
@@ -46,7 +46,7 @@ class RouterFit:
     def __init__(self, data: TrainingData, counts: Matrix, *, pieces: bool) -> None:
         """Words that are frequent in `counts` get weights of their own."""
         self.data, self.shards, self.pieces, self.rng = data, data.shards, pieces, data.rng("router")
-        self.hidden = self.rng.normal(0, 0.3, (_HIDDEN, 2 * FEATURES + 1)).astype(np.float32)
+        self.hidden = self.rng.normal(0, 0.3, (_HIDDEN, INPUTS)).astype(np.float32)
         self.output = self.rng.normal(0, 0.1, (HEADS, _HIDDEN)).astype(np.float32)
         self.bias = np.zeros((HEADS, self.shards), np.float32)
         self.gates = np.ones(len(data.keys), np.float32)
@@ -77,8 +77,7 @@ class RouterFit:
     def _inputs(self, counts: Matrix) -> Array:
         counts, terms = _compact(counts)
         known = self._words[terms] >= 0
-        features = self.statistics.features(self._words[terms[known]], self.shards)
-        features[:, GATED] *= self.gates[terms[known], None, None]
+        features = self.statistics.features(self._words[terms[known]], self.gates[terms[known]], self.shards)
         sums = counts[:, known] @ features.reshape(-1, FEATURES * self.shards)
         return network_inputs(sums.reshape(-1, FEATURES, self.shards))
 

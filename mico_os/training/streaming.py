@@ -23,7 +23,7 @@ _TURNS = 4
 
 
 def _room(assignment: Array, shards: int, most: int) -> Array:
-    return most - np.bincount(assignment + 1, minlength=shards + 1)[1:]
+    return np.maximum(most - np.bincount(assignment + 1, minlength=shards + 1)[1:], 0)
 
 
 def _price_sample(new: Array, shards: int) -> Array:
@@ -67,14 +67,16 @@ class _WordMasses:
         self.frequencies = np.maximum(frequencies[self.terms], 1).astype(np.float32)
         self.table = np.zeros((len(self.terms), tower.shards), np.float32)
         known = np.flatnonzero(words[self.terms] >= 0)
-        self.table[known] = tower.statistics.masses(words[self.terms[known]], tower.shards)
+        statistics, words = tower.statistics, words[self.terms[known]]
+        self.table[known] = statistics.shares(words, tower.shards) * statistics.word_values[words, 2:3]
         self.unit = max(field.weight for field in counted.text_fields)
         self.placed = self.table.sum(axis=1)
         self.total = self.placed.copy()
         self.rng = np.random.default_rng(0)
 
     def columns(self, scores: Matrix) -> Matrix:
-        return scores[:, self.terms] / self.unit
+        kept = scores[:, self.terms]
+        return with_values(kept, kept.data / self.unit)
 
     def expect(self, scores: Matrix) -> None:
         np.add.at(self.total, scores.indices, scores.data**MASS_POWER)

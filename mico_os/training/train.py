@@ -45,6 +45,9 @@ def train(
         raise UsageError(f"the seed must be a whole number, 0 or more, not {seed!r}")
     if settings.encoder is not None and method not in ("mico", "mico-q"):
         raise UsageError("BERT towers are trained by MICO; give --method mico or mico-q with --encoder")
+    for name, value in dataclasses.asdict(settings).items():
+        if value != getattr(Settings(), name) and name not in Settings.read_by(method):
+            logger.warning("the method %s does not use --%s", method, name.replace("_", "-"))
     with ExitStack() as stack:
         corpus = docs if isinstance(docs, Corpus) else stack.enter_context(read_corpus(docs, read))
         shards = int(shards or default_shards(len(corpus)))

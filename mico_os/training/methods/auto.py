@@ -15,14 +15,14 @@ from mico_os.training.evidence import LINKS, Evidence
 from mico_os.training.graph import cut_graph
 from mico_os.training.methods.mico import MICO, co_train
 from mico_os.training.refinement import Judge, Refinement
+from mico_os.training.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 _FEWEST_TO_CHOOSE = 100  # held-out links that can tell one start from another
-_EDGES_FOR_ALL_CUTS = 2_500_000
-_MOST_CUTS = 4
+_EDGES_FOR_ALL_CUTS = 4_000_000
+_MOST_CUTS, _MICO_STEPS = 4, 3000
 _DENSE_LINKS = 2  # for each document
-P = dict(wl=2, wd=2.5, cutw=2, mico=1, cuts=4, v=0)
 
 
 def fit(data: TrainingData) -> Learned:
@@ -30,34 +30,26 @@ def fit(data: TrainingData) -> Learned:
     evidence = Evidence(data)
     links = data.log.links.nnz
     can_choose = data.shards > 1 and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
-    # A query with several links ties documents together. One with a single link only pulls on its hits.
-    link_weight = P["wl"] + P["wd"] * (1 - len(data.log.linked().texts) / max(links, 1))
-    edges = evidence.edges(evidence.in_graph, P["cutw"] * link_weight)
+    # Moving documents later mends the hits better than the links, so the cut looks after the links.
+    edges = evidence.edges(evidence.in_graph, stress=2)
     graph = edges.hits + edges.links
-    cuts = int(np.clip(_EDGES_FOR_ALL_CUTS // max(graph.nnz, 1), 1, P["cuts"])) if can_choose else 1
+    cuts = int(np.clip(_EDGES_FOR_ALL_CUTS // max(graph.nnz, 1), 1, _MOST_CUTS)) if can_choose else 1
     starts = []
     for seed in data.rng("cuts").integers(2**31, size=cuts).tolist():
         logger.info("cutting the graph of %s queries", f"{graph.shape[0]:,}")
         starts.append(assign_evenly(np.eye(data.shards, dtype=np.float32)[cut_graph(graph, data.shards, seed)]))
     del edges, graph
     by_mico = None
-    if P["mico"] and can_choose and (evidence.foreign or links >= _DENSE_LINKS * len(data.documents)):
+    if can_choose and (evidence.foreign or links >= _DENSE_LINKS * len(data.documents)):
         logger.info("the log is dense, or in other words than the documents: starting from MICO too")
-        logits, router, document_tower = co_train(data, MICO, data.settings)
+        logits, router, document_tower = co_train(data, MICO, Settings(steps=_MICO_STEPS))
         by_mico = Learned(assign_evenly(softmax(logits)), router, document_tower, SIZE_CAP)
         starts.append(by_mico.assignment)
 
     def refined(number: int) -> Refinement:
         logger.info("refining start %d of %d", number + 1, len(starts))
-        refinement = Refinement(evidence, starts[number], link_weight)
+        refinement = Refinement(evidence, starts[number])
         refinement.improve()
-        if P["v"]:
-            print(
-                "   ",
-                round(refinement.merit, 3),
-                refinement.mix,
-                __import__("lab").quick(refinement.router.tower(refinement.mix), refinement.assignment),
-            )
         return refinement
 
     best = max(map(refined, range(len(starts))), key=lambda refinement: refinement.merit)

@@ -34,7 +34,7 @@ class Recipe(NamedTuple):
 MICO, MICO_Q = Recipe(10, None, 10), Recipe(3, 3, 1)
 
 
-class _Network:
+class Network:
     def __init__(self, data: TrainingData, terms: Array, hidden: int, rng: np.random.Generator) -> None:
         self.terms, self.keys, self.idf = terms, data.keys[terms], data.idf[terms]
         self.parameters = [
@@ -65,7 +65,7 @@ def _frequent(frequencies: Array, size: int) -> Array:
     return np.sort(np.argsort(-frequencies, kind="stable")[: min(size, int(np.count_nonzero(frequencies)))])
 
 
-def _networks(data: TrainingData, queries: Queries, settings: Settings) -> tuple[_Network, _Network]:
+def _networks(data: TrainingData, queries: Queries, settings: Settings) -> tuple[Network, Network]:
     rng, size, hidden = data.rng("towers"), settings.vocabulary_size or 20_000, settings.hidden or 20
     in_queries = np.bincount(queries.counts.indices, minlength=len(data.keys))
     if settings.separate_vocabularies:
@@ -73,10 +73,10 @@ def _networks(data: TrainingData, queries: Queries, settings: Settings) -> tuple
     else:
         terms = _frequent(in_queries + data.frequencies, size)
         if settings.shared_tower:
-            return (shared := _Network(data, terms, hidden, rng)), shared
+            return (shared := Network(data, terms, hidden, rng)), shared
         # A word that a tower never meets would keep its random weights.
         query_terms, document_terms = terms[in_queries[terms] > 0], terms[data.frequencies[terms] > 0]
-    return _Network(data, query_terms, hidden, rng), _Network(data, document_terms, hidden, rng)
+    return Network(data, query_terms, hidden, rng), Network(data, document_terms, hidden, rng)
 
 
 class _Pairs:
