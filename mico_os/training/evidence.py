@@ -133,7 +133,8 @@ class Evidence:
         # A query with several links ties documents together. One with a single link says little about the next query.
         ties = 1 - np.count_nonzero(row_sums(links)) / links.nnz if links.nnz else 0
         hits = hits * (scale * (0.3 + ties) * max(self.match, 0.2))
-        links = links * (scale * stress * (0.3 + 3.7 * max(ties, 1 - self.match)))
+        # In another language, heavy links make shards that fit the log, but that no new query's words could predict.
+        links = links * (scale * stress * (self.match * (0.3 + 3.7 * ties) + (1 - self.match) * 1.8))
         parts = [Edges(logged.counts, hits, links), Edges(self.sampled.counts, *self.sampled.targets)]
         parts.append(self._families(logged))
         return Edges(*(sparse.vstack(column, "csr").astype(np.float32) for column in zip(*parts, strict=True)))

@@ -13,7 +13,7 @@ from mico_os.training.retrieval import by_shard
 from mico_os.training.router_fit import Mix, RouterFit
 
 # Where queries are in the documents' words, the exhaustive hits keep the larger part: they are what `coverage` promises.
-_LINK_SHARES, _FOREIGN_LINK_SHARES, _SHARPNESSES = (0.25, 0.4), (0.4, 0.6, 0.75, 0.9), (1, 2, 4)
+_LINK_SHARES, _FOREIGN_LINK_SHARES, _SHARPNESSES = (0.1, 0.4), (0.4, 0.6, 0.75, 0.9), (1, 2, 4)
 _QUERY_CELLS = 4_000_000
 _MOST_ROUNDS, _LEAST_GAIN = 8, 0.004
 # Where a shard's worth to a query levels off, as a probability. Hits in a query's third shard are found all the same.
@@ -38,7 +38,7 @@ class Judge:
         order = np.argsort(-probabilities, axis=1, kind="stable")[:, : min(4, math.ceil(self._shards / 4))]
         hits, links = (np.log(np.take_along_axis(gains, order, 1).sum(axis=0).cumsum() + 0.01) for gains in self._gains)
         busiest = np.bincount(order[:, 0], minlength=1).max() / max(len(order), 1)
-        exhaustive = max(self._match, 0.15) * (0.3 * hits[0] + 5 * hits[-1])
+        exhaustive = max(self._match, 0.1) * (0.3 * hits[0] + 5 * hits[-1])
         return float(exhaustive + 1.3 * links[0] + 0.5 * links[-1] - 0.7 * busiest**2)
 
 

@@ -84,8 +84,15 @@ def test_tiny_and_wordless_corpora_train(method, texts, shards, capfd):
 
 @pytest.mark.parametrize(
     "options",
-    [{"shards": 0}, {"shards": 1025}, {"seed": -1}, {"method": "magic"}, {"language": "klingon"}]
-    + [{"settings": Settings(encoder="x")}, {"shards": 4, "settings": Settings(sample_size=3)}],
+    [
+        {"shards": 0},
+        {"shards": 1025},
+        {"seed": -1},
+        {"method": "magic"},
+        {"language": "klingon"},
+        {"settings": Settings(encoder="x")},
+        {"shards": 4, "settings": Settings(sample_size=3)},
+    ],
 )
 def test_bad_arguments_are_refused(options):
     with pytest.raises(UsageError):
@@ -94,8 +101,16 @@ def test_bad_arguments_are_refused(options):
 
 @pytest.mark.parametrize(
     "options",
-    [{"beta": -1}, {"beta": float("nan")}, {"hidden": 0}, {"hidden": 1.5}, {"learning_rate": 0}, {"fine_tune": True}]
-    + [{"shared_tower": True, "separate_vocabularies": True}, {"encoder": "x", "resume": True}],
+    [
+        {"beta": -1},
+        {"beta": float("nan")},
+        {"hidden": 0},
+        {"hidden": 1.5},
+        {"learning_rate": 0},
+        {"fine_tune": True},
+        {"shared_tower": True, "separate_vocabularies": True},
+        {"encoder": "x", "resume": True},
+    ],
 )
 def test_bad_settings_are_refused(options):
     with pytest.raises(UsageError):

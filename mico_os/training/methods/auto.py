@@ -31,7 +31,7 @@ def fit(data: TrainingData) -> Learned:
     links = data.log.links.nnz
     can_choose = data.shards > 1 and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
     # Moving documents later mends the hits better than the links, so the cut looks after the links.
-    edges = evidence.edges(evidence.in_graph, stress=2)
+    edges = evidence.edges(evidence.in_graph, stress=1 + evidence.match)
     graph = edges.hits + edges.links
     cuts = int(np.clip(_EDGES_FOR_ALL_CUTS // max(graph.nnz, 1), 1, _MOST_CUTS)) if can_choose else 1
     starts = []
