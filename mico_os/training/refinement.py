@@ -38,8 +38,8 @@ class Judge:
         order = np.argsort(-probabilities, axis=1, kind="stable")[:, : min(4, math.ceil(self._shards / 4))]
         hits, links = (np.log(np.take_along_axis(gains, order, 1).sum(axis=0).cumsum() + 0.01) for gains in self._gains)
         busiest = np.bincount(order[:, 0], minlength=1).max() / max(len(order), 1)
-        exhaustive = max(self._match, 0.1) * (0.3 * hits[0] + 5 * hits[-1])
-        return float(exhaustive + 1.3 * links[0] + 0.5 * links[-1] - 0.7 * busiest**2)
+        exhaustive = max(self._match, 0.07) * (0.3 * hits[0] + 5 * hits[-1] - 0.7 * busiest**2)
+        return float(exhaustive + 1.3 * links[0] + 0.5 * links[-1])
 
 
 class Refinement:
