@@ -122,7 +122,7 @@ class Model:
         keys = document_keys_of(documents)
         shards = self.learned_shards(keys)
         if len(new := np.flatnonzero(shards < 0)):
-            probabilities = self.document_probabilities([documents[at] for at in new])
+            probabilities = self.document_probabilities([documents[at] for at in new.tolist()])
             # Documents of which the tower knows nothing are spread by their hash.
             undecided = np.ptp(probabilities, axis=1) == 0
             shards[new] = np.where(undecided, keys[new] % self.shards, probabilities.argmax(axis=1))

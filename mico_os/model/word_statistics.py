@@ -35,8 +35,8 @@ def encode(statistic: int, values: Array) -> Array:
 @functools.cache
 def _curves(shards: int) -> Array:
     """For each feature in the order of `_SOURCES`, its value at each code."""
-    count, lead, share, best, peak = _LEVELS
-    logged = [(peak / 4) ** PEAK_POWER, share, lead]
+    count, lead, share, best, peak = list(_LEVELS)
+    logged: list[Array] = [(peak / 4) ** PEAK_POWER, share, lead]
     scores = [np.sqrt(lead), np.log1p(np.sqrt(lead)) / 2, best / 4, best**2 / 32]
     spread = [share, np.log1p(share * shards), np.log1p(count) / 4, np.sign(count) / 2]
     return np.concatenate([*logged, *scores, *spread], dtype=np.float32)

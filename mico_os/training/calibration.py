@@ -44,7 +44,7 @@ def rank(model: Model, texts: Sequence[str], relevant: Matrix, assignment: Array
     rows = np.flatnonzero(np.diff(relevant.indptr))
     if not len(rows):
         return None
-    chosen = [texts[row] for row in rows]
+    chosen = [texts[row] for row in rows.tolist()]
     probabilities, routable = model.router.query_matrix(chosen, analyzer_for(model.language), model.shards)
     order = np.argsort(-probabilities, axis=1, kind="stable")
     worth = -np.sort(-probabilities / corpus_shares(model.sizes), axis=1)

@@ -12,7 +12,7 @@ from mico_os.training.evidence import Edges, Evidence, Examples
 from mico_os.training.retrieval import by_shard
 from mico_os.training.router_fit import Mix, RouterFit
 
-# Where queries are in the documents' words, the exhaustive hits keep the larger part: they are what `coverage` promises.
+# Where queries are in the documents' words, the exhaustive hits keep the larger part: `coverage` promises those.
 _LINK_SHARES, _FOREIGN_LINK_SHARES, _SHARPNESSES = (0.1, 0.4), (0.4, 0.6, 0.75, 0.9), (1, 2, 4)
 _QUERY_CELLS = 4_000_000
 _MOST_ROUNDS, _LEAST_GAIN = 8, 0.004

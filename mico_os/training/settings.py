@@ -39,7 +39,7 @@ class Settings:
     learning_rate: float | None = _setting(float, "MICO: Adam's rate. Default: 0.03, BERT heads 0.0002.", above=True)
     encoder: str | None = _setting(str, "Use BERT towers from this hub name or folder. Needs the extra `bert`.")
     fine_tune: bool = _setting(bool, "BERT: train the encoder too, not the heads alone.", default=False)
-    checkpoints: str | os.PathLike[str] | None = _setting(str, "BERT: folder to keep checkpoints in.")
+    checkpoints: str | os.PathLike[str] | None = _setting(str, "BERT: folder to keep checkpoints in.")  # noqa: RUF009
     resume: bool = _setting(bool, "BERT: go on from the last checkpoint.", default=False)
 
     @staticmethod

@@ -27,7 +27,9 @@ def _room(assignment: Array, shards: int, most: int) -> Array:
 
 
 def _price_sample(new: Array, shards: int) -> Array:
-    return new & (np.random.default_rng(0).random(len(new), np.float32) * new.sum() < _SAMPLE_CELLS / shards)
+    draws = np.random.default_rng(0).random(len(new), np.float32)
+    sampled: Array = new & (draws * new.sum() < _SAMPLE_CELLS / shards)
+    return sampled
 
 
 def _prices(scores: Array, room: Array, documents: int) -> Array:
@@ -44,7 +46,7 @@ def place_by_tower(
     if model.size_cap is not None:
         sampled = _price_sample(new, model.shards)
         scores = [
-            tower.document_logits(batch.vocabulary.count_documents([batch.documents[row] for row in rows]))
+            tower.document_logits(batch.vocabulary.count_documents([batch.documents[row] for row in rows.tolist()]))
             for part, batch in batches()
             if len(rows := np.flatnonzero(sampled[part]))
         ]
@@ -94,11 +96,12 @@ class _WordMasses:
             with_values(scores, weights.data / (self.placed[terms] + 0.1 * self.total[terms] + 1e-9)) @ self.table
         )
         # The noise spreads documents that nothing draws anywhere.
-        return affinities + 1e-5 * self.rng.random(affinities.shape, np.float32)
+        affinities += 1e-5 * self.rng.random(affinities.shape, np.float32)
+        return affinities
 
 
 def place_by_words(tower: StatisticsTower, counted: CountedCorpus, assignment: Array, most: int) -> None:
-    """Each document joins the shards of its words, and draws later ones after it. Further rounds revisit each choice."""
+    """Each document joins the shards of its words, and draws later ones after it. Further rounds choose again."""
     new, masses = assignment < 0, _WordMasses(tower, counted)
     count, free = int(new.sum()), _room(assignment, tower.shards, most)
     sampled, samples, room = _price_sample(new, tower.shards), [], free.copy()

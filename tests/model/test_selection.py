@@ -75,7 +75,7 @@ def test_threads_get_the_same_answers(model):
 
 def test_serving_needs_neither_scipy_nor_the_trainer(model, tmp_path):
     model.save(tmp_path / "model")
-    code = "import sys; from mico_os.model.model import Model; Model.load(sys.argv[1]).select('aword1'); print(*sys.modules)"
+    code = "import sys, mico_os; mico_os.Model.load(sys.argv[1]).select('aword1'); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code, tmp_path / "model"], text=True).split()
     assert "mico_os.model.statistics_tower" in loaded
     assert not {"scipy", "torch", "mico_os.training"} & set(loaded)

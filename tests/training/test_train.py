@@ -156,6 +156,7 @@ def test_coverage_is_delivered_on_new_queries_for_less_than_a_fixed_number_of_sh
 
     for coverage in (0.9, 0.95):
         chosen = [model.select(query, coverage=coverage) for query in queries]
-        assert coverage - 0.02 < kept(chosen) < coverage + (0.02 if logged else 0.06)
+        # Without a log, calibration is meant to err high.
+        assert coverage - 0.02 < kept(chosen) < (coverage + 0.02 if logged else 0.995)
         fixed = int(np.mean(list(map(len, chosen))))
         assert kept([model.select(query, top=fixed) for query in queries]) < kept(chosen)

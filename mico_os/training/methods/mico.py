@@ -87,7 +87,8 @@ class _Pairs:
         self._totals = np.cumsum(row_sums(self.links), dtype=np.float64)
 
     def rows(self, count: int) -> Array:
-        return self._totals.searchsorted(self.rng.random(count) * self._totals[-1])
+        rows: Array = self._totals.searchsorted(self.rng.random(count) * self._totals[-1])
+        return rows
 
     def documents(self, rows: Array) -> Array:
         return draw_columns(self.links[rows], np.arange(len(rows)), self.rng)
