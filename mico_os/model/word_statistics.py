@@ -18,8 +18,9 @@ _LOGGED = 3  # the first features are mixtures over a query's words, and are rea
 
 # Documents; documents that hold the word in the lead field; share of its mass; best score; root of the peak mass.
 COUNT, LEAD, SHARE, BEST, PEAK = range(5)
-_STEPS_AN_OCTAVE, _CODES_OF_ONE = np.array([[12, 12, 12, 24, 24], [1, 1, 255, 128, 128]])
-_LEVELS = (2 ** ((np.arange(256) - _CODES_OF_ONE[:, None]) / _STEPS_AN_OCTAVE[:, None])).astype(np.float32)
+_STEPS_AN_OCTAVE = np.array([12, 12, 12, 24, 24])
+_CODES_OF_ONE = np.array([1, 1, 255, 128, 128])
+_LEVELS: Array = (2 ** ((np.arange(256) - _CODES_OF_ONE[:, None]) / _STEPS_AN_OCTAVE[:, None])).astype(np.float32)
 _LEVELS[:, 0] = 0
 _SOURCES = np.array([PEAK, SHARE, LEAD, LEAD, LEAD, BEST, BEST, SHARE, SHARE, COUNT, COUNT])
 _OFFSETS = 256 * np.arange(len(_SOURCES))
@@ -35,16 +36,16 @@ def encode(statistic: int, values: Array) -> Array:
 @functools.cache
 def _curves(shards: int) -> Array:
     """For each feature in the order of `_SOURCES`, its value at each code."""
-    count, lead, share, best, peak = list(_LEVELS)
-    logged: list[Array] = [(peak / 4) ** PEAK_POWER, share, lead]
+    count, lead, share, best, peak = _LEVELS
+    logged = [(peak / 4) ** PEAK_POWER, share, lead]
     scores = [np.sqrt(lead), np.log1p(np.sqrt(lead)) / 2, best / 4, best**2 / 32]
     spread = [share, np.log1p(share * shards), np.log1p(count) / 4, np.sign(count) / 2]
-    return np.concatenate([*logged, *scores, *spread], dtype=np.float32)
+    return np.concatenate(logged + scores + spread).astype(np.float32)
 
 
 def _factors(idf: _Number, lead: _Number, gate: _Number, one: _Number) -> list[_Number]:
     """`gate` is how often the log's links match on the word. The last two features are the same in every shard."""
-    logged = [one, (idf / 8) ** 4, gate / (lead + 0.3)]
+    logged: list[_Number] = [one, (idf / 8) ** 4, gate / (lead + 0.3)]
     return [*logged, gate / (lead + 0.3) ** 0.5, one, one, one, one, idf / 20, one, one, one / 4, idf / 20]
 
 

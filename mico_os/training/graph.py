@@ -23,7 +23,7 @@ def cut_graph(edges: Matrix, shards: int, seed: int) -> Array:
     edges = edges[np.diff(edges.indptr) > 1]
     if shards == 1 or not edges.nnz or documents < _FEWEST_A_SHARD * shards:
         # METIS prints complaints when a part of its graph comes out empty.
-        return np.floor(np.arange(documents) * shards / documents).astype(np.int64)
+        return np.array(np.arange(documents) * shards // documents, np.int64)
     graph = sparse.bmat([[None, edges.T], [edges, None]], "csr")
     index = pymetis.zero_copy_dtype()
     cut = pymetis.part_graph(
