@@ -25,10 +25,11 @@ def sync(name: str, where: dict[str, Any]) -> None:
 
 @click.command()
 @click.argument("name")
+@click.option("--force", is_flag=True, help="Go on past writes that cannot be carried over, and list them.")
 @engine_options
-def rollback(name: str, where: dict[str, Any]) -> None:
+def rollback(name: str, force: bool, where: dict[str, Any]) -> None:
     """Make the previous build of NAME live again, keeping the upserts and deletes made since."""
-    live = mico_os.rollback(name, **where)
+    live = mico_os.rollback(name, force=force, **where)
     print_line(f"{name} is back at generation {live.generation}, built {live.created}: {live.documents:,} documents.")
 
 

@@ -27,7 +27,7 @@ def _json_value(context: click.Context, parameter: click.Parameter, text: str | 
 
 def _sort_key(spec: str) -> Any:
     field, _, order = spec.rpartition(":")
-    return {field: order} if order in ("asc", "desc") and field else spec
+    return {field: order} if order.lower() in ("asc", "desc") and field else spec
 
 
 @click.command()

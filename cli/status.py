@@ -55,5 +55,9 @@ def _print_drift(drift: "Drift") -> None:
                 f"Coverage:   {change.now:.1%} of the {label} at --top {drift.top}, "
                 f"over {change.queries:,} queries; at training {before}"
             )
-    if not drift.retrain:
+    if not any(
+        change and change.at_training is not None for change in (drift.link_coverage, drift.exhaustive_coverage)
+    ):
+        print_line("Drift:      not measured; the log and the training have no figure in common")
+    elif not drift.retrain:
         print_line("Drift:      none that calls for retraining")

@@ -24,6 +24,13 @@ def check_name(name: str) -> str:
     return name
 
 
+def damaged_manifest(name: str) -> FormatError:
+    return FormatError(
+        f"the manifest of {name!r} is damaged: restore it, or delete the index mico-{name}.control and the shards' "
+        f"indices (on the embedded engine, the folder {name}) and index again"
+    )
+
+
 def check_format(stored: Any, newest: int, what: str) -> None:
     version = stored.get("format") if isinstance(stored, dict) else None
     if not isinstance(version, int):
@@ -70,6 +77,10 @@ class Generation:
         return [self.index(shard) for shard in range(self.shards)]
 
 
+def shard_of(index: str) -> int:
+    return int(index.rpartition(".")[2])
+
+
 @dataclass(frozen=True)
 class Manifest:
     live: Generation | None = None
@@ -88,6 +99,13 @@ class Manifest:
 
     def is_live(self, generation: Generation) -> bool:
         return self.live is not None and self.live.id == generation.id
+
+    def is_joining(self, generation: Generation) -> bool:
+        return any(each.id == generation.id and each.joining for each in self.kept)
+
+    def withdrawing(self, generation: Generation) -> "Manifest":
+        """Writers stop writing to `generation`, and the switch to it can no longer succeed."""
+        return self.updating(replace(generation, joining=False)) if self.is_joining(generation) else self
 
     def keeps(self, generation: Generation) -> bool:
         return any(each.id == generation.id for each in self.kept)
@@ -121,5 +139,5 @@ class Manifest:
             live, previous = (stored[key] and Generation(**stored[key]) for key in ("live", "previous"))
             building, discarded = (tuple(Generation(**g) for g in stored[key]) for key in ("building", "discarded"))
         except (KeyError, TypeError, ValueError):
-            raise FormatError(f"the manifest of {name!r} is damaged") from None
+            raise damaged_manifest(name) from None
         return cls(live, previous, building, discarded)

@@ -63,8 +63,10 @@ class Entry:
     upserted: Sequence[str]
     deleted: Sequence[str]
     words: Sequence[Sequence[int]]  # (term key, shard) for the rare words that the batch brings to a shard
+    dilutions: Sequence[Sequence[int]]  # (text field, term key, shard, documents that lack this dominant word)
     pending: bool = True
-    version: int = 0
+    version: int = 0  # 0 while it is still that of the entry's position
+    carried: bool = False  # copied from another generation, where its writes have entries of their own
 
 
 class Request(NamedTuple):
@@ -147,7 +149,13 @@ class Engine(Protocol):
 
     def remove(self, generation: Generation) -> None: ...
 
-    def locate(self, generation: Generation, ids: Sequence[str], sources: bool = False) -> list[Copy]: ...
+    def locate(
+        self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
+    ) -> list[Copy]:
+        """Every copy of the ids. It fails unless all shards answer, or `partial` is set."""
+
+    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
+        """The schema's, and those of the fields that live writes introduced."""
 
     def apply(self, generation: Generation, schema: Schema, changes: Sequence[Change]) -> list[Rejection]:
         """Make changes, at most one for each id and shard. They are searchable on return."""

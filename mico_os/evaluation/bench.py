@@ -138,4 +138,6 @@ def bench(
             log.warning("the embedded engine's times say nothing of a cluster's; its CPU is this whole process's")
         log.info("finding the exhaustive top 10 of %s queries", f"{len(queries):,}")
         truths = {query: truth(query) for query in set(queries)}
+        if not any(each.size for each in truths.values()):
+            raise InputError(f"no query has a hit in {against or name!r}, so there is nothing to compare")
         return replay(contenders, queries, truths, cpu, rounds=rounds, warm_up=warm_up, concurrency=concurrency)

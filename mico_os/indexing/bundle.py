@@ -10,7 +10,7 @@ from mico_os.engines.protocol import Schema
 from mico_os.errors import FormatError
 from mico_os.model.model import Model
 from mico_os.records import TextField
-from mico_os.text.statistics import FieldStatistics, load_statistics, save_statistics
+from mico_os.text.statistics import FieldStatistics, dominant_words, load_statistics, save_statistics
 
 FORMAT = 1
 
@@ -26,6 +26,10 @@ class Bundle:
     def exhaustive_cost(self) -> tuple[int, int]:
         """All documents, and those of the largest shard."""
         return sum(self.sizes), max(self.sizes)
+
+    @functools.cached_property
+    def dominant_words(self) -> list[list[dict[int, int]]]:
+        return [dominant_words(field) for field in self.statistics]
 
     def save(self, folder: Path) -> None:
         self.model.save(folder / "model")

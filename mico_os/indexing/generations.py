@@ -99,7 +99,7 @@ def trim_journal(engine: Engine) -> None:
         if entry.time > time.time() - _JOURNAL_KEPT or (needed_after is not None and position > needed_after):
             break
         if entry.generation not in kept:
-            old.append(replace(entry, upserted=(), deleted=(), words=()))
+            old.append(replace(entry, upserted=(), deleted=(), words=(), dilutions=()))
     engine.store.forget(old)
 
 

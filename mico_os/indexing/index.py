@@ -8,6 +8,7 @@ from typing import Any
 
 from mico_os.engines.auth import Auth
 from mico_os.engines.connect import Folder, connect
+from mico_os.engines.fields import fits_a_double, leaves
 from mico_os.engines.protocol import Engine, Schema
 from mico_os.errors import UsageError
 from mico_os.indexing import generations
@@ -15,6 +16,7 @@ from mico_os.indexing.build import build
 from mico_os.indexing.status import Status, read_status
 from mico_os.indexing.writes import rejected_error
 from mico_os.inputs import Corpus, Layout, ReadOptions, Source, read_corpus
+from mico_os.inputs.values import lookup
 from mico_os.model.model import Model
 from mico_os.records import Json
 from mico_os.training.settings import Settings
@@ -132,10 +134,22 @@ def _schema(target: Engine, corpus: Corpus, model: Model, definition: Json | Non
         model.language,
         corpus.id_field,
         corpus.text_fields,
-        dict(corpus.field_types),
+        _field_types(corpus),
         sorted(corpus.lenient_fields),
         replicas,
         definition,
         mirrored,
         overrides,
     )
+
+
+def _field_types(corpus: Corpus) -> dict[str, str]:
+    """Whole numbers become doubles where that loses nothing: a `long` would cut a later 9.99 to 9 without a word."""
+    small = {path for path, kind in corpus.field_types.items() if kind == "long"}
+    for document in corpus if small else ():
+        for path in list(small):
+            value = lookup(document.source, path)
+            numbers = [value] if type(value) is int else [each for _, each in leaves(value) if type(each) is int]
+            if not all(map(fits_a_double, numbers)):
+                small.remove(path)
+    return corpus.field_types | dict.fromkeys(small, "double")

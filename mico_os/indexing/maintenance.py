@@ -10,7 +10,7 @@ from typing import Any
 from mico_os.engines.auth import Auth
 from mico_os.engines.connect import Folder, connect
 from mico_os.engines.manifest import Manifest
-from mico_os.errors import MicoError, NotFoundError
+from mico_os.errors import ConflictError, MicoError, NotFoundError
 from mico_os.indexing.bundle import Bundle
 from mico_os.indexing.generations import DAY, change_manifest, live_generation, read_manifest, sweep, trim_journal
 from mico_os.indexing.shard_writer import ShardWriter, layout_of
@@ -44,15 +44,24 @@ def sync(
             log.info("no documents are left to take statistics from")
             return read_status(target, read_manifest(target))
         with read_corpus(itertools.chain([first], documents), like=layout_of(bundle)) as corpus:
-            schema = replace(bundle.schema, field_types={**corpus.field_types, **bundle.schema.field_types})
+            schema = replace(bundle.schema, field_types=target.field_types(live, bundle.schema))
             build(target, corpus, bundle.model, schema, mark, copy_of=live)
         return read_status(target, read_manifest(target))
 
 
 def rollback(
-    name: str, *, url: str | None = None, engine: Any = None, data_dir: Folder | None = None, auth: Auth | None = None
+    name: str,
+    *,
+    force: bool = False,
+    url: str | None = None,
+    engine: Any = None,
+    data_dir: Folder | None = None,
+    auth: Auth | None = None,
 ) -> Status:
-    """Make the previous build live again, with the upserts and deletes made since. A second call undoes it."""
+    """Make the previous build live again, with the upserts and deletes made since. A second call undoes it.
+
+    `force` goes on past writes that are in a lost shard or do not fit the old mapping, and logs their ids.
+    """
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
         if (found := read_manifest(target).previous) is None:
             raise NotFoundError(f"{name!r} has no previous generation to go back to")
@@ -65,10 +74,12 @@ def rollback(
             return replace(manifest, live=previous, previous=manifest.live and replace(manifest.live, mark=position))
 
         try:
-            go_live(target, writer, switch)
-        except BaseException:
+            go_live(target, writer, switch, force)
+        except BaseException as error:
             with contextlib.suppress(MicoError):
-                change_manifest(target, lambda manifest: manifest.updating(previous))
+                change_manifest(target, lambda manifest: manifest.withdrawing(previous))
+            if isinstance(error, MicoError) and not force:
+                raise ConflictError(f"{error}; --force rolls back without the writes that cannot be copied") from None
             raise
         return read_status(target, read_manifest(target))
 
@@ -85,11 +96,13 @@ def clean(
 ) -> list[str]:
     """Remove replaced generations, and builds begun over a day ago. Returns the ids of the generations removed.
 
-    `previous` also gives up the rollback; `unfinished` also ends builds that may still be running.
+    `previous` also gives up the rollback; `unfinished` also ends builds and rollbacks that may still be running.
     """
 
     def change(manifest: Manifest) -> Manifest:
         dead = [each for each in manifest.building if unfinished or each.created < time.time() - DAY]
+        if unfinished and manifest.previous:
+            manifest = manifest.withdrawing(manifest.previous)
         return manifest.discarding(*dead, manifest.previous if previous else None)
 
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:

@@ -17,14 +17,13 @@ from mico_os.engines.manifest import Generation
 from mico_os.engines.protocol import BUILT_VERSION, Change, Copy, Engine, Entry
 from mico_os.errors import Rejection
 from mico_os.indexing.bundle import Bundle
+from mico_os.indexing.word_changes import dilutions, rare_arrivals
 from mico_os.inputs import Layout, read_documents
 from mico_os.records import Document, Json
-from mico_os.text.analyzer import analyzer_for
 
 # A batch owns four versions: its write, its move, and the deletion of either as a spare copy.
 VERSION_STRIDE = 4
-# A word in at most this many documents is rare: the journal tells clients each shard that it reaches.
-RARE_DOCUMENTS = 10
+_FIRST = BUILT_VERSION + 1
 # An edited document stays put unless another shard is this many times likelier.
 _MOVE_ODDS = 4
 _ABANDONED_SECONDS = 600
@@ -46,8 +45,8 @@ def newest_copies(copies: Iterable[Copy]) -> dict[str, Copy]:
     return {copy.id: copy for copy in sorted(copies, key=lambda copy: (copy.version, copy.shard))}
 
 
-def is_abandoned(entry: Entry) -> bool:
-    return entry.pending and entry.time < time.time() - _ABANDONED_SECONDS
+def _version_of(position: int, entry: Entry) -> int:
+    return entry.version or (position + _FIRST) * VERSION_STRIDE
 
 
 def layout_of(bundle: Bundle) -> Layout:
@@ -60,48 +59,76 @@ class ShardWriter:
         self.generation = generation
         self.bundle = bundle
 
-    def write(self, writes: Sequence[Write]) -> Outcome:
-        """At most one write for each id."""
-        copies = self._engine.locate(self.generation, [write.id for write in writes], sources=True)
-        current = newest_copies(copies)
+    def write(self, writes: Sequence[Write], carried: bool = False) -> Outcome:
+        """At most one write for each id. Unless they are `carried` from another generation, they share a version."""
+        store = self._engine.store
+        current = newest_copies(self._engine.locate(self.generation, [write.id for write in writes], sources=True))
         documents = self._documents((write.id, write.source) for write in writes if write.source is not None)
         homes = self._homes(documents, current)
-        deleted = [write.id for write in writes if write.source is None]
-        words = self._rare_words(documents, homes)
-        entry = Entry(secrets.token_hex(12), self.generation.id, time.time(), list(homes), deleted, words)
-        fresh = (self._engine.store.record(entry) + BUILT_VERSION + 1) * VERSION_STRIDE
-        versions = {write.id: write.version or fresh for write in writes}
-
-        sources = {document.id: orjson.dumps(document.source) for document in documents}
         first = {key: current[key].shard if key in current else home for key, home in homes.items()}
-        changes = [Change(first[key], key, source, versions[key]) for key, source in sources.items()]
-        changes += [Change(copy.shard, copy.id, None, versions[copy.id]) for copy in copies if copy.id not in sources]
-        rejected = self._apply(changes)
+        deleted = [write.id for write in writes if write.source is None]
+        entry = self._entry(documents, first, homes, deleted)
+        entry = replace(entry, version=writes[0].version, carried=carried)
+        version = _version_of(store.record(entry), entry)
+        versions = {write.id: write.version or version for write in writes}
+
+        sources = {document.id: self._encoded(document) for document in documents}
+        rejected = self._apply([Change(first[key], key, source, versions[key]) for key, source in sources.items()])
         refused = {rejection.id for rejection in rejected}
         written = [key for key in homes if key not in refused]
         # A move that is rejected leaves the document whole where it was.
         self._apply(
             [Change(homes[key], key, sources[key], versions[key] + 1) for key in written if homes[key] != first[key]]
         )
-        self.remove_spare_copies(written)
-
-        version = max(write.version for write in writes) or fresh
-        same = all(each == version for each in versions.values())
-        self._engine.store.record(replace(entry, upserted=written, pending=False, version=version if same else 0))
+        deletions = {} if carried or not written else self._deleted_after(version)
+        self._settle(written + deleted, {key: versions[key] for key in deleted} | deletions)
+        store.record(replace(entry, upserted=written, pending=False, version=version))
         return Outcome(version, rejected, sum(key in current for key in deleted))
 
-    def remove_spare_copies(self, ids: Sequence[str]) -> None:
-        """Safe at any time and from any process, since it spares the newest copy that it sees."""
+    def _entry(
+        self, documents: Sequence[Document], first: Mapping[str, int], homes: Mapping[str, int], deleted: list[str]
+    ) -> Entry:
+        placed = [(document, homes[document.id]) for document in documents]
+        # A moved document still counts where it was first written, if another keeps that new segment alive.
+        alive = {shard for key, shard in first.items() if shard == homes[key]}
+        left = [(each, first[each.id]) for each, home in placed if first[each.id] != home and first[each.id] in alive]
+        words, diluted = rare_arrivals(self.bundle, placed), dilutions(self.bundle, placed + left)
+        return Entry(secrets.token_hex(12), self.generation.id, time.time(), list(homes), deleted, words, diluted)
+
+    def _deleted_after(self, version: int) -> dict[str, int]:
+        """A later delete cannot have reached a copy that this batch had yet to write."""
+        deletions: dict[str, int] = {}
+        for position, entry in self._engine.store.entries(version // VERSION_STRIDE - _FIRST, self.generation.id):
+            if not entry.carried and (later := _version_of(position, entry)) > version:
+                deletions |= {key: max(later, deletions.get(key, 0)) for key in entry.deleted}
+        return deletions
+
+    def _settle(self, ids: Sequence[str], deletions: Mapping[str, int]) -> None:
+        """Leave each id its newest copy, unless a delete is newer still. Safe at any time and from any process."""
         copies = self._engine.locate(self.generation, ids)
         newest = newest_copies(copies)
-        self._apply([Change(c.shard, c.id, None, c.version + 1) for c in copies if c is not newest[c.id]])
+        changes = []
+        for copy in copies:
+            if copy.version < deletions.get(copy.id, 0):
+                changes.append(Change(copy.shard, copy.id, None, deletions[copy.id]))
+            elif copy is not newest[copy.id]:
+                changes.append(Change(copy.shard, copy.id, None, copy.version + 1))
+        self._apply(changes)
 
     def repair(self) -> None:
         """Finish what writers that died left pending."""
         for _, entry in list(self._engine.store.entries(generation=self.generation.id, pending=True)):
-            self.remove_spare_copies(entry.upserted)
-            if is_abandoned(entry):
-                self._engine.store.record(replace(entry, pending=False))
+            self._settle(entry.upserted, {})
+            if entry.time < time.time() - _ABANDONED_SECONDS:
+                # It was never acknowledged, so no other generation needs it.
+                self._engine.store.record(replace(entry, pending=False, carried=True))
+
+    def _encoded(self, document: Document) -> bytes:
+        source = document.source
+        mappings = (self.bundle.schema.definition or {}).get("mappings", {})
+        if mappings.get("dynamic") == "strict" and "id" not in mappings.get("properties", {}):
+            source = {key: value for key, value in source.items() if key != "id"}  # it only named the document
+        return orjson.dumps(source)
 
     def _apply(self, changes: Sequence[Change]) -> list[Rejection]:
         return self._engine.apply(self.generation, self.bundle.schema, changes) if changes else []
@@ -122,16 +149,3 @@ class ShardWriter:
                 if new.texts == old.texts or odds[homes[new.id]] < _MOVE_ODDS * odds[shard]:
                     homes[new.id] = shard
         return homes
-
-    def _rare_words(self, documents: Sequence[Document], homes: Mapping[str, int]) -> list[tuple[int, int]]:
-        analyzer = analyzer_for(self.bundle.schema.language)
-        arrivals: dict[int, set[int]] = {}
-        for document in documents:
-            for word in analyzer.words(" ".join(document.texts)):
-                arrivals.setdefault(word.key, set()).add(homes[document.id])
-        words = []
-        for key, shards in arrivals.items():
-            found = [field.lookup(key) for field in self.bundle.statistics]
-            if sum(int(frequencies.sum()) for _, frequencies in found) <= RARE_DOCUMENTS:
-                words += [(key, shard) for shard in shards.difference(*(holders.tolist() for holders, _ in found))]
-        return words

@@ -1,6 +1,7 @@
 """What is live under a name, and how healthy it is."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from mico_os.engines.manifest import Manifest
 from mico_os.engines.protocol import Engine, Search
 from mico_os.indexing.bundle import Bundle
 from mico_os.indexing.generations import live_generation, read_manifest
+from mico_os.indexing.word_changes import any_unsure
 from mico_os.inputs import ReadOptions, Source
 from mico_os.records import Json
 
@@ -53,16 +55,21 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
     probe = Search(range(live.shards), lambda _: body, "status", allow_partial=True)
     failed = engine.run(engine.search(live, bundle.schema, probe)).failed
     sizes = bundle.sizes if failed else engine.counts(live)
-    writes = sum(len(entry.upserted) + len(entry.deleted) for _, entry in engine.store.entries(generation=live.id))
+    writes, diluted = 0, list[Sequence[int]]()
+    for _, entry in engine.store.entries(generation=live.id):
+        writes += len(entry.upserted) + len(entry.deleted)
+        diluted += entry.dilutions
     skew = max(sizes) * len(sizes) / max(sum(sizes), 1)
     skew_at_build = max(bundle.sizes) * len(sizes) / max(sum(bundle.sizes), 1)
     advice = [f"shard {shard} fails ({reason}); sizes are those of the build" for shard, reason in failed.items()]
-    if writes > _STALE_SHARE * sum(bundle.sizes):
+    if writes > _STALE_SHARE * sum(bundle.sizes) or (not engine.scores_corpus_wide and any_unsure(bundle, diluted)):
         advice.append(f"scores drift after {writes:,} writes: run `mico-os sync {engine.name}`")
     if skew > max(_WORST_SKEW, skew_at_build):
         advice.append(f"the largest shard has grown to {skew:.2f} x the mean: retrain with `mico-os index`")
-    if manifest.building:
-        advice.append(f"a build is running, or has died; `mico-os clean {engine.name} --unfinished` ends it")
+    if manifest.building or len(manifest.write_targets) > 1:
+        advice.append(
+            f"a build or rollback is running, or has died; `mico-os clean {engine.name} --unfinished` ends it"
+        )
     return Status(
         name=engine.name,
         generation=live.id,

@@ -1,15 +1,14 @@
 """Making a generation live, with every write that it missed."""
 
-import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mico_os.engines.manifest import Generation, Manifest
-from mico_os.engines.protocol import BUILT_VERSION, Engine
-from mico_os.errors import ConflictError, MicoError
+from mico_os.engines.protocol import Copy, Engine
+from mico_os.errors import ConflictError, MicoError, Rejection
 from mico_os.indexing.generations import change_manifest, read_manifest, require_kept
-from mico_os.indexing.shard_writer import VERSION_STRIDE, ShardWriter, Write, is_abandoned, newest_copies
+from mico_os.indexing.shard_writer import VERSION_STRIDE, ShardWriter, Write, newest_copies
 from mico_os.indexing.writes import BATCH, batched, describe
 
 log = logging.getLogger(__name__)
@@ -17,8 +16,13 @@ log = logging.getLogger(__name__)
 _ROUNDS = 20
 
 
-def go_live(engine: Engine, writer: ShardWriter, switch: Callable[[Manifest, int], Manifest]) -> None:
-    """`switch` gets the manifest and the journal's position, and returns the manifest with the generation live."""
+def go_live(
+    engine: Engine, writer: ShardWriter, switch: Callable[[Manifest, int], Manifest], force: bool = False
+) -> None:
+    """`switch` gets the manifest and the journal's position, and returns the manifest with the generation live.
+
+    With `force`, writes that cannot be carried over are listed in warnings instead of stopping the switch.
+    """
     generation = writer.generation
     joining = replace(generation, joining=True)
     manifest = change_manifest(engine, lambda now: require_kept(engine, now, generation).updating(joining))
@@ -26,7 +30,7 @@ def go_live(engine: Engine, writer: ShardWriter, switch: Callable[[Manifest, int
         source = manifest.live
         try:
             if source:
-                _catch_up(engine, source, writer)
+                _CatchUp(engine, source, writer, force).run()
         except MicoError:
             manifest = require_kept(engine, read_manifest(engine), generation)
             if manifest.live == source:
@@ -35,56 +39,70 @@ def go_live(engine: Engine, writer: ShardWriter, switch: Callable[[Manifest, int
         position = engine.store.last_position()
 
         def change(now: Manifest, source: Generation | None = source, position: int = position) -> Manifest:
-            require_kept(engine, now, generation)
+            if now.is_live(generation):
+                return now
+            if not require_kept(engine, now, generation).is_joining(generation):
+                raise ConflictError(f"a write made during the switch failed on generation {generation.id}; try again")
             return switch(now, position) if now.live == source else now
 
         manifest = change_manifest(engine, change)
 
 
-def _catch_up(engine: Engine, source: Generation, writer: ShardWriter) -> None:
-    versions: dict[str, int] = {}
-    deleted: set[str] = set()
-    # Writes that were under way at the mark may land after it.
-    under_way = (each for each in engine.store.entries(pending=True, generation=source.id) if not is_abandoned(each[1]))
-    for _, entry in itertools.chain(under_way, engine.store.entries(writer.generation.mark)):
-        if entry.generation != writer.generation.id:
-            deleted.update(entry.deleted)
-            for key in (*entry.upserted, *entry.deleted):
-                versions[key] = max(versions.get(key, 0), entry.version)
-    if versions:
-        log.info("carrying over %s documents written meanwhile", f"{len(versions):,}")
-    for ids in batched(versions, BATCH):
-        _copy(engine, source, writer, ids, versions, deleted)
+class _CatchUp:
+    """Copies the documents that the journal names since the target's mark.
 
+    A pending entry needs no copy: its writer will finish it, and then see that the target is joining.
+    """
 
-def _copy(
-    engine: Engine,
-    source: Generation,
-    writer: ShardWriter,
-    ids: Sequence[str],
-    floor: dict[str, int],
-    deleted: set[str],
-) -> None:
-    """Copy until the source holds still: a delete that overtakes a copy would otherwise be undone by it."""
-    for _ in range(_ROUNDS):
-        held = newest_copies(engine.locate(writer.generation, ids))
-        wanted = newest_copies(engine.locate(source, ids, sources=True))
-        writes = [
-            Write(key, None, held[key].version + 1)
-            for key in ids
-            if key in deleted and key in held and key not in wanted
-        ]
-        for key, copy in wanted.items():
-            # A sync resets the versions in the indices; the journal still has them.
-            version = max(copy.version - copy.version % VERSION_STRIDE, floor[key])
-            if version > BUILT_VERSION and (key not in held or held[key].version < version):
-                writes.append(Write(key, copy.source, version))
-        if not writes:
-            return
-        if rejected := writer.write(writes).rejected:
-            raise ConflictError(f"a document written meanwhile does not fit the new mapping: {describe(rejected[0])}")
-        remaining = newest_copies(engine.locate(source, list(wanted)))
-        # Newer versions reach the target by their own writers.
-        ids = [key for key in wanted if key not in remaining]
-        deleted.update(ids)
-    raise ConflictError("writes kept overtaking the switch; try again")
+    def __init__(self, engine: Engine, source: Generation, writer: ShardWriter, force: bool) -> None:
+        self._engine, self._source, self._writer, self._force = engine, source, writer, force
+        self._versions: dict[str, int] = {}
+        self._deleted: set[str] = set()
+
+    def run(self) -> None:
+        target = self._writer.generation
+        for _, entry in self._engine.store.entries(target.mark):
+            if not (entry.pending or entry.carried or entry.generation == target.id):
+                self._deleted.update(entry.deleted)
+                for key in (*entry.upserted, *entry.deleted):
+                    self._versions[key] = max(self._versions.get(key, 0), entry.version)
+        if self._versions:
+            log.info("carrying over the writes to %s documents", f"{len(self._versions):,}")
+        for ids in batched(self._versions, BATCH):
+            self._copy(ids)
+
+    def _in_source(self, ids: Sequence[str], sources: bool = False) -> dict[str, Copy]:
+        return newest_copies(self._engine.locate(self._source, ids, sources, partial=self._force))
+
+    def _copy(self, ids: Sequence[str]) -> None:
+        """Copy until the source holds still: a delete that overtakes a copy would otherwise be undone by it."""
+        for _ in range(_ROUNDS):
+            held = newest_copies(self._engine.locate(self._writer.generation, ids))
+            wanted = self._in_source(ids, sources=True)
+            writes, lost = [], []
+            for key in ids:
+                if copy := wanted.get(key):
+                    # A sync resets the versions in the indices; the journal still has them.
+                    version = max(copy.version - copy.version % VERSION_STRIDE, self._versions[key])
+                    if key not in held or held[key].version < version:
+                        writes.append(Write(key, copy.source, version))
+                elif key in self._deleted and key in held:
+                    writes.append(Write(key, None, held[key].version + 1))
+                elif key not in self._deleted and self._force:
+                    lost.append(Rejection(key, "its shard does not answer"))
+            self._give_up(lost + (self._writer.write(writes, carried=True).rejected if writes else []))
+            # Newer versions reach the target by their own writers.
+            ids = list(wanted.keys() - self._in_source(list(wanted)).keys()) if writes else []
+            if not ids:
+                return
+            self._deleted.update(ids)
+        raise ConflictError("writes kept overtaking the switch; try again")
+
+    def _give_up(self, rejections: Sequence[Rejection]) -> None:
+        if rejections and not self._force:
+            target = self._writer.generation.id
+            raise ConflictError(
+                f"a live write does not fit the mapping of generation {target}: {describe(rejections[0])}"
+            )
+        for rejection in rejections:
+            log.warning("not carried over: %s", describe(rejection))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from mico_os.engines.fields import parents_of
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.definitions import find_field
 from mico_os.engines.opensearch.faults import Fault
@@ -16,7 +17,9 @@ from mico_os.records import Json, TextField
 from mico_os.text.languages import DEFAULT_LANGUAGE, LANGUAGES
 
 # What shapes indexing and querying. The rest belongs to the old index's life: shards, blocks, pipelines.
-_CARRIED = re.compile(r"index\.(analysis\.|similarity\.|mapping\.|highlight\.|query\.|sort\.|knn|codec|max_)")
+_CARRIED = re.compile(
+    r"index\.(analysis\.|similarity\.|mapping\.|highlight\.|query\.|sort\.|knn|codec|max_(?!result_window))"
+)
 _HARMLESS_OPTIONS = {"type", "fields", "store", "term_vector", "fielddata", "meta", "position_increment_gap"}
 
 
@@ -96,8 +99,7 @@ def is_plain(definition: Json, text_fields: Sequence[TextField]) -> bool:
 
 
 def _is_nested(mappings: Json, path: str) -> bool:
-    parents = (path[: dot.start()] for dot in re.finditer(r"\.", path))
-    return any((find_field(mappings, parent) or {}).get("type") == "nested" for parent in parents)
+    return any((find_field(mappings, parent) or {}).get("type") == "nested" for parent in parents_of(path))
 
 
 def routing_language(definition: Json, text_fields: Sequence[TextField]) -> str:

@@ -3,16 +3,17 @@
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
-from mico_os.engines.manifest import Generation
+from mico_os.engines.manifest import Generation, Manifest
 from mico_os.engines.protocol import Engine
-from mico_os.errors import ConflictError, MicoError, RejectedError, Rejection, UsageError
+from mico_os.errors import ConflictError, InputError, MicoError, RejectedError, Rejection, UsageError
 from mico_os.indexing.bundle import Bundle
-from mico_os.indexing.generations import live_generation, read_manifest
+from mico_os.indexing.generations import change_manifest, live_generation, read_manifest
 from mico_os.indexing.shard_writer import ShardWriter, Write
 from mico_os.inputs import Layout, ReadOptions, Source, as_id, read_corpus, read_documents
-from mico_os.records import Document
+from mico_os.records import Document, TextField
 
 MAX_ID_BYTES = 512
 BATCH = 1000
@@ -52,9 +53,20 @@ class Writer:
 
     def upsert(self, source: Source, read: ReadOptions | None, layout: Layout) -> int:
         """Reads the source whole first, so that a bad document stops the call before anything is written."""
+        fields = [field.name for field in layout.text_fields]
+        if read and not {TextField.parse(each).name for each in read.text_fields} <= set(fields):
+            raise UsageError(f"the index searches {', '.join(fields)}; an upsert cannot choose other text fields")
+        if isinstance(source, Iterator):
+            if not (first := list(itertools.islice(source, 1))):
+                return 0
+            source = itertools.chain(first, source)
         if read is None and isinstance(source, list | tuple) and all(isinstance(each, dict) for each in source):
             return self._upsert(read_documents(source, layout))
-        with read_corpus(source, read, like=layout) as corpus:
+        with read_corpus(source, read and replace(read, text_fields=()), like=layout) as corpus:
+            if not any(any(document.texts) for document in corpus):
+                raise InputError(
+                    f"no document has text in {' or '.join(fields)}, and an upsert replaces whole documents"
+                )
             return self._upsert(corpus)
 
     def _upsert(self, documents: Iterable[Document]) -> int:
@@ -70,7 +82,7 @@ class Writer:
         return written
 
     def delete(self, ids: Iterable[Any]) -> int:
-        if isinstance(ids, str | bytes | int):
+        if isinstance(ids, str | bytes | dict) or not isinstance(ids, Iterable):
             raise UsageError("delete takes a list of ids")
         wanted = [key for key in dict.fromkeys(map(as_id, ids)) if not id_too_long(key)]
         return sum(self._write([Write(key, None) for key in batch])[1] for batch in batched(wanted, BATCH))
@@ -93,12 +105,14 @@ class Writer:
                 outcome = writer.write(writes)
             except MicoError:
                 self._next_repair = 0.0
-                manifest = read_manifest(self._engine)
-                if any(each.id == target.id for each in manifest.write_targets):
+                manifest = self._withdraw(target)
+                if manifest.is_live(target):
                     raise
                 if manifest.live is None:
                     raise ConflictError(f"{self._engine.name!r} was dropped during the write") from None
                 continue
+            if outcome.rejected and target.joining and not self._withdraw(target).is_live(target):
+                outcome = outcome._replace(rejected=[])
             refused = {rejection.id for rejection in outcome.rejected}
             writes = [write._replace(version=outcome.version) for write in writes if write.id not in refused]
             rejected += outcome.rejected
@@ -106,3 +120,9 @@ class Writer:
             done.add(target.id)
             manifest = read_manifest(self._engine)
         return rejected, found
+
+    def _withdraw(self, target: Generation) -> Manifest:
+        """A generation that cannot take a write must not go live. Better to fail its build than the write."""
+        if not target.joining:
+            return read_manifest(self._engine)
+        return change_manifest(self._engine, lambda manifest: manifest.withdrawing(target))

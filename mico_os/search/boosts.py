@@ -6,6 +6,7 @@ from math import log
 from typing import NamedTuple
 
 from mico_os.engines.protocol import K1, Schema
+from mico_os.indexing.word_changes import is_unsure
 from mico_os.text.statistics import FieldStatistics
 
 _CACHED_FREQUENCIES = 400_000
@@ -14,6 +15,7 @@ _CACHED_FREQUENCIES = 400_000
 class Spread(NamedTuple):
     """A term in one field."""
 
+    key: int
     by_shard: dict[int, int]  # the documents that hold it
     documents: int
     idf: float
@@ -30,19 +32,34 @@ class FieldBoosts:
         self._documents = [max(count, 1) for count in statistics.documents.tolist()]
         self._corpus = max(int(statistics.documents.sum()), 1)
         self._scales = scales
+        self._diluting: dict[int, dict[int, int]] = {}  # by term key and shard
+        self.unsure_words: set[int] = set()
         self.spread = functools.lru_cache(_CACHED_FREQUENCIES // len(scales))(self._spread)
 
     def _spread(self, key: int) -> Spread:
         shards, frequencies = self._statistics.lookup(key)
         by_shard = dict(zip(shards.tolist(), frequencies.tolist(), strict=True))
         documents = sum(by_shard.values())
-        return Spread(by_shard, documents, idf(self._corpus, max(documents, 1)))
+        return Spread(key, by_shard, documents, idf(self._corpus, max(documents, 1)))
+
+    def dilute(self, key: int, shard: int, documents: int) -> None:
+        """Count written documents that lack a word which most of their shard holds."""
+        counts = self._diluting.setdefault(key, {})
+        counts[shard] = counts.get(shard, 0) + documents
+        if is_unsure(counts[shard], self._documents[shard] - self.spread(key).by_shard[shard]):
+            self.unsure_words.add(key)
+
+    def _local_idf(self, spread: Spread, shard: int) -> float:
+        documents = self._documents[shard]
+        if spread.key in self._diluting:
+            documents += self._diluting[spread.key].get(shard, 0)
+        return idf(documents, spread.by_shard.get(shard, 1))
 
     def word(self, spread: Spread, shard: int) -> float:
-        return self._scales[shard] * spread.idf / idf(self._documents[shard], spread.by_shard.get(shard, 1))
+        return self._scales[shard] * spread.idf / self._local_idf(spread, shard)
 
     def phrase(self, spreads: Sequence[Spread], shard: int) -> float:
-        local = sum(idf(self._documents[shard], spread.by_shard.get(shard, 1)) for spread in spreads)
+        local = sum(self._local_idf(spread, shard) for spread in spreads)
         return self._scales[shard] * sum(spread.idf for spread in spreads) / local
 
 

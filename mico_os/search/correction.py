@@ -49,7 +49,7 @@ class Corrector:
 
     def text(self, text: str, fields: Sequence[TextField]) -> Json:
         """The default query: any word in any text field, with the fields' scores added up."""
-        words = self._analyzer.words(text)
+        words = self._words(text)
         if not words:
             return leaves.either([{"match": {field.name: text}} for field in fields])
         if len(words) * len(fields) > MAX_WORD_CLAUSES:
@@ -74,6 +74,13 @@ class Corrector:
         self.approximate = True
         return clause
 
+    def _words(self, text: str) -> list[Word]:
+        words = self._analyzer.words(text)
+        for boosts in self._boosts.values():
+            if boosts.unsure_words and any(word.key in boosts.unsure_words for word in words):
+                self.approximate = True
+        return words
+
     def _leaf(self, kind: str, spec: Json) -> Json | None:
         if kind == "multi_match":
             options, style = spec, spec.get("type", "best_fields")
@@ -91,7 +98,7 @@ class Corrector:
             and any(name in self._boosts for name, _ in fields)
         ):
             return None
-        words = self._analyzer.words(str(options["query"]))
+        words = self._words(str(options["query"]))
         if not words:
             self.approximate |= any(name not in self._boosts for name, _ in fields)
             return {kind: spec}

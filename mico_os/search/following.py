@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from mico_os.engines.manifest import Generation
 from mico_os.engines.protocol import Engine
-from mico_os.errors import EngineError, FormatError
+from mico_os.errors import EngineError, FormatError, NotFoundError
 from mico_os.indexing.bundle import Bundle
 from mico_os.indexing.generations import live_generation, read_manifest
 from mico_os.search.boosts import FieldBoosts, field_boosts
@@ -37,7 +37,7 @@ class Follower:
         self._engine = engine
         self._interval = interval
         self._locks: dict[int, threading.Lock] = {}
-        self._looked = -float("inf")
+        self._began = self._looked = -float("inf")
         self._view: View | None = None
         self._other: tuple[str, Bundle] | None = None
 
@@ -46,26 +46,41 @@ class Follower:
         return self._view if time.monotonic() - self._looked < self._interval else None
 
     def current(self) -> View:
-        return self.if_fresh() or self.refresh(time.monotonic() - self._interval)
+        """One search at a time pays for a look. The others go on with the view that there is."""
+        if view := self.if_fresh():
+            return view
+        lock, view = self._lock(), self._view
+        if view is None or not lock.acquire(blocking=False):
+            return view or self.refresh(-float("inf"))
+        try:
+            return self._refresh()
+        finally:
+            lock.release()
 
     def refresh(self, since: float | None = None) -> View:
-        """A view from a look that began after `since`, by default now. An outage leaves the last one in use."""
+        """A view from a look that began after `since`, by default now."""
         since = time.monotonic() if since is None else since
-        with self._locks.setdefault(os.getpid(), threading.Lock()):
-            if self._view is not None and self._looked > since:
-                return self._view
-            # Set first, so that other threads search on while a new model downloads.
-            self._looked = time.monotonic()
-            try:
-                self._view = self._look()
-            except (EngineError, FormatError) as error:
-                if self._view is None:
-                    raise
-                log.warning("could not check %r for changes: %s", self._engine.name, error)
-            except BaseException:
-                self._view = None
+        with self._lock():
+            return self._view if self._view and self._began > since else self._refresh()
+
+    def _lock(self) -> threading.Lock:
+        return self._locks.setdefault(os.getpid(), threading.Lock())
+
+    def _refresh(self) -> View:
+        """An outage leaves the last view in use."""
+        self._began = self._looked = time.monotonic()
+        try:
+            self._view = self._look()
+        except (EngineError, FormatError) as error:
+            if self._view is None:
                 raise
-            return self._view
+            log.warning("could not check %r for changes: %s", self._engine.name, error)
+        except NotFoundError:
+            self._view = None
+            raise
+        finally:
+            self._looked = time.monotonic()
+        return self._view
 
     def bundle_of(self, generation: Generation) -> Bundle:
         view, other = self._view, self._other
@@ -106,5 +121,7 @@ class Follower:
                 for key, shard in entry.words:
                     if shard not in (shards := view.fresh_words.get(key, ())):
                         view.fresh_words[key] = (*shards, shard)
+                for number, *dilution in entry.dilutions if entry.id not in view.entries else ():
+                    list(view.boosts.values())[number].dilute(*dilution)
                 view.entries.add(entry.id)
                 view.position = position

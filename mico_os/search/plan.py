@@ -5,8 +5,9 @@ import time
 import zlib
 from collections.abc import Sequence
 
+from mico_os.engines.manifest import shard_of
 from mico_os.engines.protocol import Answer, Engine, Search, Steps
-from mico_os.indexing.shard_writer import RARE_DOCUMENTS
+from mico_os.indexing.word_changes import RARE_DOCUMENTS
 from mico_os.records import Json
 from mico_os.search.correction import Corrector
 from mico_os.search.following import View
@@ -130,7 +131,7 @@ class Plan:
         for hit in response["hits"]["hits"]:
             # A document is in two shards for a moment while an edit moves it.
             if hit["_id"] not in hits:
-                shard = int(hit["_index"].rpartition(".")[2])
+                shard = shard_of(hit["_index"])
                 hits[hit["_id"]] = Hit(
                     hit["_id"], hit["_score"], hit.get("_source", {}), shard, hit.get("highlight", {})
                 )
@@ -139,11 +140,13 @@ class Plan:
         all_documents, largest_of_all = self._view.bundle.exhaustive_cost
         total = response["hits"]["total"]
         whole = len(shards) == generation.shards and not response.get("terminated_early")
+        if not whole:
+            total["relation"] = "gte"  # also for code that reads the raw response
         return Result(
             hits=list(hits.values()),
             shards=shards,
             total=total["value"],
-            total_is_exact=whole and total["relation"] == "eq",
+            total_is_exact=total["relation"] == "eq",
             aggregations=response.get("aggregations", {}),
             aggregations_are_partial="aggregations" in response and not (whole and aggregated == generation.shards),
             approximate_scores=self._approximate,

@@ -11,7 +11,7 @@ DEFAULT_SIZE = 10
 MAX_WINDOW = 10_000
 MAX_DEPTH = 100
 # The best shards by relevance say nothing about an order by price, and a cursor cannot follow a widening.
-_NEEDS_ALL_SHARDS = ("sort", "search_after", "collapse")
+_NEEDS_ALL_SHARDS = ("search_after", "collapse", "suggest")
 _BY_SCORE: list[Any] = ["_score", {"_score": "desc"}, {"_score": {"order": "desc"}}]
 _FIELD_CLAUSES = ("match", "match_phrase", "match_phrase_prefix", "match_bool_prefix")
 _TEXT_CLAUSES = ("multi_match", "combined_fields", "query_string", "simple_query_string")
@@ -68,7 +68,7 @@ def make_query(
         text = _checked_text(text)
     options = dict(_checked_json(body, "body")) if body is not None else {}
     clause = options.pop("query", None)
-    filters: list[Any] = [] if not filter else list(filter) if isinstance(filter, list | tuple) else [filter]
+    filters: list[Any] = [] if filter in (None, {}) else list(filter) if isinstance(filter, list | tuple) else [filter]
     for each in filters:
         _checked_json(each, "filter")
     offset = _whole_number(options.pop("from", 0), from_, "from_")
@@ -81,6 +81,8 @@ def make_query(
         raise UsageError("hits need their ids: use _source=False instead of stored_fields=_none_")
     if highlight and not isinstance(highlight, dict):
         names = [highlight] if isinstance(highlight, str) else highlight
+        if not isinstance(names, list | tuple):
+            raise UsageError("highlight takes a list of fields, or the highlight object of a search body")
         highlight = {"fields": {name: {} for name in names}, "encoder": "html"}
     for key, value in (("sort", sort), ("highlight", highlight or None), ("_source", _source), ("aggs", aggs)):
         if value is not None:
@@ -101,12 +103,12 @@ def make_query(
 def _settle_options(options: Json, window: int) -> bool:
     """Returns whether the options call for all shards."""
     order = options.get("sort")
-    if "search_after" not in options and (not order or order in _BY_SCORE or order in [[each] for each in _BY_SCORE]):
-        options.pop("sort", None)
-    counted = options.get("track_total_hits", True)
-    if counted is not True and isinstance(counted, int):
-        options["track_total_hits"] = max(counted, window, 1)  # widening needs the count up to the page's end
-    return any(key in options for key in _NEEDS_ALL_SHARDS)
+    by_score = not order or order in _BY_SCORE or order in [[each] for each in _BY_SCORE]
+    counted = str(options.get("track_total_hits", True)).lower()
+    if counted != "true":
+        # Widening needs the count up to the page's end.
+        options["track_total_hits"] = max(int(counted) if counted.isdecimal() else 1, window)
+    return not by_score or any(key in options for key in _NEEDS_ALL_SHARDS)
 
 
 def _checked_text(text: Any) -> str:

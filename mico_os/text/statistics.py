@@ -9,6 +9,7 @@ import numpy as np
 from mico_os.text.counting import Array, CountedDocuments
 
 _SHARD_BITS = 16
+_BLOCK = 1 << 20
 _LEAST_UNMERGED = 2_000_000
 
 
@@ -26,6 +27,18 @@ class FieldStatistics(NamedTuple):
         at = int(self.keys.searchsorted(key))
         start, end = self.starts[at : at + 2] if at < len(self.keys) and self.keys[at] == key else (0, 0)
         return self.shards[start:end], self.frequencies[start:end]
+
+
+def dominant_words(field: FieldStatistics) -> list[dict[int, int]]:
+    """For each shard, the terms that over half of its documents hold, each with the number that lack it."""
+    dominant: list[dict[int, int]] = [{} for _ in field.documents]
+    for start in range(0, len(field.shards), _BLOCK):
+        shards, frequencies = field.shards[start : start + _BLOCK], field.frequencies[start : start + _BLOCK]
+        lacking = field.documents[shards] - frequencies
+        for at in np.flatnonzero(lacking < frequencies).tolist():
+            key = field.keys[field.starts.searchsorted(start + at, "right") - 1]
+            dominant[shards[at]][int(key)] = int(lacking[at])
+    return dominant
 
 
 def save_statistics(fields: Sequence[FieldStatistics], folder: Path) -> None:

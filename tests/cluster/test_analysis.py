@@ -14,7 +14,8 @@ from tests.support.shared_data import data_set
 
 AWKWARD = (
     "O'Reilly's 3.5in 1,000.5 U.S.A. e-mail a_b __ foo@bar.com http://x.org/a?b=1 it’s DOGS’ a:b 1:2 1;2 x.1 ½ m² "
-    "ΟΔΟΣ İstanbul ISPARTA Straße l'avion L’Été dell'arte 漢字かなカタカナ 한국어 ภาษาไทย צה\"ל cafe\u0301 soft\u00adhyphen "
+    "ΟΔΟΣ İstanbul ISPARTA Straße l'avion L’Été dell'arte 漢字かなカタカナ 한국어 ภาษาไทย "
+    'צה"ל cafe\u0301 soft\u00adhyphen '
     "10\u202f000 a\u00a0b 👍🏽 ❤️ 🇳🇱 © university organized pastes geologists evenings " + "x" * 300
 )
 SAMPLES = {
@@ -27,7 +28,7 @@ SAMPLES = {
     "tamil": "புத்தகங்கள் மரங்களில்",
     "yiddish": "קינדער געזאגט",
 }
-LATIN = "verwendet ereignisse nationalités bibliotecas lavorando huizen etxeetan kitaplar asukoht skrivet membacakan lipsește"
+LATIN = "verwendet ereignisse nationalités bibliotecas lavorando huizen etxeetan kitaplar asukoht skrivet lipsește"
 NEWER_THAN_LUCENE_8 = {"greek", "hindi", "indonesian", "nepali", "serbian", "tamil", "yiddish"}
 
 

@@ -5,6 +5,7 @@ import collections
 import itertools
 import json
 import random
+import threading
 
 import pytest
 import tenacity
@@ -212,3 +213,35 @@ def test_256_shards_a_long_name_and_a_300_word_query(newest):
         assert client.search("w1 w2 w3", exhaustive=True, allow_partial=True).failed_shards.keys() == {order[-1]}
     mico_os.drop(name, **newest.where)
     assert not newest.stored("nnnn")
+
+
+def test_a_forced_rollback_from_a_generation_that_lost_a_shard(cluster, name, shop_model, caplog):
+    live = [cluster.index(name, catalogue(40), model=shop_model) for _ in range(2)][1]
+    with cluster.client(name) as client:
+        client.upsert([{"id": topic, "text": TOPICS[topic]} for topic in ("tools", "music")])
+        cluster.call("DELETE", "/" + live.indices[client.search(filter={"term": {"id": "music"}}).hits[0].shard])
+    with pytest.raises(mico_os.ConflictError, match="--force"):
+        mico_os.rollback(name, **cluster.where)
+    assert mico_os.rollback(name, force=True, **cluster.where).documents == 41
+    assert "not carried over: 'music'" in caplog.text
+
+
+def test_a_slow_look_at_the_manifest_holds_up_only_one_search(newest, name, shop_model):
+    newest.index(name, model=shop_model)
+    stall, stalled, release = threading.Event(), threading.Event(), threading.Event()
+
+    def answer(exchange):
+        if stall.is_set() and "manifest" in exchange.path:
+            stalled.set()
+            release.wait(60)
+
+    with proxy(newest.url, answer) as url, mico_os.Client(name, url, refresh_interval=0) as client:
+        client.refresh()
+        stall.set()
+        looking = threading.Thread(target=client.search, args=["drill"])
+        looking.start()
+        stalled.wait(60)
+        assert len(client.search("drill").hits) == 10
+        assert looking.is_alive()
+        release.set()
+        looking.join()

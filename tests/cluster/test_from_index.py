@@ -112,3 +112,13 @@ def test_a_mapping_file_in_a_code_page_is_not_guessed_at(newest, name, tmp_path)
     (tmp_path / "mapping.json").write_bytes('{\n"properties": {"дрель": {"type": "text"}}}'.encode("cp1251"))
     with pytest.raises(mico_os.InputError, match="line 2: not Unicode"):
         newest.index(name, mapping=tmp_path / "mapping.json")
+
+
+def test_a_strict_mapping_and_a_small_result_window_do_not_stop_writes(newest, name, shop_model):
+    mappings = {"dynamic": "strict", "properties": {"title": {"type": "text"}, "text": {"type": "text"}}}
+    definition = {"settings": {"max_result_window": 1000}, "mappings": mappings}
+    source = newest.ordinary(
+        [{key: each[key] for key in ("title", "text")} for each in catalogue()], definition=definition
+    )
+    mico_os.index(name, from_index=source, model=shop_model, **newest.where)
+    assert newest.client(name).upsert([{"id": number, "text": "drill"} for number in range(300)]) == 300

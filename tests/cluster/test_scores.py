@@ -3,7 +3,7 @@
 import pytest
 
 from mico_os import ReadOptions
-from tests.support.shop import QUERIES, catalogue
+from tests.support.shop import QUERIES, TOPICS, catalogue
 
 DOCUMENTS = [
     {key: value for key, value in each.items() if key != "title" or each["topic"] != "garden" or number % 3}
@@ -114,3 +114,14 @@ def test_a_text_past_the_clause_limit_is_answered(pair):
     assert scores(pair[0].search(text, exhaustive=True)) == pytest.approx(
         scores(pair[0].search("drill", exhaustive=True))
     )
+
+
+def test_writes_do_not_inflate_a_word_that_a_whole_shard_holds(cluster, name):
+    cluster.index(name, [each | {"text": f"{each['text']} {each['topic']}"} for each in catalogue(200)], shards=4)
+    with cluster.client(name) as client:
+        before = scores(client.search("tools guitar", exhaustive=True, size=200))
+        client.upsert([{"id": number, "text": TOPICS["tools"]} for number in range(3)])
+        after = client.search("tools guitar", exhaustive=True, size=200)
+        assert scores(after) == pytest.approx(before, rel=0.02)
+        assert (after.approximate_scores, client.search("guitar").approximate_scores) == (True, False)
+    assert "sync" in cluster.status(name).advice[0]

@@ -13,27 +13,9 @@ import mico_os
 from mico_os import ConflictError, EngineError, FormatError, InputError, NotFoundError, RejectedError, UsageError
 from mico_os.engines import manifest
 from mico_os.engines.connect import connect
-from mico_os.engines.embedded.engine import EmbeddedEngine
-from mico_os.engines.opensearch.engine import OpenSearchEngine
+from tests.support.interleaving import after
 from tests.support.load import searching
 from tests.support.shop import catalogue
-
-
-def engine_class(place):
-    return OpenSearchEngine if place.url else EmbeddedEngine
-
-
-def after(monkeypatch, owner, method, action):
-    """Run `action` once, just after the next call of a method."""
-    real = getattr(owner, method)
-
-    def patched(*arguments):
-        monkeypatch.setattr(owner, method, real)
-        result = real(*arguments)
-        action()
-        return result
-
-    monkeypatch.setattr(owner, method, patched)
 
 
 def test_shards_hold_what_assign_says(place, name, shop_model):
@@ -87,8 +69,8 @@ def test_a_failed_build_leaves_nothing_and_the_previous_one_serving(place, name,
         place.index(name, "no-such-file.jsonl")
     with pytest.raises(InputError):
         place.index(name, catalogue(3), shards=4)
-    real = engine_class(place).load
-    monkeypatch.setattr(engine_class(place), "load", lambda *given: real(*given[:3], itertools.islice(given[3], 399)))
+    real = place.engine_class.load
+    monkeypatch.setattr(place.engine_class, "load", lambda *given: real(*given[:3], itertools.islice(given[3], 399)))
     with pytest.raises(EngineError, match="nothing went live"):
         place.index(name, model=shop_model)
     assert place.stored(name) == before
@@ -109,7 +91,7 @@ def test_rejected_documents_are_reported_and_the_rest_go_live(place, name):
 
 
 def test_the_later_of_two_builds_wins_whole(place, name, shop_model, monkeypatch):
-    after(monkeypatch, engine_class(place), "create", lambda: place.index(name, catalogue(50), model=shop_model))
+    after(monkeypatch, place.engine_class, "create", lambda: place.index(name, catalogue(50), model=shop_model))
     with pytest.raises(ConflictError, match="another build"):
         place.index(name, model=shop_model)
     live = place.status(name)
@@ -131,10 +113,10 @@ def test_builds_started_together_leave_one_whole(place, name, shop_model):
 def test_a_sync_and_a_build_that_overlap_leave_the_build(place, name, shop_model, monkeypatch):
     place.index(name, catalogue(40), model=shop_model)
     place.client(name).delete(["p1"])
-    after(monkeypatch, engine_class(place), "load", lambda: mico_os.sync(name, **place.where))
+    after(monkeypatch, place.engine_class, "load", lambda: mico_os.sync(name, **place.where))
     assert place.index(name, catalogue(50), model=shop_model).documents == 50
     place.client(name).delete(["p1"])
-    after(monkeypatch, engine_class(place), "load", lambda: place.index(name, catalogue(60), model=shop_model))
+    after(monkeypatch, place.engine_class, "load", lambda: place.index(name, catalogue(60), model=shop_model))
     with pytest.raises(ConflictError):
         mico_os.sync(name, **place.where)
     assert len(place.contents(name)) == 60
@@ -145,7 +127,7 @@ def test_writes_made_during_a_build_are_in_it(place, name, shop_model, monkeypat
     place.index(name, catalogue(40), model=shop_model)
     edits = [{"id": "p0", "text": "violin cello"}, {"id": "new", "text": "zeppelin guitar"}]
     with place.client(name) as client:
-        after(monkeypatch, engine_class(place), step, lambda: (client.upsert(edits), client.delete(["p1", "p45"])))
+        after(monkeypatch, place.engine_class, step, lambda: (client.upsert(edits), client.delete(["p1", "p45"])))
         place.index(name, catalogue(50), model=shop_model)
     expected = {each["id"]: each for each in catalogue(50) + edits if each["id"] not in ("p1", "p45")}
     assert place.contents(name) == expected
@@ -220,3 +202,30 @@ def test_a_newer_manifest_is_refused(place, name, shop_model, monkeypatch):
     for attempt in (lambda: place.client(name).search("drill"), lambda: place.index(name, model=shop_model)):
         with pytest.raises(FormatError, match="upgrade mico-os"):
             attempt()
+
+
+def rebuilt_with_prices_as_text(place, name, model):
+    place.index(name, catalogue(40), model=model)
+    place.index(name, [each | {"price": "on request"} for each in catalogue(50)], model=model)
+
+
+def test_a_write_that_does_not_fit_the_old_mapping_stops_a_rollback_unless_forced(place, name, shop_model, caplog):
+    rebuilt_with_prices_as_text(place, name, shop_model)
+    place.client(name).upsert([{"id": "odd", "text": "saw", "price": "EUR 7"}, {"id": "fits", "text": "saw"}])
+    with pytest.raises(ConflictError, match=r"'odd'.*--force"):
+        mico_os.rollback(name, **place.where)
+    assert place.status(name).documents == 52
+    assert mico_os.rollback(name, force=True, **place.where).documents == 41
+    assert "not carried over: 'odd'" in caplog.text
+
+
+def test_a_write_that_the_joining_generation_rejects_succeeds_and_stops_the_switch(
+    place, name, shop_model, monkeypatch
+):
+    rebuilt_with_prices_as_text(place, name, shop_model)
+    odd = {"id": "odd", "text": "saw", "price": "EUR 7"}
+    with contextlib.closing(connect(name, **place.where)) as engine:
+        after(monkeypatch, type(engine.store), "last_position", lambda: place.client(name).upsert([odd]))
+    with pytest.raises(ConflictError, match="during the switch"):
+        mico_os.rollback(name, **place.where)
+    assert place.contents(name)["odd"] == odd

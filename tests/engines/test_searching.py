@@ -2,6 +2,7 @@
 
 import asyncio
 import collections
+import datetime
 import logging
 
 import pytest
@@ -78,6 +79,7 @@ def test_a_text_with_no_known_word_searches_all_shards_and_finds_nothing(client,
             lambda d: "2024-03-05" < d["added"] <= "2024-06-10",
         ),
         ({"range": {"added": {"lt": "2024-02-01T01:00:00+02:00"}}}, lambda d: d["added"] < "2024-02-01"),
+        ({"range": {"added": {"gte": datetime.date(2024, 12, 1)}}}, lambda d: d["added"] >= "2024-12-01"),
         ({"exists": {"field": "note"}}, lambda d: "note" in d),
         ({"prefix": {"brand": "cr"}}, lambda d: d["brand"] == "crane"),
         ({"ids": {"values": ["p1", "p2", "nothing"]}}, lambda d: d["id"] in ("p1", "p2")),
@@ -148,7 +150,10 @@ def test_sorting_by_a_field_covers_all_shards(client):
     prices = sorted((each["price"] for each in DOCUMENTS if "drill" in each["title"] + each["text"]), reverse=True)
     result = client.search("drill", top=1, sort=[{"price": "desc"}], from_=2, size=5)
     assert [hit.source["price"] for hit in result.hits] == prices[2:7]
-    assert len(client.search("drill", top=1, sort=["_score"]).shards) == 1
+    by_score = client.search("drill", top=1, sort=["_score"], body={"track_total_hits": "false"})
+    assert (len(by_score.shards), by_score.raw["hits"]["total"]["relation"]) == (1, "gte")
+    with pytest.raises(QueryError, match="prize"):
+        client.search("drill", sort=["prize"])
 
 
 def test_source_and_highlight(client):
@@ -213,6 +218,8 @@ def test_best_fields_scores_the_best_field(client):
         {"text": {"match": {}}},
         {"text": "word " * 5000},
         {"timeout": 0},
+        {"highlight": True},
+        {"filter": 0},
     ],
 )
 def test_wrong_arguments(client, arguments):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,8 +11,7 @@ import pytest
 
 import mico_os
 from mico_os import InputError, RejectedError, UsageError
-from mico_os.engines.embedded.engine import EmbeddedEngine
-from mico_os.engines.opensearch.engine import OpenSearchEngine
+from tests.support.interleaving import after
 from tests.support.shop import QUERIES, TOPICS, catalogue, product
 
 
@@ -81,8 +81,9 @@ def test_a_rejected_document_sinks_only_itself_and_keeps_its_old_version(client,
 def test_bad_arguments_write_nothing(client, place, name):
     with pytest.raises(InputError):
         client.upsert([{"id": "fine", "text": "kettle"}, {"text": "no id"}])
-    with pytest.raises(UsageError):
-        client.delete("p1")
+    for ids in ("p1", None, {"id": "p1"}):
+        with pytest.raises(UsageError):
+            client.delete(ids)
     assert place.status(name).writes_since_sync == 0
 
 
@@ -111,7 +112,7 @@ def test_two_writers_leave_one_copy(client, place, name):
 
 @pytest.mark.parametrize("crash_before", [1, 2, 3])
 def test_a_crash_midway_loses_nothing_and_the_next_writer_repairs_it(client, place, name, monkeypatch, crash_before):
-    engine = OpenSearchEngine if place.url else EmbeddedEngine
+    engine = place.engine_class
     real, calls = engine.apply, []
 
     def apply(*arguments):
@@ -185,3 +186,48 @@ def test_random_writes_and_rebuilds_agree_with_a_dictionary(place, name, shop_mo
                     mico_os.rollback(name, **place.where)
                     live, previous = previous, live
             assert place.contents(name) == live, step
+
+
+def test_a_delete_is_not_undone_by_an_earlier_edit_that_is_moving(client, place, name, monkeypatch):
+    after(monkeypatch, place.engine_class, "apply", lambda: place.client(name).delete(["p0"]))
+    client.upsert([{"id": "p0", "text": TOPICS["music"]}])
+    assert "p0" not in place.contents(name)
+
+
+def test_a_failed_write_does_not_override_the_next_build(client, place, name, shop_model, monkeypatch):
+    edits = [{"id": "p2", "text": "kettle"}, {"id": "gone", "text": "drill"}]
+    after(monkeypatch, place.engine_class, "apply", sys.exit)
+    with pytest.raises(SystemExit):
+        client.upsert(edits)
+    client.upsert(edits)
+    place.index(name, model=shop_model)
+    assert place.contents(name) == {each["id"]: each for each in catalogue()}
+
+
+def test_a_new_field_has_one_type_in_all_shards(client, place, name):
+    client.upsert([{"id": "a", "text": TOPICS["tools"], "code": 5, "meta": "x", "serial": 2**60 + 1}])
+    for _ in range(2):
+        with place.client(name) as other, pytest.raises(RejectedError) as raised:
+            music = {"text": TOPICS["music"]}
+            other.upsert([music | {"id": "b", "code": "A7"}, music | {"id": "c", "meta": {"a": 1}}])
+        assert len(raised.value.rejected) == 2
+        assert client.search("guitar drill", sort=[{"code": "DESC"}]).hits[0].id == "a"
+        assert [client.search(filter={"term": {"serial": 2**60 + step}}).total for step in (0, 1)] == [0, 1]
+        mico_os.sync(name, **place.where)
+
+
+def test_a_fraction_in_a_field_of_whole_numbers_is_not_cut(place, name):
+    place.index(name, [{"id": n, "text": "drill", "cost": n, "serial": 2**60 + n} for n in range(4)], shards=1)
+    with place.client(name) as client:
+        client.upsert([{"id": "new", "text": "drill", "cost": 2.5}])
+        assert [hit.id for hit in client.search(filter={"range": {"cost": {"gt": 2, "lt": 3}}}).hits] == ["new"]
+        assert [hit.id for hit in client.search(filter={"term": {"serial": 2**60 + 1}}).hits] == ["1"]
+
+
+def test_an_upsert_that_would_lose_its_text_is_refused(client, place, name, tmp_path):
+    (tmp_path / "edits.csv").write_text("id,name\np1,zeppelin\n")
+    with pytest.raises(UsageError, match="title, text"):
+        client.upsert(tmp_path / "edits.csv", read=mico_os.ReadOptions(text_fields=["name"]))
+    with pytest.raises(InputError, match="title or text"):
+        client.upsert(tmp_path / "edits.csv")
+    assert (client.upsert(iter([])), place.status(name).writes_since_sync) == (0, 0)

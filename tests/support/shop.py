@@ -6,7 +6,11 @@ import secrets
 from dataclasses import dataclass
 from pathlib import Path
 
+from opensearchpy import OpenSearch, helpers
+
 import mico_os
+from mico_os.engines.embedded.engine import EmbeddedEngine
+from mico_os.engines.opensearch.engine import OpenSearchEngine
 from tests.support.nodes import call
 
 TOPICS = {
@@ -56,6 +60,10 @@ class Place:
     def flags(self):
         return ["--url", self.url] if self.url else ["--data-dir", str(self.data_dir)]
 
+    @property
+    def engine_class(self):
+        return OpenSearchEngine if self.url else EmbeddedEngine
+
     def call(self, method, path, body=None):
         return call(self.url, method, path, body)
 
@@ -96,8 +104,6 @@ class Place:
         return index
 
     def fill(self, index, documents):
-        from opensearchpy import OpenSearch, helpers
-
         with contextlib.closing(OpenSearch(self.url, timeout=120)) as client:
             actions = ({"_index": index, "_id": each.get("id"), "_source": each} for each in documents)
             helpers.bulk(client, actions, chunk_size=5000)

@@ -58,9 +58,14 @@ class EmbeddedEngine:
     def remove(self, generation: Generation) -> None:
         shutil.rmtree(self._folder / generation.id, ignore_errors=True)
 
-    def locate(self, generation: Generation, ids: Sequence[str], sources: bool = False) -> list[Copy]:
+    def locate(
+        self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
+    ) -> list[Copy]:
         index = self._index(generation)
         return [copy for _, copy in index.matches(index.among("id", ids))]
+
+    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
+        return dict(self._index(generation).current(schema).field_types)
 
     def scan(self, generation: Generation) -> Iterator[tuple[str, Json]]:
         return ((copy.id, copy.source) for _, copy in self._index(generation).matches(tantivy.Query.all_query()))
@@ -75,7 +80,7 @@ class EmbeddedEngine:
             return Answer(respond(self._index(generation), generation, schema, search.shards, body), {})
         except MicoError:
             raise
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise QueryError(f"the query is malformed ({type(error).__name__}: {error})") from None
 
     def run(self, steps: Steps[T]) -> T:

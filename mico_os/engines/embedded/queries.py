@@ -1,6 +1,5 @@
 """The common clauses of the query DSL, as tantivy queries. All others are refused by name."""
 
-import contextlib
 import operator
 import re
 from collections.abc import Callable, Iterable
@@ -9,7 +8,7 @@ from typing import Any
 from tantivy import Occur, Query
 
 from mico_os.engines.embedded.shard_index import ShardIndex, positioned_terms
-from mico_os.engines.embedded.values import SEPARATOR, kind_of, token, typed
+from mico_os.engines.embedded.values import SEPARATOR, token, typed
 from mico_os.engines.protocol import Schema
 from mico_os.errors import QueryError
 from mico_os.records import Json, TextField
@@ -31,6 +30,12 @@ def allow_only(options: Iterable[str], clause: str, *allowed: str) -> None:
 
 def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def one_of(value: Any, *choices: str) -> str:
+    if str(value).lower() not in choices:
+        raise QueryError(f"expected {' or '.join(choices)}, not {value!r}")
+    return str(value).lower()
 
 
 def _any_of(queries: Iterable[Query], least: int | None = None) -> Query:
@@ -61,7 +66,7 @@ class Translator:
             "match_none": lambda _: Query.empty_query(),
             "constant_score": lambda spec: Query.const_score_query(self.translate(spec["filter"]), 1),
             "ids": lambda spec: Query.const_score_query(self._index.among("id", map(str, spec["values"])), 1),
-            "exists": lambda spec: self._tokens([spec["field"] + SEPARATOR]),
+            "exists": self._exists,
         }
         by_field: dict[str, Callable[[str, Json], Query]] = {
             "match": self._match,
@@ -93,7 +98,9 @@ class Translator:
         if not (must or should or filters):
             filters = [Query.all_query()]
         must += [Query.const_score_query(each, 0) for each in filters]
-        least = _required(spec.get("minimum_should_match", 0), len(should)) if should else 0
+        least = _required(spec.get("minimum_should_match", 0), len(should))
+        if least > len(should):
+            return Query.empty_query()
         groups = ((Occur.Must, must), (Occur.Should, should), (Occur.MustNot, must_not))
         return Query.boolean_query([(occur, each) for occur, group in groups for each in group], least or None)
 
@@ -107,7 +114,7 @@ class Translator:
         if path not in self._text:
             return self._term(path, {"value": options["query"]})
         terms = [term for _, term in self._positioned(path, options["query"])]
-        every = str(options.get("operator")).lower() == "and"
+        every = one_of(options.get("operator", "or"), "and", "or") == "and"
         least = len(terms) if every or len(terms) < 2 else _required(options.get("minimum_should_match", 1), len(terms))
         queries = [Query.term_query(self._index.fields, self._text[path], term, "freq") for term in terms]
         return _any_of(queries, least if least > 1 else None)
@@ -124,20 +131,25 @@ class Translator:
         kind = spec.get("type", "best_fields")
         if kind not in ("best_fields", "most_fields", "phrase"):
             raise unsupported(f"multi_match of type {kind!r}")
-        fields = [TextField.parse(each) for each in listed(spec.get("fields", list(self._text)))]
+        fields = [TextField.parse(each) for each in listed(spec.get("fields", "*"))]
         if any("*" in field.name for field in fields):
-            raise unsupported("wildcards in the fields of multi_match")
+            raise unsupported("multi_match without fields, or with wildcards in them")
         build, keys = (self._phrase, ("query", "slop")) if kind == "phrase" else (self._match, _MATCH_OPTIONS)
         options = {key: spec[key] for key in keys if key in spec}
         queries = [Query.boost_query(build(field.name, options), field.weight) for field in fields]
         tie_breaker = spec.get("tie_breaker", kind == "most_fields")
         return Query.disjunction_max_query(queries, float(tie_breaker))
 
+    def _exists(self, spec: Json) -> Query:
+        if "*" in spec["field"]:
+            raise unsupported("wildcards in the field of exists")
+        return Query.all_query() if spec["field"] == "_id" else self._tokens([spec["field"] + SEPARATOR])
+
     def _tokens(self, tokens: list[str]) -> Query:
         return Query.const_score_query(self._index.among("values", tokens), 1)
 
     def _typed(self, path: str, value: Any, round_up: bool = False) -> Any:
-        kind = kind_of(self._schema, path, value)
+        kind = self._schema.field_types.get(path, "keyword")
         try:
             return typed(kind, value, round_up)
         except ValueError:
@@ -153,12 +165,7 @@ class Translator:
         self._refuse_keyword_suffix(path)
         if self._schema.field_types.get(path) == "date":
             return _any_of(self._range(path, {"gte": value, "lte": value}) for value in values)
-        tokens = [token(path, self._typed(path, value)) for value in values]
-        if path not in self._schema.field_types:  # a field that came with a live write may hold numbers
-            for value in values:
-                with contextlib.suppress(ValueError):
-                    tokens.append(token(path, typed("double", value)))
-        return self._tokens(tokens)
+        return self._tokens([token(path, self._typed(path, value)) for value in values])
 
     def _refuse_keyword_suffix(self, path: str) -> None:
         if path.endswith(".keyword") and path.removesuffix(".keyword") in self._schema.field_types:

@@ -11,9 +11,10 @@ from typing import Any
 
 from tantivy import Query
 
-from mico_os.engines.embedded.queries import Translator, allow_only, listed, unsupported
+from mico_os.engines.embedded.queries import Translator, allow_only, listed, one_of, unsupported
 from mico_os.engines.embedded.shard_index import ShardIndex
-from mico_os.engines.embedded.values import kind_of, leaves, typed
+from mico_os.engines.embedded.values import typed
+from mico_os.engines.fields import leaves
 from mico_os.engines.manifest import Generation
 from mico_os.engines.protocol import Copy, Schema
 from mico_os.errors import QueryError
@@ -35,13 +36,14 @@ Match = tuple[float, Copy]
 def respond(index: ShardIndex, generation: Generation, schema: Schema, shards: Sequence[int], body: Json) -> Json:
     started = time.perf_counter()
     allow_only(body, "a search body", *_KEYS)
+    schema = index.current(schema)
     translator = Translator(index, schema)
     query = translator.translate(body["query"])
     if len(shards) < generation.shards:
         query = query.and_must_match(Query.const_score_query(index.among("shard", shards), 0))
     start, end = body["from"], body["from"] + body["size"]
     aggregations = body.get("aggs", body.get("aggregations"))
-    order = [_sort_key(each) for each in listed(body.get("sort", []))]
+    order = [_sort_key(schema, each) for each in listed(body.get("sort", []))]
     if order or aggregations:
         matches = list(index.matches(query))
         total, page = len(matches), _sorted(schema, matches, order)[start:end]
@@ -73,17 +75,19 @@ def _values(schema: Schema, copy: Copy, path: str) -> list[Any]:
     for where, value in leaves(copy.source):
         if where == path:
             with contextlib.suppress(ValueError):
-                values.append(typed(kind_of(schema, path, value), value))
+                values.append(typed(schema.field_types[path], value))
     return values
 
 
-def _sort_key(spec: Any) -> tuple[str, bool]:
+def _sort_key(schema: Schema, spec: Any) -> tuple[str, bool]:
     ((path, options),) = spec.items() if isinstance(spec, dict) else [(spec, {})]
     options = options if isinstance(options, dict) else {"order": options}
-    allow_only(options, "sort", "order")
+    allow_only(options, "sort", "order", "unmapped_type")
     if path.startswith("_") and path not in ("_score", "_id"):
         raise unsupported(f"sorting by {path!r}")
-    return path, options.get("order", "desc" if path == "_score" else "asc") == "desc"
+    if not (path in ("_score", "_id", *schema.field_types, *dict(schema.text_fields)) or "unmapped_type" in options):
+        raise QueryError(f"there is no field {path!r} to sort by")
+    return path, one_of(options.get("order", "desc" if path == "_score" else "asc"), "asc", "desc") == "desc"
 
 
 def _sort_value(schema: Schema, match: Match, path: str, falling: bool) -> Any:

@@ -4,19 +4,22 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import orjson
 import tantivy
 from filelock import FileLock
 
-from mico_os.engines.embedded.values import FieldEncoder, leaves
+from mico_os.engines.embedded.values import FieldEncoder
+from mico_os.engines.fields import leaves
 from mico_os.engines.protocol import BUILT_VERSION, Change, Copy, Schema
 from mico_os.errors import EngineError, Rejection
 from mico_os.text.analyzer import Analyzer, analyzer_for
 from mico_os.text.tokenizer import split_chunks, split_words
 
 _GAP = "\x01"  # stands for a stop word, so that phrases keep their distances
+_ADDED_FIELDS = "added-fields.json"
 _WRITER_BYTES = 128_000_000
 
 
@@ -72,6 +75,25 @@ class ShardIndex:
                 self._commit = (stat.st_ino, stat.st_mtime_ns)
             return self._index.searcher()
 
+    def _added_fields(self) -> dict[str, str]:
+        file = self._folder / _ADDED_FIELDS
+        with _translating(self._folder):
+            added: dict[str, str] = orjson.loads(file.read_bytes()) if file.exists() else {}
+        return added
+
+    def current(self, schema: Schema) -> Schema:
+        """With the fields that live writes introduced."""
+        added = self._added_fields()
+        self.searcher()  # fails where the file is absent because the whole index is
+        return replace(schema, field_types={**added, **schema.field_types}) if added else schema
+
+    def _add_fields(self, added: dict[str, str]) -> None:
+        with (self._folder / f"{_ADDED_FIELDS}.new").open("wb") as staged:
+            staged.write(orjson.dumps(self._added_fields() | added))
+            staged.flush()
+            os.fsync(staged.fileno())
+        os.replace(staged.name, self._folder / _ADDED_FIELDS)
+
     def among(self, field: str, values: Iterable[object]) -> tantivy.Query:
         return tantivy.Query.term_set_query(self.fields, field, list(values))
 
@@ -90,10 +112,10 @@ class ShardIndex:
 
     def write(self, schema: Schema, changes: Iterable[Change]) -> list[Rejection]:
         """One commit: all of the changes, or after a crash none."""
-        encoder, rejected = FieldEncoder(schema), []
         self.searcher()  # fails where the index is gone; the lock would create its folder anew
         with FileLock(self._folder / "writers.lock"), _translating(self._folder):
             self._index.reload()
+            encoder, rejected = FieldEncoder(self.current(schema)), []
             writer = self._index.writer(_WRITER_BYTES, 1)
             try:
                 for change in changes:
@@ -101,6 +123,8 @@ class ShardIndex:
                         self._write_one(writer, encoder, schema, change)
                     except _Unfit as unfit:
                         rejected.append(Rejection(change.id, str(unfit)))
+                if encoder.added:
+                    self._add_fields(encoder.added)
                 writer.commit()
             finally:
                 writer.wait_merging_threads()

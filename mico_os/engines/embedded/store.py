@@ -10,9 +10,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mico_os.engines.manifest import Generation, Manifest
+from mico_os.engines.manifest import Generation, Manifest, damaged_manifest
 from mico_os.engines.protocol import Entry, T
-from mico_os.errors import EngineError, FormatError
+from mico_os.errors import EngineError
 
 _TABLES = """
 create table if not exists manifest (slot integer primary key, revision integer, body text);
@@ -54,7 +54,7 @@ class FolderStore:
             try:
                 return Manifest.from_json(json.loads(body), self._name), revision
             except ValueError:
-                raise FormatError(f"the manifest of {self._name!r} is damaged") from None
+                raise damaged_manifest(self._name) from None
         return None
 
     def write(self, manifest: Manifest, token: Any) -> bool:

@@ -7,10 +7,10 @@ import contextlib
 import math
 import re
 import struct
-from collections.abc import Iterator
-from datetime import datetime, timedelta, timezone
+from datetime import date, datetime, timedelta, timezone
 from typing import Any
 
+from mico_os.engines.fields import kind_of, leaves, parents_of
 from mico_os.engines.protocol import Schema
 
 SEPARATOR = "\x1f"
@@ -19,23 +19,6 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _DATE = re.compile(
     r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(\d\d)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?)?)?"
 )
-
-
-def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value with its dotted path."""
-    if isinstance(value, dict):
-        for name, child in value.items():
-            yield from leaves(child, f"{path}.{name}" if path else name)
-    elif isinstance(value, list):
-        for child in value:
-            yield from leaves(child, path)
-    elif value is not None:
-        yield path, value
-
-
-def kind_of(schema: Schema, path: str, value: Any) -> str:
-    known = schema.field_types.get(path)
-    return known or ("boolean" if isinstance(value, bool) else "keyword" if isinstance(value, str) else "double")
 
 
 def _milliseconds(text: str, round_up: bool) -> int:
@@ -53,6 +36,8 @@ def _milliseconds(text: str, round_up: bool) -> int:
 
 def typed(kind: str, value: Any, round_up: bool = False) -> Any:
     """The value as its field holds it. Raises ValueError where it cannot be one of that kind."""
+    if isinstance(value, date):
+        value = value.isoformat()
     text = str(value).lower() if isinstance(value, bool) else str(value)
     if kind == "keyword":
         return text
@@ -78,32 +63,39 @@ def token(path: str, value: Any) -> str:
 
 
 class FieldEncoder:
+    """A field that the schema lacks takes its type from the first document that is accepted with it."""
+
     def __init__(self, schema: Schema) -> None:
-        self._schema = schema
-        self._text = {field.name for field in schema.text_fields}
-        self._known = self._text | set(schema.field_types)
-        self._objects = {parent for path in self._known for parent in _parents(path)}
+        self._lenient = schema.lenient_fields
+        self._kinds: dict[str, str] = {}
+        self._objects: set[str] = set()
+        self._learn({**schema.field_types, **{field.name: "text" for field in schema.text_fields}})
+        self.added: dict[str, str] = {}
+
+    def _learn(self, kinds: dict[str, str]) -> None:
+        self._kinds |= kinds
+        self._objects.update(parent for path in kinds for parent in parents_of(path))
 
     def tokens(self, source: Any) -> set[str]:
         """Raises ValueError, with the reason, for a document that a cluster's mapping would reject."""
         tokens: set[str] = set()
+        new: dict[str, str] = {}
         for path, value in leaves(source):
-            parents = _parents(path)
-            if path in self._objects or not self._known.isdisjoint(parents):
+            parents = parents_of(path)
+            if path in self._objects or not self._kinds.keys().isdisjoint(parents):
                 raise ValueError(f"field {path!r} is an object in some documents and a plain value in others")
             tokens.update(f"{each}{SEPARATOR}" for each in (*parents, path))
-            if path in self._text:
+            kind = self._kinds.get(path) or new.setdefault(path, kind_of(value))
+            if kind == "text":
                 continue
-            kind = kind_of(self._schema, path, value)
             try:
                 held = typed(kind, value)
                 if not isinstance(held, str) or len(held) <= _LONGEST_KEYWORD:
                     tokens.add(token(path, held))
             except (ValueError, OverflowError):
-                if value != "" and path not in self._schema.lenient_fields:
+                if value != "" and path not in self._lenient:
                     raise ValueError(f"field {path!r} is of type {kind}, and {str(value)[:40]!r} is not") from None
+        if new:
+            self._learn(new)
+            self.added |= new
         return tokens
-
-
-def _parents(path: str) -> list[str]:
-    return [path[: dot.start()] for dot in re.finditer(r"\.", path)] if "." in path else []

@@ -19,6 +19,7 @@ from mico_os.errors import UsageError
 from mico_os.records import Json
 
 PATIENT_SECONDS = 120
+_HURRIED_SECONDS = 5
 _AS_OPENSEARCH_PY_WOULD = opensearchpy.JSONSerializer().default  # for decimals, numpy's types and the like
 _NDJSON = {"content-type": "application/x-ndjson"}
 
@@ -95,6 +96,9 @@ class Cluster:
         result: T = tenacity.Retrying(**policy)(attempt)
         return result
 
+    def _seconds(self, hurry: bool) -> float | None:
+        return (_HURRIED_SECONDS if hurry else PATIENT_SECONDS) if self._answered else None
+
     def call(
         self,
         method: str,
@@ -104,16 +108,14 @@ class Cluster:
         hurry: bool = False,
     ) -> Json:
         """Send a request that is safe to repeat."""
-        request = Request(method, path, body, params, PATIENT_SECONDS if self._answered and not hurry else None)
+        request = Request(method, path, body, params, self._seconds(hurry))
         return self.persist(lambda: self.send_once(request), hurry)
 
     def search_whole(self, indices: str, body: Json, shards: int | None = None, hurry: bool = False) -> Json:
         """A search that every shard answers, or a fault."""
 
         def attempt() -> Json:
-            response = self.send_once(
-                Request("POST", f"/{indices}/_search", body, None, None if hurry else PATIENT_SECONDS)
-            )
+            response = self.send_once(Request("POST", f"/{indices}/_search", body, None, self._seconds(hurry)))
             if not is_complete(response, shards):
                 # Fewer indices than expected is no passing matter: one is closed or gone.
                 passing = not is_complete(response)

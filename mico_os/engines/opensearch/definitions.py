@@ -49,18 +49,17 @@ def find_field(mappings: Json, path: str) -> Json | None:
     return None
 
 
-def _add_field(mappings: Json, path: str, mapping: Json) -> Json:
+def add_field(mappings: Json, path: str, mapping: Json) -> Json:
     for name in path.split("."):
         mappings = mappings.setdefault("properties", {}).setdefault(name, {})
     mappings.update(mapping)
     return mappings
 
 
-def _typed(schema: Schema, path: str) -> Json:
-    kind = schema.field_types[path]
+def mapping_of_kind(kind: str, lenient: bool = False) -> Json:
     if kind == "keyword":
         return {"type": kind, "ignore_above": 1024}
-    return {"type": kind, **({"ignore_malformed": True} if path in schema.lenient_fields else {})}
+    return {"type": kind, **({"ignore_malformed": True} if lenient else {})}
 
 
 def shard_definition(schema: Schema, shard: int) -> Json:
@@ -85,9 +84,9 @@ def shard_definition(schema: Schema, shard: int) -> Json:
         known = {name.split(".")[0] for name in mappings.get("properties", {})}
         inferred = [] if decided else [path for path in schema.field_types if path.split(".")[0] not in known]
     for path in inferred:
-        _add_field(mappings, path, _typed(schema, path))
+        add_field(mappings, path, mapping_of_kind(schema.field_types[path], path in schema.lenient_fields))
     for number, text_field in enumerate(schema.text_fields):
-        mapping = find_field(mappings, text_field.name) or _add_field(mappings, text_field.name, text_mapping)
+        mapping = find_field(mappings, text_field.name) or add_field(mappings, text_field.name, text_mapping)
         if schema.mirrored:
             k1, b = schema.similarity(number, shard)
             mapping["similarity"] = name = f"{ANALYZER}_{number}"

@@ -5,11 +5,12 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from mico_os.engines.manifest import Generation
+from mico_os.engines.manifest import Generation, shard_of
 from mico_os.engines.opensearch.bulk import BulkWriter, write_alias
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.definitions import analysis_steps, shard_definition
 from mico_os.engines.opensearch.faults import Fault
+from mico_os.engines.opensearch.new_fields import map_new_fields, mapped_fields
 from mico_os.engines.opensearch.searching import search_shards
 from mico_os.engines.opensearch.snapshot import scroll
 from mico_os.engines.opensearch.store import ClusterStore, tolerating
@@ -35,6 +36,7 @@ class OpenSearchEngine:
         self.cluster = cluster
         self.place = cluster.place
         self.store = ClusterStore(name, cluster)
+        self._known_fields: dict[str, set[str]] = {}
 
     def check_room(self, shards: int, replicas: int | None) -> None:
         try:
@@ -134,18 +136,30 @@ class OpenSearchEngine:
             with tolerating(404):  # another process is removing them too
                 self.cluster.call("DELETE", path, None, {"ignore_unavailable": "true"})
 
-    def locate(self, generation: Generation, ids: Sequence[str], sources: bool = False) -> list[Copy]:
+    def locate(
+        self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
+    ) -> list[Copy]:
         copies = []
         for start in range(0, len(ids), _IDS_A_REQUEST):
             chunk = list(ids[start : start + _IDS_A_REQUEST])
             size = min(len(chunk) * generation.shards, 5 * _IDS_A_REQUEST)
             body = {"query": {"ids": {"values": chunk}}, "size": size, "version": True, "_source": sources}
-            for hit in self._search_all(generation, body)["hits"]["hits"]:
-                shard = int(hit["_index"].rpartition(".")[2])
-                copies.append(Copy(hit["_id"], hit["_version"], shard, hit.get("_source", {})))
+            if partial:
+                found = self.cluster.call("POST", f"/{generation.prefix}.*/_search", body)
+            else:
+                found = self._search_all(generation, body)
+            for hit in found["hits"]["hits"]:
+                copies.append(Copy(hit["_id"], hit["_version"], shard_of(hit["_index"]), hit.get("_source", {})))
         return copies
 
+    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
+        mapped = mapped_fields(self.cluster, generation) if schema.definition is None else {}
+        return {path: kind for path, kind in mapped.items() if kind != "text"} | dict(schema.field_types)
+
     def apply(self, generation: Generation, schema: Schema, changes: Sequence[Change]) -> list[Rejection]:
+        if schema.definition is None:
+            known = self._known_fields.setdefault(generation.id, {*schema.field_types, *dict(schema.text_fields)})
+            map_new_fields(self.cluster, generation, known, changes)
         return BulkWriter(self.cluster, generation, refresh=True).write(changes)
 
     def scan(self, generation: Generation) -> Iterator[tuple[str, Json]]:

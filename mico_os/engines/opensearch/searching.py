@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mico_os.engines.manifest import Generation
+from mico_os.engines.manifest import Generation, shard_of
 from mico_os.engines.opensearch.cluster import encode
 from mico_os.engines.opensearch.faults import Fault, is_complete, reason_of
 from mico_os.engines.protocol import Answer, Request, Search, Steps
@@ -68,7 +68,7 @@ def _socket_timeout(search: Search) -> float | None:
 
 def _listed_failures(response: Json) -> dict[int, str]:
     failures = response["_shards"].get("failures", ())
-    return {int(each["index"].rpartition(".")[2]): reason_of(each["reason"]) for each in failures if each.get("index")}
+    return {shard_of(each["index"]): reason_of(each["reason"]) for each in failures if each.get("index")}
 
 
 def _probe(
