@@ -45,8 +45,8 @@ def _curves(shards: int) -> Array:
 
 def _factors(idf: _Number, lead: _Number, gate: _Number, one: _Number) -> list[_Number]:
     """`gate` is how often the log's links match on the word. The last two features are the same in every shard."""
-    logged: list[_Number] = [one, (idf / 8) ** 4, gate / (lead + 0.3)]
-    return [*logged, gate / (lead + 0.3) ** 0.5, one, one, one, one, idf / 20, one, one, one / 4, idf / 20]
+    gated, fourth, scaled = gate / (lead + 0.3), (idf / 8) ** 4, idf / 20
+    return [one, fourth, gated, gate / (lead + 0.3) ** 0.5, one, one, one, one, scaled, one, one, one / 4, scaled]
 
 
 class WordStatistics(NamedTuple):
