@@ -36,11 +36,11 @@ def choice_text(result: Json) -> str:
 
 def describe_queries(queries: Json) -> str:
     text = (
-        f"{queries['measured']:,} test queries: {queries['matched']:,} match a document, "
-        f"{queries['linked']:,} have links."
+        f"Test queries: {queries['measured']:,}, of them {queries['matched']:,} with a matching document and "
+        f"{queries['linked']:,} with links."
     )
     if queries.get("unroutable"):
-        text += f" {queries['unroutable']:,} have no routable word, and a client searches all shards for those."
+        text += f" A client searches all shards for the {queries['unroutable']:,} with no routable word."
     return text
 
 
