@@ -20,6 +20,7 @@ from mico_os.training.settings import Settings
 logger = logging.getLogger(__name__)
 
 _FEWEST_TO_CHOOSE = 100  # held-out links that can tell one start from another
+_MOST_SHARDS_TO_CHOOSE = 128  # above this, each start takes too long
 _EDGES_FOR_ALL_CUTS = 4_000_000
 _MOST_CUTS, _MICO_STEPS = 4, 3000
 _DENSE_LINKS = 2  # for each document
@@ -29,7 +30,7 @@ def fit(data: TrainingData) -> Learned:
     logger.info("sampling queries, and finding their top hits")
     evidence = Evidence(data)
     links = data.log.links.nnz
-    can_choose = data.shards > 1 and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
+    can_choose = 1 < data.shards <= _MOST_SHARDS_TO_CHOOSE and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
     # Moving documents later mends the hits better than the links, so the cut looks after the links.
     edges = evidence.edges(evidence.in_graph, stress=1 + evidence.match)
     graph = edges.hits + edges.links
