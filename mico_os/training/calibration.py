@@ -14,7 +14,7 @@ from mico_os.training.counted import CountedCorpus, Matrix, row_shares
 from mico_os.training.retrieval import by_shard, counted_top, hit_matrix
 
 COVERAGES = np.linspace(0, 1, 1001)
-_ENOUGH_LOGGED = 100
+_ENOUGH_LOGGED, _MANY_QUERIES = 30, 100
 _REPORTED_TOPS, _REPORTED_COVERAGES = (1, 2, 4, 8), (0.9, 0.95)
 
 
@@ -31,8 +31,9 @@ class Ranking(NamedTuple):
     def cutoffs(self) -> Array:
         order = np.argsort(-self.worth, axis=None, kind="stable")
         kept = np.cumsum(self.gains.ravel()[order], dtype=np.float64) / len(self.gains)
-        # Few queries give a noisy estimate, so aim higher by about half its standard error.
-        wanted = COVERAGES + 0.3 * np.sqrt(COVERAGES * (1 - COVERAGES) / len(self.gains))
+        # Few queries give a noisy estimate, so aim higher by a part of its standard error.
+        caution = 0.3 if len(self.gains) >= _MANY_QUERIES else 0.6
+        wanted = COVERAGES + caution * np.sqrt(COVERAGES * (1 - COVERAGES) / len(self.gains))
         cutoffs: Array = np.append(self.worth.ravel()[order], 0)[kept.searchsorted(wanted)]
         cutoffs[-1] = 0
         # A shade lower, so that rounding cannot lose the shard that sets the cutoff.
