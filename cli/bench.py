@@ -11,6 +11,7 @@ from mico_os.inputs.options import ReadOptions
 from .engine_options import engine_options, json_option, selection_options
 from .input_options import log_options
 from .output import print_json, print_line, print_table
+from .sections import Sectioned
 
 if TYPE_CHECKING:
     from mico_os.evaluation.replay import Measured
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _COUNT: dict[str, Any] = {"metavar": "N", "show_default": True}
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--queries", multiple=True, required=True, metavar="FILE", help="Queries, one a line, or any log.")
 @click.option("--against", metavar="INDEX", help="Your ordinary index. Default: all shards of NAME.")

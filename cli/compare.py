@@ -13,6 +13,7 @@ from mico_os.training.settings import Settings
 from .input_options import document_and_log_options
 from .output import print_json, print_line
 from .reporting import check_report_path, output_options, print_tables, save_report
+from .sections import Sectioned
 from .training_options import training_options_without_method
 
 _KINDS = {"shards": int} | {field.name: field.metadata["kind"] for field in dataclasses.fields(Settings)}
@@ -32,7 +33,7 @@ def _sweeps(context: click.Context, parameter: click.Parameter, specs: tuple[str
     return sweep
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries and their documents, to train on. Repeatable.")
 @click.option("--test", multiple=True, metavar="FILE", help="Queries to measure on. Default: a fifth of the log.")

@@ -7,11 +7,12 @@ from mico_os.inputs.options import Layout, ReadOptions
 
 from .input_options import document_options, log_options
 from .output import print_json
+from .sections import Sectioned
 
 _model_option = click.option("--model", "folder", required=True, metavar="FOLDER", help="A model saved by `train`.")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("text", required=False)
 @_model_option
 @click.option("--queries", multiple=True, metavar="FILE", help="Route each query of this file or log. Repeatable.")
@@ -47,7 +48,7 @@ def route(
         )
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @_model_option
 @click.option("--docs", multiple=True, required=True, metavar="FILE", help="Documents to assign. Repeatable.")
 @document_options

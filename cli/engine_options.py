@@ -1,14 +1,13 @@
 """The flags that say where the indices are. A command receives them as `where`, ready to pass on as keywords."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from mico_os.engines.auth import Auth
 
-Command = Callable[..., Any]
+from .sections import Command, with_section
 
 _FLAGS = {
     "url": ("URL", "The cluster, or several nodes with commas between. Without one, the embedded engine is used."),
@@ -31,11 +30,15 @@ def engine_options(command: Command) -> Command:
         where = {"url": given.pop("url"), "data_dir": given.pop("data_dir"), "auth": Auth(**given)}
         return command(*arguments, where=where, **values)
 
-    decorated: Command = with_where
-    for name, (metavar, text) in reversed(_FLAGS.items()):
-        flag, text = f"--{name.replace('_', '-')}", f"{text} [MICO_OS_{name.upper()}]"
-        decorated = click.option(flag, metavar=metavar, is_flag=metavar is None, help=text)(decorated)
-    return decorated
+    flags = {
+        f"--{name.replace('_', '-')}": {
+            "metavar": metavar,
+            "is_flag": not metavar,
+            "help": f"{text} [MICO_OS_{name.upper()}]",
+        }
+        for name, (metavar, text) in _FLAGS.items()
+    }
+    return with_section(with_where, "Engine", flags)
 
 
 def selection_options(command: Command) -> Command:

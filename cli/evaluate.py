@@ -9,9 +9,10 @@ from mico_os.inputs.options import ReadOptions
 from .input_options import document_and_log_options
 from .output import print_json, print_line
 from .reporting import check_report_path, output_options, print_tables, save_report
+from .sections import Sectioned
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.option("--model", required=True, metavar="FOLDER", help="A model that `train` saved.")
 @click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @click.option(

@@ -9,9 +9,10 @@ import mico_os
 
 from .engine_options import engine_options
 from .output import print_line
+from .sections import Sectioned
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @engine_options
 def sync(name: str, where: dict[str, Any]) -> None:
@@ -23,7 +24,7 @@ def sync(name: str, where: dict[str, Any]) -> None:
     print_line(f"{name} is up to date: {live.documents:,} documents, generation {live.generation}.")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--force", is_flag=True, help="Go on past writes that cannot be carried over, and list them.")
 @engine_options
@@ -33,7 +34,7 @@ def rollback(name: str, force: bool, where: dict[str, Any]) -> None:
     print_line(f"{name} is back at generation {live.generation}, built {live.created}: {live.documents:,} documents.")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--previous", is_flag=True, help="Also remove the previous build, which `rollback` needs.")
 @click.option("--unfinished", is_flag=True, help="Also remove younger unfinished builds. One that still runs fails.")
@@ -44,7 +45,7 @@ def clean(name: str, previous: bool, unfinished: bool, where: dict[str, Any]) ->
     print_line(f"Removed: {', '.join(removed)}" if removed else "Nothing to remove.")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--yes", is_flag=True, help="Do not ask.")
 @engine_options

@@ -11,6 +11,7 @@ from mico_os.inputs.options import ReadOptions
 from .engine_options import engine_options, json_option
 from .input_options import document_and_log_options
 from .output import print_json, print_line
+from .sections import Sectioned
 from .train import print_model_summary
 from .training_options import training_options
 from .writes import listing_rejections
@@ -18,7 +19,7 @@ from .writes import listing_rejections
 _UBI_INDICES = ("ubi_queries", "ubi_events")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--docs", multiple=True, metavar="FILE", help="Documents: a file, folder or glob, or -. Repeatable.")
 @click.option("--from-index", metavar="INDEX", help="Copy this index of the cluster, with its ids and mappings.")

@@ -1,15 +1,13 @@
 """The flags that say how to read documents and logs. A command receives them all as `read: ReadOptions`."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, DOCS_FORMATS, LOG_FORMATS, QUOTING, ReadOptions
 
-Command = Callable[..., Any]
-Flags = dict[str, dict[str, Any]]
+from .sections import Command, Flags, with_section
 
 BAD_ROWS_FILE = "mico-os-bad-rows.jsonl"
 
@@ -27,7 +25,7 @@ def _weights(context: click.Context, parameter: click.Parameter, specs: tuple[st
     return weights
 
 
-_DOCUMENTS: Flags = {
+_DOCUMENTS: dict[str, dict[str, Any]] = {
     "--id-field": {"metavar": "NAME", "help": "Field that holds a document's id, if not a usual name."},
     "--text-field text_fields": {
         "metavar": "NAME[^WEIGHT]",
@@ -37,7 +35,7 @@ _DOCUMENTS: Flags = {
     "--docs-format": {"type": click.Choice(DOCS_FORMATS), "help": "Format of the documents. Default: detected."},
     "--date-order": {"type": click.Choice(DATE_ORDERS), "help": "Whether 01/02/2024 starts with day or month."},
 }
-_LOGS: Flags = {
+_LOGS: dict[str, dict[str, Any]] = {
     "--query-field": {"metavar": "NAME", "help": "Log column that holds the query, if not a usual name."},
     "--doc-id-field": {
         "metavar": "NAME",
@@ -59,7 +57,7 @@ _LOGS: Flags = {
     "--topics": {"metavar": "FILE", "help": "TREC topics: the text of the queries that a qrels file numbers."},
     "--log-format": {"type": click.Choice(LOG_FORMATS), "help": "Format of the log. Default: detected."},
 }
-_FILES: Flags = {
+_FILES: dict[str, dict[str, Any]] = {
     "--encoding": {"metavar": "NAME", "help": "Encoding of files that are not Unicode, such as cp1251."},
     "--delimiter": {"metavar": "CHAR", "help": "Character between cells, or 'tab'. Default: detected."},
     "--quoting": {"type": click.Choice(QUOTING), "help": 'Whether " encloses cells. Default: detected.'},
@@ -80,10 +78,7 @@ def _add(flags: Flags, command: Command) -> Command:
         chosen["columns"] = chosen["columns"] or ()
         return command(*arguments, read=ReadOptions(**chosen), **values)
 
-    decorated: Command = with_read_options
-    for declaration, settings in reversed(flags.items()):
-        decorated = click.option(*declaration.split(), **settings)(decorated)
-    return decorated
+    return with_section(with_read_options, "Reading files", flags)
 
 
 def document_options(command: Command) -> Command:

@@ -10,6 +10,7 @@ import mico_os
 
 from .engine_options import engine_options, json_option, selection_options
 from .output import print_json, print_line, print_note, print_table
+from .sections import Sectioned
 
 if TYPE_CHECKING:
     from mico_os import Hit, Result
@@ -30,7 +31,7 @@ def _sort_key(spec: str) -> Any:
     return {field: order} if order.lower() in ("asc", "desc") and field else spec
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.argument("text", required=False)
 @selection_options

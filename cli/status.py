@@ -11,6 +11,7 @@ from mico_os.inputs.options import ReadOptions
 from .engine_options import engine_options, json_option
 from .input_options import log_options
 from .output import print_json, print_line, print_table
+from .sections import Sectioned
 
 if TYPE_CHECKING:
     from mico_os.evaluation.drift import Drift
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _SCORING = {"corpus-wide": "corpus-wide", "dfs": "by DFS, with your own analyzers: exact only over all shards"}
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option("--log", multiple=True, metavar="FILE", help="A recent log, to check whether to retrain. Repeatable.")
 @json_option

@@ -10,10 +10,11 @@ from mico_os.records import Json
 
 from .input_options import document_and_log_options
 from .output import print_json, print_line, print_table
+from .sections import Sectioned
 from .training_options import training_options
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.option("--docs", multiple=True, required=True, metavar="FILE", help="Documents to learn from. Repeatable.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
 @click.option("--out", required=True, metavar="FOLDER", help="Where to save the model. A model there is replaced.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -10,7 +9,7 @@ import click
 from mico_os.training.methods import METHODS
 from mico_os.training.settings import Settings
 
-Command = Callable[..., Any]
+from .sections import Command, Flags, with_section
 
 _MAIN: dict[str, dict[str, Any]] = {
     "shards": {"type": int, "metavar": "K", "help": "Number of shards, up to 1,024. Default: by the corpus's size."},
@@ -49,8 +48,9 @@ def _add(main: dict[str, dict[str, Any]], command: Command) -> Command:
             training["settings"] = Settings(**given)
         return command(*arguments, training=training, **values)
 
-    decorated: Command = with_training
-    for name, option in reversed((main | _SETTINGS).items()):
-        flag = name.removesuffix("s") if option.get("multiple") else name
-        decorated = click.option(f"--{flag.replace('_', '-')}", name, **option)(decorated)
-    return decorated
+    def declared(options: Flags) -> Flags:
+        flags = {name: name.removesuffix("s") if option.get("multiple") else name for name, option in options.items()}
+        return {f"--{flag.replace('_', '-')} {name}": options[name] for name, flag in flags.items()}
+
+    tuned = with_section(with_training, "Training settings", declared(_SETTINGS))
+    return with_section(tuned, "Training", declared(main))

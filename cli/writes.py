@@ -12,6 +12,7 @@ from mico_os.inputs.options import ReadOptions
 from .engine_options import engine_options
 from .input_options import document_options
 from .output import print_line, print_note
+from .sections import Sectioned
 
 
 @contextlib.contextmanager
@@ -26,7 +27,7 @@ def listing_rejections() -> Iterator[None]:
         raise
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.option(
     "--docs", multiple=True, required=True, metavar="FILE", help="Documents, or - to read them in. Repeatable."
@@ -39,7 +40,7 @@ def upsert(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOp
         print_line(f"Written: {client.upsert(docs, read=read):,}")
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @click.argument("name")
 @click.argument("ids", nargs=-1, required=True)
 @engine_options
