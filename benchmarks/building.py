@@ -12,6 +12,7 @@ from pathlib import Path
 from opensearchpy import OpenSearch, helpers
 
 from mico_os.records import Json
+from tests.support.nodes import stock_mappings
 
 # A child's own peak, which unlike getrusage's does not start from its parent's size. Linux only.
 PEAK_MB = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) / 1024"
@@ -41,12 +42,10 @@ def load_ordinary(url: str, index: str, like: str, shards: int, documents: Itera
     """
     with contextlib.closing(OpenSearch(url, timeout=600)) as client:
         held = client.indices.get(index=like)[like]
-        for mapping in held["mappings"]["properties"].values():
-            mapping.pop("similarity", None)
         settings = {"number_of_shards": shards, "number_of_replicas": 0, "refresh_interval": -1}
         settings["analysis"] = held["settings"]["index"]["analysis"]
         started = time.perf_counter()
-        client.indices.create(index=index, body={"settings": settings, "mappings": held["mappings"]})
+        client.indices.create(index=index, body={"settings": settings, "mappings": stock_mappings(held["mappings"])})
         helpers.bulk(
             client, ({"_index": index, "_id": each["id"], "_source": each} for each in documents), chunk_size=5000
         )

@@ -11,8 +11,14 @@ from mico_os.records import Json, TextField
 
 T = TypeVar("T")
 
+ALIAS_PREFIX = "_mico"
 K1, B = 1.2, 0.75
 BUILT_VERSION = 1  # of every document that a build loads; live writes have higher ones
+
+
+def field_alias(text_field: int, shard: int) -> str:
+    """A name for a text field that only one shard's index has."""
+    return f"{ALIAS_PREFIX}{text_field}_{shard}"
 
 
 @dataclass(frozen=True)

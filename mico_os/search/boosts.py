@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import log
 from typing import NamedTuple
 
-from mico_os.engines.protocol import K1, Schema
+from mico_os.engines.protocol import K1, Schema, field_alias
 from mico_os.indexing.word_changes import is_unsure
 from mico_os.text.statistics import FieldStatistics
 
@@ -26,7 +26,8 @@ def idf(documents: int, holders: int) -> float:
 
 
 class FieldBoosts:
-    def __init__(self, statistics: FieldStatistics, scales: Sequence[float]) -> None:
+    def __init__(self, number: int, statistics: FieldStatistics, scales: Sequence[float]) -> None:
+        self.aliases = [field_alias(number, shard) for shard in range(len(scales))]
         self._statistics = statistics
         # A shard that lacks a word or a field can only match through a live write: count that one document.
         self._documents = [max(count, 1) for count in statistics.documents.tolist()]
@@ -49,18 +50,16 @@ class FieldBoosts:
         if is_unsure(counts[shard], self._documents[shard] - self.spread(key).by_shard[shard]):
             self.unsure_words.add(key)
 
-    def _local_idf(self, spread: Spread, shard: int) -> float:
-        documents = self._documents[shard]
-        if spread.key in self._diluting:
-            documents += self._diluting[spread.key].get(shard, 0)
-        return idf(documents, spread.by_shard.get(shard, 1))
-
-    def word(self, spread: Spread, shard: int) -> float:
-        return self._scales[shard] * spread.idf / self._local_idf(spread, shard)
-
-    def phrase(self, spreads: Sequence[Spread], shard: int) -> float:
-        local = sum(self._local_idf(spread, shard) for spread in spreads)
-        return self._scales[shard] * sum(spread.idf for spread in spreads) / local
+    def of(self, spreads: Sequence[Spread], shards: Sequence[int]) -> list[float]:
+        """Each shard's boost for one word, or for a phrase, whose words' IDFs add up."""
+        corpus, local = 0.0, [0.0] * len(shards)
+        for key, by_shard, _, corpus_idf in spreads:
+            corpus += corpus_idf
+            diluting = self._diluting.get(key)
+            for at, shard in enumerate(shards):
+                documents = self._documents[shard] + (diluting.get(shard, 0) if diluting else 0)
+                local[at] += idf(documents, by_shard.get(shard, 1))
+        return [self._scales[shard] * corpus / each for shard, each in zip(shards, local, strict=True)]
 
 
 def field_boosts(schema: Schema, statistics: Sequence[FieldStatistics], scales_by_k1: bool) -> dict[str, FieldBoosts]:
@@ -68,5 +67,5 @@ def field_boosts(schema: Schema, statistics: Sequence[FieldStatistics], scales_b
     for number, (field, counted) in enumerate(zip(schema.text_fields, statistics, strict=True)):
         shards = range(len(counted.documents))
         scales = [(K1 + 1) / (schema.similarity(number, shard)[0] + 1) if scales_by_k1 else 1.0 for shard in shards]
-        boosts[field.name] = FieldBoosts(counted, scales)
+        boosts[field.name] = FieldBoosts(number, counted, scales)
     return boosts

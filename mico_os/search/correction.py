@@ -54,8 +54,7 @@ class Corrector:
             return leaves.either([{"match": {field.name: text}} for field in fields])
         if len(words) * len(fields) > MAX_WORD_CLAUSES:
             words = self._rarest(words, MAX_WORD_CLAUSES // len(fields))
-        parts = [leaves.match(name, self._boosts[name], words, weight, {}) for name, weight in fields]
-        return self._by_shard(leaves.summed(parts))
+        return leaves.either([each for field in fields for each in leaves.match(self._target(*field), words, {})])
 
     def tree(self, clause: Any) -> Any:
         if isinstance(clause, list | tuple):
@@ -104,29 +103,24 @@ class Corrector:
             return {kind: spec}
         parts = [self._field(name, weight, words, style, options) for name, weight in fields]
         tie_breaker = float(options.get("tie_breaker", style == "most_fields"))
-        whole = leaves.summed(parts) if tie_breaker == 1 or len(parts) == 1 else leaves.best_of(parts, tie_breaker)
+        if tie_breaker == 1 or len(parts) == 1:
+            corrected = leaves.either([clause for part in parts for clause in part])
+        else:
+            corrected = {"dis_max": {"queries": list(map(leaves.either, parts)), "tie_breaker": tie_breaker}}
         outer = {key: options[key] for key in ("boost", "_name") if key in options}
-        corrected = self._by_shard(whole)
         return {"bool": {"must": corrected, **outer}} if outer else corrected
 
-    def _field(self, name: str, weight: float, words: Sequence[Word], style: str, options: Json) -> leaves.ForShard:
+    def _field(self, name: str, weight: float, words: Sequence[Word], style: str, options: Json) -> list[Json]:
         if name in self._boosts:
             build = leaves.phrase if style == "phrase" else leaves.match
-            return build(name, self._boosts[name], words, weight, options)
+            return build(self._target(name, weight), words, options)
         # We hold no statistics for this field, but its neighbours can still be corrected.
         self.approximate = True
         kept = {key: value for key, value in options.items() if key not in ("boost", "_name")}
-        return lambda shard: [{"multi_match": {**kept, "fields": [f"{name}^{weight}"]}}]
+        return [{"multi_match": {**kept, "fields": [f"{name}^{weight}"]}}]
 
-    def _by_shard(self, for_shard: leaves.ForShard) -> Json:
-        """Each index rewrites the others' clauses to nothing before it searches."""
-        index = self._generation.index
-        return leaves.either(
-            [
-                {"bool": {"filter": {"term": {"_index": index(shard)}}, "must": leaves.either(for_shard(shard))}}
-                for shard in self._shards
-            ]
-        )
+    def _target(self, name: str, weight: float) -> leaves.Target:
+        return leaves.Target(self._generation, self._shards, self._boosts[name], weight)
 
     def _rarest(self, words: list[Word], most: int) -> list[Word]:
         holders = {word.key: sum(each.spread(word.key).documents for each in self._boosts.values()) for word in words}

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Sequence
 
 from mico_os.engines.manifest import shard_of
-from mico_os.engines.protocol import Answer, Engine, Search, Steps
+from mico_os.engines.protocol import ALIAS_PREFIX, Answer, Engine, Search, Steps
 from mico_os.indexing.word_changes import RARE_DOCUMENTS
 from mico_os.records import Json
 from mico_os.search.correction import Corrector
@@ -129,6 +129,10 @@ class Plan:
             shards = [shard for shard in shards if shard not in failed]
         hits: dict[str, Hit] = {}
         for hit in response["hits"]["hits"]:
+            if "highlight" in hit:  # a pattern also names our aliases
+                hit["highlight"] = {
+                    key: each for key, each in hit["highlight"].items() if not key.startswith(ALIAS_PREFIX)
+                }
             # A document is in two shards for a moment while an edit moves it.
             if hit["_id"] not in hits:
                 shard = shard_of(hit["_index"])

@@ -9,7 +9,7 @@ DOCUMENTS = [
     {key: value for key, value in each.items() if key != "title" or each["topic"] != "garden" or number % 3}
     for number, each in enumerate(catalogue())
 ]
-LONG = "drill " * 3 + "saw hose rake flute kettle oven red steel whisk cello"
+LONG = "drill " * 3 + "saw hose rake flute kettle oven red steel whisk cello soil banjo tuner"
 WORDS = "heavy drill and hammer"
 
 
@@ -30,7 +30,7 @@ CORRECTED = [
     {"match": {"text": {"query": "the drill", "minimum_should_match": 2}}},
     {"match": {"text": {"query": "the", "zero_terms_query": "all"}}},
     match(query=LONG, minimum_should_match="40%"),
-    match(query=DOCUMENTS[3]["text"], operator="and"),
+    match(query=max((each["text"] for each in DOCUMENTS), key=lambda text: len(set(text.split()))), operator="and"),
     {"match_phrase": {"text": "steel drill"}},
     {"match_phrase": {"text": {"query": "red and guitar", "slop": 2}}},
     multi_match(),

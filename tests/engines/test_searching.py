@@ -163,6 +163,7 @@ def test_source_and_highlight(client):
     (hit,) = result.hits
     assert hit.source == {"brand": DOCUMENTS[6]["brand"], "stock": {"count": DOCUMENTS[6]["stock"]["count"]}}
     assert "&lt;b&gt; <em>zeppelin</em>" in hit.highlight["text"][-1]
+    assert client.search("zeppelin", highlight=["*"]).hits[0].highlight.keys() == {"text"}
     assert client.search("drill", _source=False).hits[0].source == {}
     assert result.raw["hits"]["hits"][0]["_id"] == "p6"
 

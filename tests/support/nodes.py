@@ -28,6 +28,14 @@ def call(url, method, path, body=None):
         return json.load(response)
 
 
+def stock_mappings(mappings):
+    """One of our indices' mappings, without what corrects its scores."""
+    fields = {name: each for name, each in mappings["properties"].items() if each.get("type") != "alias"}
+    for each in fields.values():
+        each.pop("similarity", None)
+    return {**mappings, "properties": fields}
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -11,7 +11,7 @@ from opensearchpy import OpenSearch, helpers
 import mico_os
 from mico_os.engines.embedded.engine import EmbeddedEngine
 from mico_os.engines.opensearch.engine import OpenSearchEngine
-from tests.support.nodes import call
+from tests.support.nodes import call, stock_mappings
 
 TOPICS = {
     "tools": "drill hammer wrench cordless saw chisel pliers sander clamp screwdriver torque blade",
@@ -93,9 +93,10 @@ class Place:
         """An ordinary index, with the analyzer and mappings of the index `like` but stock BM25."""
         if like:
             held = self.call("GET", f"/{like}")[like]
-            for mapping in held["mappings"]["properties"].values():
-                mapping.pop("similarity", None)
-            definition = {"settings": {"analysis": held["settings"]["index"]["analysis"]}, "mappings": held["mappings"]}
+            definition = {
+                "settings": {"analysis": held["settings"]["index"]["analysis"]},
+                "mappings": stock_mappings(held["mappings"]),
+            }
         definition = definition or {}
         settings = {**definition.get("settings", {}), "number_of_shards": shards, "number_of_replicas": 0}
         index = f"ordinary{secrets.token_hex(3)}"

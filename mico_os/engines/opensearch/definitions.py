@@ -4,7 +4,7 @@ import copy
 import importlib.resources
 import json
 
-from mico_os.engines.protocol import Schema
+from mico_os.engines.protocol import Schema, field_alias
 from mico_os.records import Json
 from mico_os.text.languages import language_named
 
@@ -88,6 +88,7 @@ def shard_definition(schema: Schema, shard: int) -> Json:
     for number, text_field in enumerate(schema.text_fields):
         mapping = find_field(mappings, text_field.name) or add_field(mappings, text_field.name, text_mapping)
         if schema.mirrored:
+            add_field(mappings, field_alias(number, shard), {"type": "alias", "path": text_field.name})
             k1, b = schema.similarity(number, shard)
             mapping["similarity"] = name = f"{ANALYZER}_{number}"
             for key, value in {"type": "BM25", "k1": k1, "b": b}.items():

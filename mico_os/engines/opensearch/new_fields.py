@@ -20,7 +20,7 @@ def mapped_fields(cluster: Cluster, generation: Generation) -> dict[str, str]:
         for name, child in mappings.get("properties", {}).items():
             if "properties" in child:
                 yield from walk(child, f"{prefix}{name}.")
-            elif child["type"] != "object":
+            elif child["type"] not in ("object", "alias"):
                 yield prefix + name, child["type"]
 
     (held,) = cluster.call("GET", f"/{generation.index(0)}/_mapping").values()
