@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Each worker starts nodes of its own.
+WORKERS ?= 2
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -8,7 +10,7 @@ demo: $(VENV)/base
 	$(BIN)/mico-os demo
 
 test: $(VENV)/dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

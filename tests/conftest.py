@@ -1,7 +1,7 @@
 """Engines for the tests.
 
 MICO_OS_TEST_ENGINES narrows them, as in `embedded,opensearch-3.9`. `opensearch-3.9=http://127.0.0.1:9200` uses a
-node that already runs; the tests change its settings, so it must be one to throw away.
+node that already runs; the tests change its settings, so it must be one to throw away, and WORKERS must be 0.
 """
 
 import contextlib
