@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from mico_os.engines.auth import Auth
@@ -73,7 +73,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
     return Status(
         name=engine.name,
         generation=live.id,
-        created=datetime.fromtimestamp(live.created, timezone.utc).isoformat(timespec="seconds"),
+        created=datetime.fromtimestamp(live.created, UTC).isoformat(timespec="seconds"),
         method=bundle.model.method,
         language=bundle.schema.language,
         text_fields=list(map(str, bundle.schema.text_fields)),

@@ -7,7 +7,7 @@ import contextlib
 import math
 import re
 import struct
-from datetime import date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from mico_os.engines.fields import kind_of, leaves, parents_of
@@ -15,7 +15,7 @@ from mico_os.engines.protocol import Schema
 
 SEPARATOR = "\x1f"
 _LONGEST_KEYWORD = 1024
-_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DATE = re.compile(
     r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(\d\d)(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?)?)?"
 )
@@ -28,7 +28,7 @@ def _milliseconds(text: str, round_up: bool) -> int:
     *parts, fraction, zone = found.groups()
     unsaid = (0, 1, 1, 23, 59, 59) if round_up else (0, 1, 1, 0, 0, 0)
     year, month, day, hour, minute, second = (int(part or other) for part, other in zip(parts, unsaid, strict=True))
-    moment = datetime(year, month, day, hour, minute, second, tzinfo=timezone.utc)
+    moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
     offset = 0 if zone in (None, "Z") else int(zone[:3]) * 60 + int(zone[0] + (zone[3:].lstrip(":") or "0"))
     thousandths = int(fraction[:3].ljust(3, "0")) if fraction else 999 * round_up
     return (moment - _EPOCH) // timedelta(milliseconds=1) - offset * 60_000 + thousandths
