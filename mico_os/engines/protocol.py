@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mico_os.engines.manifest import Generation, Manifest
 from mico_os.errors import Rejection
+from mico_os.model.bm25 import K1, B
 from mico_os.records import Json, TextField
 
 T = TypeVar("T")
 
 ALIAS_PREFIX = "_mico"
-K1, B = 1.2, 0.75
 BUILT_VERSION = 1  # of every document that a build loads; live writes have higher ones
 
 

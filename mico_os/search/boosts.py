@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from math import log
 from typing import NamedTuple
 
-from mico_os.engines.protocol import K1, Schema, field_alias
+from mico_os.engines.protocol import Schema, field_alias
 from mico_os.indexing.word_changes import is_unsure
+from mico_os.model.bm25 import K1
 from mico_os.text.statistics import FieldStatistics
 
 _CACHED_FREQUENCIES = 400_000
