@@ -47,7 +47,7 @@ def bench(
         return
     print_measured([ours, peer])
     print_line()
-    print_line(f"{peer.name} over {ours.name}:")
+    print_line(f"What {peer.name} takes, as a multiple of {ours.name}:")
     print_line(f"  median latency {peer.median_ms / ours.median_ms:.1f} x")
     if ours.engine_cpu_ms and peer.engine_cpu_ms:
         print_line(f"  engine CPU     {peer.engine_cpu_ms / ours.engine_cpu_ms:.1f} x")

@@ -7,6 +7,7 @@ import click
 
 import mico_os
 from mico_os.inputs.options import ReadOptions
+from mico_os.inputs.wording import plural
 
 from .engine_options import engine_options, json_option
 from .input_options import document_and_log_options
@@ -60,4 +61,5 @@ def index(
     if options["model"] is None:
         print_model_summary(live.sizes, live.topics, live.training)
         print_line()
-    print_line(f"{name} is live: {live.documents:,} documents in {live.shards} shards, generation {live.generation}.")
+    held = f"{plural(live.documents, 'document')} in {plural(live.shards, 'shard')}"
+    print_line(f"{name} is live: {held}, generation {live.generation}.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -58,7 +59,8 @@ def search(
     if as_json:
         print_json({key: value for key, value in dataclasses.asdict(result).items() if key != "raw"})
     else:
-        print_result(result, options["from_"] or 0)
+        keys = map(_sort_key, sort)
+        print_result(result, options["from_"] or 0, [key if isinstance(key, str) else next(iter(key)) for key in keys])
 
 
 def _summary(hit: "Hit") -> str:
@@ -67,13 +69,21 @@ def _summary(hit: "Hit") -> str:
     return text if len(text) <= _SUMMARY_WIDTH else text[: _SUMMARY_WIDTH - 3] + "..."
 
 
-def print_result(result: "Result", offset: int = 0) -> None:
+def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = ()) -> None:
+    fields = [field for field in sorted_by if any(field in hit.source for hit in result.hits)]
     rows = [
-        (rank, "" if hit.score is None else f"{hit.score:.2f}", hit.shard, hit.id, _summary(hit))
+        (
+            rank,
+            "" if hit.score is None else f"{hit.score:.2f}",
+            *(str(hit.source.get(field, ""))[:_SUMMARY_WIDTH] for field in fields),
+            hit.shard,
+            hit.id,
+            _summary(hit),
+        )
         for rank, hit in enumerate(result.hits, offset + 1)
     ]
     if rows:
-        print_table(("#", "score", "shard", "id", "document"), rows, left=(3, 4))
+        print_table(("#", "score", *fields, "shard", "id", "document"), rows, left=(3 + len(fields), 4 + len(fields)))
     else:
         print_line("No hits.")
     if result.aggregations:

@@ -7,6 +7,7 @@ import click
 
 import mico_os
 from mico_os.inputs.options import ReadOptions
+from mico_os.inputs.wording import plural
 
 from .engine_options import engine_options, json_option
 from .input_options import log_options
@@ -37,11 +38,10 @@ def status(name: str, log: tuple[str, ...], as_json: bool, where: dict[str, Any]
     print_line()
     print_line(f"Generation: {live.generation}, built {live.created}; previous: {live.previous or 'none'}")
     print_line(f"Model:      {live.method}, {live.language}, over {', '.join(live.text_fields)}")
-    print_line(f"Documents:  {live.documents:,} in {live.shards} shards; the largest is {live.skew:.2f} x the mean")
+    shards, writes = plural(live.shards, "shard"), plural(live.writes_since_sync, "write")
+    print_line(f"Documents:  {live.documents:,} in {shards}; the largest is {live.skew:.2f} x the mean")
     print_line(f"Scores:     {_SCORING[live.scoring]}")
-    print_line(
-        f"Statistics: {f'stale by {live.writes_since_sync:,} writes' if live.stale_statistics else 'up to date'}"
-    )
+    print_line(f"Statistics: {f'stale by {writes}' if live.stale_statistics else 'up to date'}")
     if live.drift:
         _print_drift(live.drift)
     for advice in live.advice:

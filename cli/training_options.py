@@ -28,6 +28,7 @@ _SETTINGS = {
     field.name: _BY_KIND[field.metadata["kind"]] | {"help": field.metadata["help"]}
     for field in dataclasses.fields(Settings)
 }
+_SETTINGS["checkpoints"]["metavar"] = "FOLDER"
 
 
 def training_options(command: Command) -> Command:

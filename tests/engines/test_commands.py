@@ -39,7 +39,17 @@ def test_search(mico):
     result = json.loads(mico("search", "typed", *arguments, "--json").stdout)
     prices = [hit["source"]["price"] for hit in result["hits"] if hit["source"]["brand"] == "acme"]
     assert (prices, len(prices), result["cost"]["documents_share"]) == (sorted(prices, reverse=True), 3, 1)
+    header, first, *_ = mico("search", "typed", *arguments).stdout.splitlines()
+    assert ("price" in header.split(), str(prices[0]) in first.split()) == (True, True)
     assert "No hits." in mico("search", "typed", "").stdout
+
+
+def test_one_of_a_thing_is_singular(mico, name):
+    document = lines_of([{"id": "1", "text": "drill"}])
+    assert "1 document in 1 shard," in mico("index", name, "--docs", "-", stdin=document).stdout
+    mico("upsert", name, "--docs", "-", stdin=document)
+    shown = mico("status", name).stdout
+    assert ("in 1 shard;" in shown, "stale by 1 write\n" in shown) == (True, True)
 
 
 @pytest.mark.parametrize(
