@@ -2,17 +2,21 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean, pstdev
 
+import numpy as np
+
 from mico_os.engines.protocol import Engine
 from mico_os.errors import InputError
+from mico_os.evaluation.measures import coverage_by_query
 from mico_os.inputs import ReadOptions, Source, read_log
 from mico_os.model.model import Model
 from mico_os.search.following import REFRESH_SECONDS
 from mico_os.search.query import Query
 from mico_os.search.session import Session
+from mico_os.text.counting import Array
+from mico_os.training.relevance import SEARCH_DEPTH, Relevant, steps_of
 
 _MOST_QUERIES = 1000
 _TOLERATED_DROP = 0.05
@@ -47,26 +51,28 @@ def measure_drift(engine: Engine, log: Source, read: ReadOptions | None) -> Drif
     if ids and not homes:
         raise InputError(f"none of the log's documents, such as {ids[0]!r}, is in {engine.name!r}")
 
-    def top_ten(text: str) -> list[int]:
-        query = Query(text, options={"_source": False}, exhaustive=True)
-        return [hit.shard for hit in session.run(session.search(query, compare=False)).hits]
+    # A shard's number stands for the document in it, so that the assignment is 0, 1, 2 and so on.
+    hit_shards, scores = np.full((len(queries), SEARCH_DEPTH), -1), np.zeros((len(queries), SEARCH_DEPTH))
+    for row, text in enumerate(queries):
+        query = Query(text, options={"_source": False}, size=SEARCH_DEPTH, exhaustive=True)
+        for place, hit in enumerate(session.run(session.search(query, compare=False)).hits):
+            hit_shards[row, place], scores[row, place] = hit.shard, hit.score
+    pairs = [(row, homes[key]) for row, query in enumerate(queries) for key in linked[query] if key in homes]
+    rows, link_shards = np.array(pairs, np.int64).reshape(-1, 2).T
+    links_wanted = Relevant(rows, link_shards, np.zeros(len(rows), bool), np.bincount(rows, minlength=len(queries)))
 
     top = 4 if model.shards >= 16 else 2 if model.shards >= 8 else 1
-    link_shards = {query: [homes[key] for key in linked[query] if key in homes] for query in queries}
-    links = _change(model, top, link_shards, "link_coverage")
-    exhaustive = _change(model, top, {query: top_ten(query) for query in queries}, "exhaustive_coverage")
+    searched = steps_of(np.array([model.route(query).shards for query in queries]).reshape(-1, model.shards)) < top
+    links = _change(model, top, searched, links_wanted, "link_coverage")
+    exhaustive = _change(model, top, searched, Relevant.from_ranking(hit_shards, scores), "exhaustive_coverage")
     retrain = any(change and change.fallen for change in (links, exhaustive))
     return Drift(top=top, link_coverage=links, exhaustive_coverage=exhaustive, retrain=retrain)
 
 
-def _change(model: Model, top: int, relevant: Mapping[str, Sequence[int]], measure: str) -> Change | None:
-    shares = []
-    for query, shards in relevant.items():
-        if shards:
-            chosen = model.route(query).shards[:top]
-            shares.append(fmean(shard in chosen for shard in shards))
-    if not shares:
+def _change(model: Model, top: int, searched: Array, relevant: Relevant, measure: str) -> Change | None:
+    if not relevant.query_count:
         return None
+    shares = coverage_by_query(relevant, searched, np.arange(model.shards))[relevant.wanted > 0].tolist()
     now, before = fmean(shares), (model.summary.get(measure) or {}).get(str(top))
     noise = 2 * pstdev(shares) / len(shares) ** 0.5
     fallen = before is not None and before - now > max(_TOLERATED_DROP, noise)

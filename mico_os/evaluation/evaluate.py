@@ -10,13 +10,13 @@ import numpy as np
 
 from mico_os.evaluation import measures
 from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
-from mico_os.evaluation.measures import Relevant
 from mico_os.evaluation.workload import Workload, build_workload
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.model.model import Model
 from mico_os.records import Json
 from mico_os.text.counting import Array
 from mico_os.training.placement import Placement
+from mico_os.training.relevance import Relevant, steps_of
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +110,7 @@ class _Trial:
         for row, query in enumerate(workload.queries):
             route = self.model.route(query)
             self.order[row], self.routable[row] = route.shards, route.routable
-        self.steps = measures.steps_of(self.order)
+        self.steps = steps_of(self.order)
 
     def select(self, *, top: int | None = None, coverage: float | None = None) -> Array:
         """For each query, a mark on each shard that a client searches."""

@@ -8,16 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mico_os.errors import InputError
-from mico_os.evaluation.measures import Relevant
 from mico_os.inputs import Corpus, QueryLog
 from mico_os.records import Link
+from mico_os.training.relevance import SEARCH_DEPTH, Relevant
 from mico_os.training.retrieval import exhaustive_top
 
 logger = logging.getLogger(__name__)
 
-PAGE_SIZE = 10
-# Hits beyond the page count only where they tie with its last.
-SEARCH_DEPTH = 100
 # This many fix a mean coverage to about a quarter of a point.
 MOST_QUERIES = 50_000
 
@@ -32,7 +29,7 @@ class Workload(NamedTuple):
 def build_workload(corpus: Corpus, log: QueryLog, language: str) -> Workload:
     queries = _sample(log.queries)
     logger.info("searching all %s documents for %s test queries", f"{len(corpus):,}", f"{len(queries):,}")
-    exhaustive = Relevant.from_ranking(*exhaustive_top(corpus, language, queries, SEARCH_DEPTH), PAGE_SIZE)
+    exhaustive = Relevant.from_ranking(*exhaustive_top(corpus, language, queries, SEARCH_DEPTH))
     links, relations = _join(corpus, queries, log.links)
     if not exhaustive.query_count and not links.query_count:
         raise InputError("there is nothing to measure: no test query matches a document or is linked to one")

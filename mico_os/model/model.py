@@ -58,7 +58,7 @@ class Model:
     document_shards: Array
     query_keys: Array  # sorted
     cutoffs: Array  # for coverages from 0 to 1 in even steps, the least probability over share of the corpus
-    probes: dict[str, list[str]]  # unfitted queries, to calibrate again on another corpus
+    probes: dict[str, list[str]]  # queries by kind, to tune and calibrate again on another corpus
 
     def __repr__(self) -> str:
         return f"<Model {self.method}: {self.sizes.sum():,} documents in {self.shards} shards>"

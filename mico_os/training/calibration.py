@@ -1,7 +1,7 @@
 """Turns `coverage` into a cutoff, and measures what a model gives, on queries that it did not fit."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,18 @@ from mico_os.model.model import Model, corpus_shares
 from mico_os.records import Json
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.counting import Array
-from mico_os.training.counted import CountedCorpus, Matrix, row_shares
-from mico_os.training.retrieval import by_shard, counted_top, hit_matrix
+from mico_os.training.counted import CountedCorpus
+from mico_os.training.relevance import SEARCH_DEPTH, Relevant, steps_of
+from mico_os.training.retrieval import counted_top
 
 COVERAGES = np.linspace(0, 1, 1001)
 _ENOUGH_LOGGED, _MANY_QUERIES = 30, 100
 _REPORTED_TOPS, _REPORTED_COVERAGES = (1, 2, 4, 8), (0.9, 0.95)
+
+
+class Probes(NamedTuple):
+    texts: Sequence[str]
+    hits: Relevant
 
 
 class Ranking(NamedTuple):
@@ -40,18 +46,18 @@ class Ranking(NamedTuple):
         return np.minimum(cutoffs, 1e9) * (1 - 1e-5)
 
 
-def rank(model: Model, texts: Sequence[str], relevant: Matrix, assignment: Array) -> Ranking | None:
-    """`relevant` is (queries, documents). None where no query has a relevant document."""
-    rows = np.flatnonzero(np.diff(relevant.indptr))
-    if not len(rows):
+def rank(model: Model, texts: Sequence[str], relevant: Relevant, assignment: Array) -> Ranking | None:
+    """None where no query has a relevant document."""
+    if not relevant.query_count:
         return None
-    chosen = [texts[row] for row in rows.tolist()]
-    probabilities, routable = model.router.query_matrix(chosen, analyzer_for(model.language), model.shards)
+    probabilities, routable = model.router.query_matrix(texts, analyzer_for(model.language), model.shards)
     order = np.argsort(-probabilities, axis=1, kind="stable")
     worth = -np.sort(-probabilities / corpus_shares(model.sizes), axis=1)
     worth[:, 0] = worth[~routable] = np.inf
-    gains = row_shares(by_shard(relevant[rows].sign(), assignment, model.shards)).toarray()
-    return Ranking(np.take_along_axis(gains, order, 1), (model.sizes / model.sizes.sum())[order], worth)
+    queries, ranks = relevant.arrivals(steps_of(order), assignment)
+    gains, rows = np.zeros(order.shape), relevant.wanted > 0
+    np.add.at(gains, (queries, ranks), 1 / relevant.wanted[queries])
+    return Ranking(gains[rows], (model.sizes / model.sizes.sum())[order[rows]], worth[rows])
 
 
 def by_top(ranking: Ranking | None, *, costs: bool = False) -> dict[str, float] | None:
@@ -61,21 +67,27 @@ def by_top(ranking: Ranking | None, *, costs: bool = False) -> dict[str, float] 
     return {str(top): round(float(values[:, :top].sum(axis=1).mean()), 4) for top in _REPORTED_TOPS}
 
 
-def calibrate(model: Model, counted: CountedCorpus, assignment: Array) -> Model:
-    """Logged queries set the cutoffs. Where they are few, the most cautious of all kinds of probe does."""
-    positions = counted_top(counted, [text for texts in model.probes.values() for text in texts])[0]
-    rankings, start = {}, 0
-    for kind, texts in model.probes.items():
-        hits = hit_matrix(positions[start : start + len(texts)], counted.size)
-        start += len(texts)
-        if (ranking := rank(model, texts, hits, assignment)) is not None:
-            rankings[kind] = ranking
-    summary: Json = {"documents": counted.size, "measured_on": None, "queries": 0, "calibration": {}}
+def search_probes(counted: CountedCorpus, probes: Mapping[str, Sequence[str]]) -> dict[str, Probes]:
+    positions, scores = counted_top(counted, [text for texts in probes.values() for text in texts], SEARCH_DEPTH)
+    ends = np.cumsum([len(texts) for texts in probes.values()])
+    parts = zip(probes.items(), np.split(positions, ends), np.split(scores, ends), strict=False)
+    return {kind: Probes(texts, Relevant.from_ranking(found, scored)) for (kind, texts), found, scored in parts}
+
+
+def deciding(probes: Mapping[str, Probes]) -> dict[str, Probes]:
+    """Logged queries where enough of them have hits, else every kind that has."""
+    if "logged" in probes and probes["logged"].hits.query_count >= _ENOUGH_LOGGED:
+        return {"logged": probes["logged"]}
+    return {kind: each for kind, each in probes.items() if each.hits.query_count}
+
+
+def calibrate(model: Model, probes: Mapping[str, Probes], assignment: Array) -> Model:
+    """The most cautious kind of probe sets the cutoffs."""
+    rankings = {kind: ranking for kind, each in probes.items() if (ranking := rank(model, *each, assignment))}
+    summary: Json = {"documents": len(assignment), "measured_on": None, "queries": 0, "calibration": {}}
     summary |= {"exhaustive_coverage": None, "resource_cost": None}
     if not rankings:
         return dataclasses.replace(model, cutoffs=np.zeros(len(COVERAGES)), summary=model.summary | summary)
-    if "logged" in rankings and len(rankings["logged"].gains) >= _ENOUGH_LOGGED:
-        rankings = {"logged": rankings["logged"]}
     cutoffs = np.min([ranking.cutoffs() for ranking in rankings.values()], axis=0)
     kind = "sampled" if "sampled" in rankings else next(iter(rankings))
     shown = rankings[kind]

@@ -14,8 +14,9 @@ from mico_os.model.statistics_tower import StatisticsTower
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.counting import Array, CountedDocuments, Vocabulary
 from mico_os.training.balancing import capacity
-from mico_os.training.calibration import calibrate
+from mico_os.training.calibration import calibrate, deciding, search_probes
 from mico_os.training.counted import CountedCorpus, bounded_batches
+from mico_os.training.refitting import TUNING, is_outgrown, refit
 from mico_os.training.statistics import gather_statistics, top_words
 from mico_os.training.streaming import place_by_tower, place_by_words
 
@@ -42,7 +43,13 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
         document_keys=keys[order],
         document_shards=assignment[order].astype(np.int16),
     )
-    return calibrate(model, counted, assignment)
+    outgrown = is_outgrown(model)
+    probes = search_probes(counted, {kind: texts for kind, texts in model.probes.items() if outgrown or kind != TUNING})
+    tuning = probes.pop(TUNING, None)
+    held_out = deciding(probes)
+    if tuning and held_out:
+        model = refit(model, counted.vocabulary, tuning, list(held_out.values()), assignment)
+    return calibrate(model, held_out, assignment)
 
 
 class Placement:

@@ -7,20 +7,18 @@ from scipy import sparse
 
 from mico_os.model.statistics_tower import HEADS, PIECE_WEIGHT, StatisticsTower, pieces_of
 from mico_os.model.towers import find_keys, softmax
-from mico_os.model.word_statistics import FEATURES, INPUTS, WordStatistics, network_inputs
+from mico_os.model.word_statistics import WordStatistics
 from mico_os.text.analyzer import term_key
 from mico_os.text.counting import Array
-from mico_os.training.adam import Adam
 from mico_os.training.counted import Matrix, row_sums, scale_rows
 from mico_os.training.data import TrainingData
 from mico_os.training.evidence import HITS, LINKS, Examples
+from mico_os.training.network import BATCH_CELLS, EXAMPLE_CELLS, Network, compact, cross_entropy, query_inputs
 from mico_os.training.retrieval import by_shard
 from mico_os.training.statistics import gather_statistics
 
-_HIDDEN = 24
-_BATCH_CELLS = 8192  # queries x shards
 _LEARNED_CELLS = 4_000_000
-_NETWORK_RATE, _WORD_RATE = 0.015, 1.0
+_WORD_RATE = 1.0
 _MOST_PASSES, _EXAMPLES_FOR_ALL_PASSES = 10, 600_000
 
 
@@ -36,19 +34,11 @@ class Mix(NamedTuple):
         return mixed
 
 
-def _compact(counts: Matrix) -> tuple[Matrix, Array]:
-    """The same rows over only the columns that they use, and those columns."""
-    columns, places = np.unique(counts.indices, return_inverse=True)
-    return sparse.csr_array((counts.data, places, counts.indptr), (counts.shape[0], len(columns))), columns
-
-
 class RouterFit:
     def __init__(self, data: TrainingData, counts: Matrix, *, pieces: bool) -> None:
         """Words that are frequent in `counts` get weights of their own."""
         self.data, self.shards, self.pieces, self.rng = data, data.shards, pieces, data.rng("router")
-        self.hidden = self.rng.normal(0, 0.3, (_HIDDEN, INPUTS)).astype(np.float32)
-        self.output = self.rng.normal(0, 0.1, (HEADS, _HIDDEN)).astype(np.float32)
-        self.bias = np.zeros((HEADS, self.shards), np.float32)
+        self.network = Network.random(HEADS, self.shards, self.rng)
         self.gates = np.ones(len(data.keys), np.float32)
         self._choose_learned(counts)
 
@@ -75,11 +65,7 @@ class RouterFit:
         self._words = find_keys(self.statistics.keys, self.data.keys)
 
     def _inputs(self, counts: Matrix) -> Array:
-        counts, terms = _compact(counts)
-        known = self._words[terms] >= 0
-        features = self.statistics.features(self._words[terms[known]], self.gates[terms[known]], self.shards)
-        sums = counts[:, known] @ features.reshape(-1, FEATURES * self.shards)
-        return network_inputs(sums.reshape(-1, FEATURES, self.shards))
+        return query_inputs(counts, self.statistics, self._words, self.gates, self.shards)
 
     def _targets(self, examples: Examples) -> Array:
         return np.stack([by_shard(each, self.assignment, self.shards).toarray() for each in examples.targets], axis=1)
@@ -89,11 +75,9 @@ class RouterFit:
 
     def network_logits(self, counts: Matrix) -> Array:
         logits = np.zeros((counts.shape[0], HEADS, self.shards), np.float32)
-        step = 16 * _BATCH_CELLS // self.shards
+        step = 16 * BATCH_CELLS // self.shards
         for start in range(0, len(logits), step):
-            # Stacks of small products, here and below: BLAS gives each one thread, so results do not vary.
-            hidden = self.hidden @ self._inputs(counts[start : start + step])
-            logits[start : start + step] = self.output @ np.maximum(hidden, 0, out=hidden) + self.bias
+            logits[start : start + step] = self.network.logits(self._inputs(counts[start : start + step]))
         return logits
 
     def logits(self, counts: Matrix) -> Array:
@@ -103,21 +87,11 @@ class RouterFit:
         return logits
 
     def fit_network(self, examples: Examples, steps: int) -> None:
-        examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: 1_000_000 // self.shards])
+        examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: EXAMPLE_CELLS // self.shards])
         if not examples.size or not steps:
             return
         steps = min(steps, max(steps // 10, steps * len(self.assignment) // 2000))  # a tiny corpus needs few
-        all_inputs, all_targets = self._inputs(examples.counts), self._targets(examples)
-        adam = Adam([self.hidden, self.output, self.bias], _NETWORK_RATE)
-        for step in range(steps):
-            rows = self.rng.integers(len(all_inputs), size=min(128, max(16, _BATCH_CELLS // self.shards)))
-            inputs, targets = all_inputs[rows], all_targets[rows]
-            hidden = np.maximum(self.hidden @ inputs, 0)
-            errors = softmax(self.output @ hidden + self.bias) * targets.sum(axis=2, keepdims=True) - targets
-            back = (self.output.T @ errors) * (hidden > 0)
-            gradients = [back @ inputs.transpose(0, 2, 1), errors @ hidden.transpose(0, 2, 1), errors]
-            adam.rate = _NETWORK_RATE * min(1, 2 * (1 - step / steps))
-            adam.step([gradient.mean(axis=0) for gradient in gradients])
+        self.network.fit(self._inputs(examples.counts), self._targets(examples), steps, self.rng)
 
     def fit_words(self, examples: Examples, held_out: Examples) -> None:
         """Adagrad on what the network leaves. Each head keeps the pass and the scale that are best on `held_out`."""
@@ -127,13 +101,13 @@ class RouterFit:
         held_targets = self._targets(held_out)
         weights, squares = np.zeros_like(self.learned), np.full((len(self.learned), HEADS, 1), 0.5, np.float32)
         self.learned = np.zeros_like(weights)
-        best = _losses(held_base, held_targets)
+        best = cross_entropy(held_base, held_targets)
         step = min(1024, max(64, len(base) // 40))
         for _ in range(int(np.clip(_EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, _MOST_PASSES))):
             order = self.rng.permutation(len(base))
             for start in range(0, len(order), step):
                 rows = order[start : start + step]
-                batch, columns = _compact(inputs[rows])
+                batch, columns = compact(inputs[rows])
                 targets, own = np.stack([each[rows].toarray() for each in all_targets], axis=1), weights[columns]
                 logits = base[rows] + (batch @ own).reshape(targets.shape)
                 errors = softmax(logits) * targets.sum(axis=2, keepdims=True) - targets
@@ -143,7 +117,7 @@ class RouterFit:
                 weights[columns] = own - gradient.reshape(own.shape)
             added, before = (held_inputs @ weights).reshape(held_base.shape), best.copy()
             for scale in (0.25, 0.5, 0.75, 1):
-                losses = _losses(held_base + scale * added, held_targets)
+                losses = cross_entropy(held_base + scale * added, held_targets)
                 for head in np.flatnonzero(losses < best):
                     part = slice(head * self.shards, (head + 1) * self.shards)
                     best[head], self.learned[:, part] = losses[head], scale * weights[:, part]
@@ -155,17 +129,12 @@ class RouterFit:
         gates = np.append(self.gates, 1)[np.minimum(self._kept, len(self.gates))]
         used = (np.abs(self.learned).max(axis=1, initial=0) > 0) | (gates != 1)
         arrays = self.statistics._asdict() | {
-            "hidden": self.hidden.copy(),
-            "output": self.output * scales,
-            "bias": self.bias * scales,
+            "hidden": self.network.hidden.copy(),
+            "output": self.network.output * scales,
+            "bias": self.network.bias * scales,
             "mix": np.array([1 - mix.link_share, mix.link_share], np.float32),
             "gates": gates[used].astype(np.float16),
             "learned_keys": self._learned_keys[used],
             "learned": (self.learned[used].reshape(-1, HEADS, self.shards) * scales).astype(np.float16),
         }
         return StatisticsTower({"pieces": self.pieces, "sharpness": 20.0}, arrays)
-
-
-def _losses(logits: Array, targets: Array) -> Array:
-    losses: Array = -(targets * np.log(softmax(logits))).sum(axis=(0, 2), dtype=np.float64)
-    return losses

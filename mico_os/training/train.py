@@ -16,6 +16,8 @@ from mico_os.training.calibration import by_top, rank
 from mico_os.training.data import TrainingData
 from mico_os.training.methods import method_named
 from mico_os.training.placement import Placement, fit_to_corpus
+from mico_os.training.refitting import tuning_probes
+from mico_os.training.relevance import Relevant
 from mico_os.training.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -79,7 +81,7 @@ def train(
             document_shards=learned.assignment[np.argsort(keys)].astype(np.int16),
             query_keys=np.unique(query_keys_of([*held_out.texts, *data.log.texts])),
             cutoffs=np.zeros(2),
-            probes=_probes(data),
+            probes=_probes(data) | tuning_probes(data, learned.router),
         )
         if len(documents) < len(corpus):
             del data
@@ -87,7 +89,9 @@ def train(
         else:
             model = fit_to_corpus(model, data.counted, keys, learned.assignment)
     _warn_of_collapse(model)
-    links = by_top(rank(model, held_out.texts, held_out.links, model.learned_shards(keys)))
+    rows, columns = held_out.links.nonzero()
+    linked = Relevant.from_links(rows, columns, len(held_out.texts))
+    links = by_top(rank(model, held_out.texts, linked, model.learned_shards(keys)))
     return dataclasses.replace(model, summary=model.summary | {"link_coverage": links})
 
 

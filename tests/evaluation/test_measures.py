@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mico_os.evaluation import measures
-from mico_os.evaluation.measures import Relevant
+from mico_os.training.relevance import Relevant, steps_of
 
 # Six documents in shards of 3, 2 and 1. Query 0 visits shards 0, 1, 2, and query 1 visits 2, 0, 1.
 ASSIGNMENT = np.array([0, 0, 0, 1, 1, 2])
 SIZES = np.array([3, 2, 1])
 ORDER = np.array([[0, 1, 2], [2, 0, 1]])
-STEPS = measures.steps_of(ORDER)
+STEPS = steps_of(ORDER)
 
 
 def links(*pairs):
@@ -75,7 +75,7 @@ def test_exhaustive_coverage_is_the_best_overlap_with_any_correct_page(documents
     size = min(size, len(scores))
     pages = [list(page) for page in itertools.combinations(range(len(scores)), size)]
     correct = [page for page in pages if scores[page].sum() == scores[:size].sum()]
-    steps = measures.steps_of(np.array([order]))
+    steps = steps_of(np.array([order]))
     for top in range(1, 5):
         expected = max(np.isin(assignment[page], order[:top]).mean() for page in correct)
         assert measures.coverage_curve(relevant, steps, assignment)[top - 1] == pytest.approx(expected)
