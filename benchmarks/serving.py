@@ -29,7 +29,7 @@ print({PEAK_MB})
 
 
 def own_work(name: str, url: str, one_shard: OrdinaryIndex, queries: Sequence[str]) -> Json:
-    """All of `Client.search(top=4)` but the HTTP exchange, on queries that the client has not seen."""
+    """All of `Client.search(top=4)` but the HTTP exchange: in a new client, then with the words in its caches."""
     real, exchanges = Urllib3HttpConnection.perform_request, [0.0]
 
     def timed(*arguments: object, **options: object) -> object:
@@ -38,17 +38,22 @@ def own_work(name: str, url: str, one_shard: OrdinaryIndex, queries: Sequence[st
         exchanges[0] += time.perf_counter() - started
         return response
 
-    ours, plain = [], []
-    with Client(name, url) as client, mock.patch.object(Urllib3HttpConnection, "perform_request", timed):
-        client.refresh()
-        for query in queries:
+    def medians(client: Client, texts: Sequence[str]) -> tuple[float, float]:
+        ours, plain = [], []
+        for query in texts:
             exchanges[0], started = 0.0, time.perf_counter()
             client.search(query, top=4)
             between = time.perf_counter()
             ours.append(between - started - exchanges[0])
             one_shard.search(query)
             plain.append(time.perf_counter() - between)
-    return {"own_work_ms": median(ours) * 1000, "plain_one_shard_ms": median(plain) * 1000}
+        return median(ours) * 1000, median(plain) * 1000
+
+    with Client(name, url) as client, mock.patch.object(Urllib3HttpConnection, "perform_request", timed):
+        client.refresh()
+        figures = *medians(client, queries), *medians(client, queries[-1000:])
+    names = ("own_work_ms", "plain_one_shard_ms", "repeated_own_work_ms", "repeated_plain_one_shard_ms")
+    return dict(zip(names, figures, strict=True))
 
 
 def backend(name: str, url: str, queries: Sequence[str]) -> Json:

@@ -1,5 +1,6 @@
 """A search backend. Index something, then run it:
 
+    pip install fastapi uvicorn
     mico-os demo
     SEARCH_NAME=stdlib-demo uvicorn examples.fastapi_app:app
 

@@ -36,6 +36,12 @@ class Schema:
     stem_overrides: Mapping[str, str] = field(default_factory=dict)
     length_ratios: Sequence[Sequence[float]] = ()  # by field and shard: mean length over the corpus's
 
+    @property
+    def takes_unknown_fields(self) -> bool:
+        """Whether a `match` may name a field that the index lacks. A `multi_match` always may."""
+        setting = self.definition and self.definition["settings"].get("index.query.parse.allow_unmapped_fields")
+        return setting not in (False, "false")
+
     def similarity(self, text_field: int, shard: int) -> tuple[float, float]:
         """The k1 and b with which a shard normalises length as if by the corpus's mean."""
         ratio = self.length_ratios[text_field][shard]

@@ -11,10 +11,11 @@ import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
 from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
-from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs, pull
+from mico_os.model.word_statistics import FEATURES, WordReader, WordStatistics, network_inputs, pull
 from mico_os.records import Json
 from mico_os.text.analyzer import Word, term_key
 from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.sorted_keys import SortedKeys
 
 HEADS = 2
 PIECE_WEIGHT = 0.3
@@ -28,11 +29,6 @@ def pieces_of(term: str) -> list[str]:
     return [f" {marked[at : at + size]}" for size in (4, 5) for at in range(len(marked) - size + 1)]
 
 
-def _find_key(table: Array, key: int) -> int:
-    at = int(table.searchsorted(key))
-    return at if at < len(table) and table.item(at) == key else -1
-
-
 class StatisticsTower(Tower):
     kind = "statistics"
 
@@ -43,6 +39,7 @@ class StatisticsTower(Tower):
             np.array(arrays[name]) for name in ("hidden", "output", "bias", "mix")
         )
         self.shards: int = self._bias.shape[1]
+        self._reader, self._learned_keys = WordReader(self.statistics, self.shards), SortedKeys(arrays["learned_keys"])
         word_bytes = 4 * (FEATURES + HEADS) * self.shards + 400
         self._cached_word = functools.lru_cache(_CACHE_BYTES // word_bytes)(self._word)
 
@@ -53,10 +50,10 @@ class StatisticsTower(Tower):
         """The word's features, above its learned weights."""
         rows = np.zeros((FEATURES + HEADS, self.shards), np.float32)
         known, gate, learned = False, 1.0, self.arrays["learned_keys"]
-        if (at := _find_key(learned, key)) >= 0:
+        if (at := self._learned_keys.find(key)) >= 0:
             rows[FEATURES:], known, gate = self.arrays["learned"][at], True, self.arrays["gates"].item(at)
-        if (at := _find_key(self.statistics.keys, key)) >= 0:
-            self.statistics.write_features(at, gate, rows[:FEATURES])
+        if (at := self._reader.find(key)) >= 0:
+            self._reader.write_features(at, gate, rows[:FEATURES].ravel())
             known = True
         if self.settings["pieces"]:
             places = find_keys(learned, np.array([term_key(piece) for piece in pieces_of(term)], np.int64))

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mico_os.text.counting import Array, expand_ranges
+from mico_os.text.sorted_keys import SortedKeys
 
 # A word's mass in a shard is the sum of a power of its BM25 scores there. The high power counts the top hits alone.
 MASS_POWER, PEAK_POWER = 3, 8
@@ -86,14 +87,29 @@ class WordStatistics(NamedTuple):
         features *= np.stack(_factors(idf, lead, gates, np.ones_like(idf)), axis=1)[:, :, None]
         return features
 
+
+class WordReader:
+    """`WordStatistics.features` for one word at a time, in numpy's cheapest calls: flat takes and puts."""
+
+    def __init__(self, statistics: WordStatistics, shards: int) -> None:
+        self.find = SortedKeys(statistics.keys).find
+        self._shards, self._entry_shards = shards, statistics.entry_shards
+        self._starts, self._values = statistics.starts.data, statistics.word_values.data
+        width = statistics.entry_codes.shape[1]
+        self._entries = np.ascontiguousarray(statistics.entry_codes).view(f"V{width}").ravel()
+        sources = np.resize(_SOURCES, FEATURES)  # the curves of the last features are 1 at any code
+        self._cells = (sources[:, None] + width * np.arange(shards)).ravel()
+        self._offsets = np.repeat(256 * np.arange(FEATURES), shards)
+        self._curves = np.append(_curves(shards), np.ones(256 * (FEATURES - len(_SOURCES)), np.float32))
+
     def write_features(self, word: int, gate: float, out: Array) -> None:
-        """`features` of one word, into zeros of the shape (FEATURES, shards)."""
-        entries = slice(self.starts.item(word), self.starts.item(word + 1))
-        codes = self.entry_codes[entries].take(_SOURCES, axis=1)
-        out[: len(_SOURCES), self.entry_shards[entries]] = _curves(out.shape[1]).take(codes + _OFFSETS).T
-        out[len(_SOURCES) :] = 1
-        factors = _factors(self.word_values.item(word, 0), self.word_values.item(word, 3), gate, 1.0)
-        out *= np.array(factors, np.float32)[:, None]
+        """`out` is flat, and takes FEATURES rows of a value for each shard."""
+        entries = slice(self._starts[word], self._starts[word + 1])
+        by_shard = np.zeros(self._shards, self._entries.dtype)
+        by_shard.put(self._entry_shards[entries], self._entries[entries])
+        places = by_shard.view(np.uint8).take(self._cells).astype(np.intp) + self._offsets
+        factors = np.array(_factors(self._values[word, 0], self._values[word, 3], gate, 1.0), np.float32)
+        np.multiply(self._curves.take(places), factors.repeat(self._shards), out)
 
 
 def network_inputs(sums: Array) -> Array:

@@ -1,6 +1,7 @@
 """The factors that turn a shard's own BM25 weights into the corpus's."""
 
 import functools
+from bisect import bisect_left
 from collections.abc import Sequence
 from math import log
 from typing import NamedTuple
@@ -8,18 +9,19 @@ from typing import NamedTuple
 from mico_os.engines.protocol import Schema, field_alias
 from mico_os.indexing.word_changes import is_unsure
 from mico_os.model.bm25 import K1
+from mico_os.text.sorted_keys import SortedKeys
 from mico_os.text.statistics import FieldStatistics
 
-_CACHED_FREQUENCIES = 400_000
+_CACHED_WORDS = 10_000
 
 
 class Spread(NamedTuple):
     """A term in one field."""
 
     key: int
-    by_shard: dict[int, int]  # the documents that hold it
+    shards: Sequence[int]  # those that hold it, in rising order
+    frequencies: Sequence[int]  # in how many documents each does
     documents: int
-    idf: float
 
 
 def idf(documents: int, holders: int) -> float:
@@ -29,37 +31,42 @@ def idf(documents: int, holders: int) -> float:
 class FieldBoosts:
     def __init__(self, number: int, statistics: FieldStatistics, scales: Sequence[float]) -> None:
         self.aliases = [field_alias(number, shard) for shard in range(len(scales))]
-        self._statistics = statistics
+        self._keys = SortedKeys(statistics.keys)
+        self._starts, self._shards = statistics.starts.data, statistics.shards.data
+        self._frequencies = statistics.frequencies.data
         # A shard that lacks a word or a field can only match through a live write: count that one document.
         self._documents = [max(count, 1) for count in statistics.documents.tolist()]
         self._corpus = max(int(statistics.documents.sum()), 1)
         self._scales = scales
         self._diluting: dict[int, dict[int, int]] = {}  # by term key and shard
         self.unsure_words: set[int] = set()
-        self.spread = functools.lru_cache(_CACHED_FREQUENCIES // len(scales))(self._spread)
+        self.spread = functools.lru_cache(_CACHED_WORDS)(self._spread)
 
     def _spread(self, key: int) -> Spread:
-        shards, frequencies = self._statistics.lookup(key)
-        by_shard = dict(zip(shards.tolist(), frequencies.tolist(), strict=True))
-        documents = sum(by_shard.values())
-        return Spread(key, by_shard, documents, idf(self._corpus, max(documents, 1)))
+        at = self._keys.find(key)
+        entries = slice(self._starts[at], self._starts[at + 1]) if at >= 0 else slice(0)
+        frequencies = self._frequencies[entries]
+        return Spread(key, self._shards[entries], frequencies, sum(frequencies))
 
     def dilute(self, key: int, shard: int, documents: int) -> None:
         """Count written documents that lack a word which most of their shard holds."""
         counts = self._diluting.setdefault(key, {})
         counts[shard] = counts.get(shard, 0) + documents
-        if is_unsure(counts[shard], self._documents[shard] - self.spread(key).by_shard[shard]):
+        spread = self.spread(key)
+        if is_unsure(counts[shard], self._documents[shard] - spread.frequencies[bisect_left(spread.shards, shard)]):
             self.unsure_words.add(key)
 
     def of(self, spreads: Sequence[Spread], shards: Sequence[int]) -> list[float]:
         """Each shard's boost for one word, or for a phrase, whose words' IDFs add up."""
         corpus, local = 0.0, [0.0] * len(shards)
-        for key, by_shard, _, corpus_idf in spreads:
-            corpus += corpus_idf
+        for key, holders, frequencies, in_corpus in spreads:
+            corpus += idf(self._corpus, in_corpus or 1)
             diluting = self._diluting.get(key)
             for at, shard in enumerate(shards):
                 documents = self._documents[shard] + (diluting.get(shard, 0) if diluting else 0)
-                local[at] += idf(documents, by_shard.get(shard, 1))
+                entry = bisect_left(holders, shard)
+                held = entry < len(holders) and holders[entry] == shard
+                local[at] += idf(documents, frequencies[entry] if held else 1)
         return [self._scales[shard] * corpus / each for shard, each in zip(shards, local, strict=True)]
 
 

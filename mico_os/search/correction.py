@@ -1,12 +1,11 @@
 """Rewrites a query tree so that its scores are corpus-wide. Pure: it sends nothing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from mico_os.engines.manifest import Generation
 from mico_os.records import Json, TextField
 from mico_os.search import leaves
-from mico_os.search.boosts import FieldBoosts
+from mico_os.search.following import View
 from mico_os.text.analyzer import Analyzer, Word
 
 # An engine allows 1,024 clauses, and the wrapping needs a few.
@@ -38,13 +37,13 @@ _OPTIONS = {
 class Corrector:
     """For one request. `approximate` says afterwards whether a clause had to be left as it was."""
 
-    def __init__(
-        self, analyzer: Analyzer, boosts: Mapping[str, FieldBoosts], generation: Generation, shards: Sequence[int]
-    ) -> None:
+    def __init__(self, analyzer: Analyzer, view: View, shards: Sequence[int]) -> None:
         self._analyzer = analyzer
-        self._boosts = boosts
-        self._generation = generation
+        self._boosts = view.boosts
+        self._generation = view.generation
+        self._takes_unknown_fields = view.bundle.schema.takes_unknown_fields
         self._shards = shards
+        self._spare_clauses = MAX_WORD_CLAUSES // 2  # the rest is for the other clauses of a tree
         self.approximate = False
 
     def text(self, text: str, fields: Sequence[TextField]) -> Json:
@@ -54,7 +53,9 @@ class Corrector:
             return leaves.either([{"match": {field.name: text}} for field in fields])
         if len(words) * len(fields) > MAX_WORD_CLAUSES:
             words = self._rarest(words, MAX_WORD_CLAUSES // len(fields))
-        return leaves.either([each for field in fields for each in leaves.match(self._target(*field), words, {})])
+        roomy = len(words) * len(fields) * len(self._shards) <= MAX_WORD_CLAUSES
+        targets = [self._target(name, weight, roomy) for name, weight in fields]
+        return leaves.either([clause for target in targets for clause in leaves.match(target, words, {})])
 
     def tree(self, clause: Any) -> Any:
         if isinstance(clause, list | tuple):
@@ -101,6 +102,7 @@ class Corrector:
         if not words:
             self.approximate |= any(name not in self._boosts for name, _ in fields)
             return {kind: spec}
+        self._spare_clauses -= len(words) * len(fields) * len(self._shards)
         parts = [self._field(name, weight, words, style, options) for name, weight in fields]
         tie_breaker = float(options.get("tie_breaker", style == "most_fields"))
         if tie_breaker == 1 or len(parts) == 1:
@@ -113,14 +115,16 @@ class Corrector:
     def _field(self, name: str, weight: float, words: Sequence[Word], style: str, options: Json) -> list[Json]:
         if name in self._boosts:
             build = leaves.phrase if style == "phrase" else leaves.match
-            return build(self._target(name, weight), words, options)
+            return build(self._target(name, weight, self._spare_clauses >= 0), words, options)
         # We hold no statistics for this field, but its neighbours can still be corrected.
         self.approximate = True
         kept = {key: value for key, value in options.items() if key not in ("boost", "_name")}
         return [{"multi_match": {**kept, "fields": [f"{name}^{weight}"]}}]
 
-    def _target(self, name: str, weight: float) -> leaves.Target:
-        return leaves.Target(self._generation, self._shards, self._boosts[name], weight)
+    def _target(self, name: str, weight: float, roomy: bool) -> leaves.Target:
+        return leaves.Target(
+            self._generation, self._shards, self._boosts[name], weight, roomy and self._takes_unknown_fields
+        )
 
     def _rarest(self, words: list[Word], most: int) -> list[Word]:
         holders = {word.key: sum(each.spread(word.key).documents for each in self._boosts.values()) for word in words}

@@ -13,7 +13,7 @@ from mico_os.records import Json
 from mico_os.search.boosts import FieldBoosts, Spread
 from mico_os.text.analyzer import Word
 
-# Every index looks up every alias of every word. Past this many words, one string for each index costs it less.
+# Past this many words, one string for each index costs the engine less than a multi_match for each word.
 _SHORT_TEXT = 12
 _LONGEST_STRING = 32_000  # what OpenSearch allows a query_string
 _BOOST_CHARACTERS = 20
@@ -26,11 +26,18 @@ class Target(NamedTuple):
     shards: Sequence[int]
     boosts: FieldBoosts
     weight: float
+    roomy: bool  # whether the request has room for a clause for each word and shard
 
-    def fields(self, spreads: Sequence[Spread], times: int = 1) -> list[str]:
+    def clauses(self, spreads: Sequence[Spread], spec: Json, times: int = 1, *, phrase: bool = False) -> list[Json]:
+        """For a word or a phrase, clauses of which each index can match one."""
         aliases, factor = self.boosts.aliases, self.weight * times
-        boosts = self.boosts.of(spreads, self.shards)
-        return [f"{aliases[shard]}^{factor * boost:.7g}" for shard, boost in zip(self.shards, boosts, strict=True)]
+        boosts = zip(self.shards, self.boosts.of(spreads, self.shards), strict=True)
+        if self.roomy:
+            # An engine passes over the unknown field of a match several times faster than over a multi_match's.
+            kind = "match_phrase" if phrase else "match"
+            return [{kind: {aliases[shard]: {**spec, "boost": factor * boost}}} for shard, boost in boosts]
+        fields = [f"{aliases[shard]}^{factor * boost:.7g}" for shard, boost in boosts]
+        return [{"multi_match": {**spec, "fields": fields, **({"type": "phrase"} if phrase else {})}}]
 
 
 def match(target: Target, words: Sequence[Word], options: Json) -> list[Json]:
@@ -47,22 +54,25 @@ def match(target: Target, words: Sequence[Word], options: Json) -> list[Json]:
     else:
         counted = [(word.text, spread(word.key), 1) for word in words]
     counting = {} if least is None else {"minimum_should_match": least}
-    if len(counted) > _SHORT_TEXT and sum(len(each[0]) + _BOOST_CHARACTERS for each in counted) <= _LONGEST_STRING:
+    if not target.roomy and _is_worth_packing(counted):
         return [_packed(target, counted, {"default_operator": "and" if every else "or", **counting})]
-    clauses = [
-        {"multi_match": {"query": text, "fields": target.fields([each], times)}} for text, each, times in counted
-    ]
-    return [{"bool": {"must" if every else "should": clauses, **counting}}] if every or counting else clauses
+    by_word = [target.clauses([each], {"query": text}, times) for text, each, times in counted]
+    if every or counting:
+        return [{"bool": {"must" if every else "should": list(map(either, by_word)), **counting}}]
+    return [clause for clauses in by_word for clause in clauses]
 
 
 def phrase(target: Target, words: Sequence[Word], options: Json) -> list[Json]:
-    fields = target.fields([target.boosts.spread(word.key) for word in words])
     kept = {key: options[key] for key in ("query", "slop") if key in options}
-    return [{"multi_match": {**kept, "type": "phrase", "fields": fields}}]
+    return target.clauses([target.boosts.spread(word.key) for word in words], kept, phrase=True)
 
 
 def either(clauses: list[Json]) -> Json:
     return clauses[0] if len(clauses) == 1 else {"bool": {"should": clauses}}
+
+
+def _is_worth_packing(counted: Sequence[tuple[str, Spread, int]]) -> bool:
+    return len(counted) > _SHORT_TEXT and sum(len(each[0]) + _BOOST_CHARACTERS for each in counted) <= _LONGEST_STRING
 
 
 def _packed(target: Target, counted: Sequence[tuple[str, Spread, int]], joining: Json) -> Json:

@@ -83,7 +83,7 @@ class Plan:
             # The engine may read an unknown word otherwise, and the journal follows only rare words.
             if not documents or (view.entries and documents > RARE_DOCUMENTS):
                 return None
-            holders.update(*(spread.by_shard for spread in spreads))
+            holders.update(*(spread.shards for spread in spreads))
         return holders
 
     def _ask(self, shards: Sequence[int], offset: int, tail_size: int | None = None) -> Steps[Json]:
@@ -111,7 +111,7 @@ class Plan:
             clause = query.scoring_clause(fields)
             self._approximate = len(shards) < self._view.generation.shards
         else:
-            corrector = Corrector(self._analyzer, self._view.boosts, self._view.generation, shards)
+            corrector = Corrector(self._analyzer, self._view, shards)
             if query.clause is None and query.text is not None:
                 clause = corrector.text(query.text, fields)
             else:

@@ -3,6 +3,7 @@
 import pytest
 
 from mico_os import ReadOptions
+from mico_os.search.correction import Corrector
 from tests.support.shop import QUERIES, TOPICS, catalogue
 
 DOCUMENTS = [
@@ -76,19 +77,26 @@ def pair(cluster):
         yield client, single
 
 
+@pytest.fixture(params=["a clause for each shard", "few clauses"])
+def each_form(request, monkeypatch):
+    if request.param == "few clauses":
+        target = Corrector._target
+        monkeypatch.setattr(Corrector, "_target", lambda self, name, weight, roomy: target(self, name, weight, False))
+
+
 def scores(result):
     return {hit.id: hit.score for hit in result.hits}
 
 
 @pytest.mark.parametrize("text", [*QUERIES, LONG, LONG + ' OR NOT TO text:x צה"ל #\u20e3 *\u20e3 \\ ('])
-def test_text(pair, text):
+def test_text(pair, text, each_form):
     client, single = pair
     expected = single({"multi_match": {"query": text, "fields": ["title^2", "text"], "type": "most_fields"}})
     assert scores(client.search(text, exhaustive=True, size=400)) == pytest.approx(expected, rel=2e-5)
 
 
 @pytest.mark.parametrize("query", CORRECTED)
-def test_corrected_clauses(pair, query):
+def test_corrected_clauses(pair, query, each_form):
     client, single = pair
     result, expected = client.search(body={"query": query, "size": 400}, exhaustive=True), single(query)
     assert expected
@@ -109,11 +117,36 @@ def test_names_of_clauses_are_kept(pair):
     assert result.raw["hits"]["hits"][0]["matched_queries"] == ["mine"]
 
 
+@pytest.mark.parametrize("words", [31, 32, 62, 63, 65])
+def test_scores_hold_where_a_clause_for_each_shard_nears_the_limit(pair, words):
+    client, single = pair
+    text = "drill " + " ".join(f"w{number}" for number in range(words - 1))
+    query = {"multi_match": {"query": text, "fields": ["title^2", "text"], "type": "most_fields"}}
+    assert scores(client.search(text, exhaustive=True, size=400)) == pytest.approx(single(query), rel=2e-5)
+    tree = {"bool": {"should": [query] * 4}}
+    assert scores(client.search(body={"query": tree}, exhaustive=True, size=400)) == pytest.approx(
+        single(tree), rel=2e-5
+    )
+
+
 def test_a_text_past_the_clause_limit_is_answered(pair):
     text = "drill " + " ".join(f"w{number}" for number in range(2000))
     assert scores(pair[0].search(text, exhaustive=True)) == pytest.approx(
         scores(pair[0].search("drill", exhaustive=True))
     )
+
+
+@pytest.mark.parametrize("setting", [False, "false"])
+def test_indices_that_refuse_unknown_fields_are_searched_alike(cluster, name, setting):
+    found = []
+    for settings in ({}, {"query.parse.allow_unmapped_fields": setting}):
+        mapping = {"settings": settings, "mappings": {"properties": {"text": {"type": "text"}}}}
+        cluster.index(name, catalogue(100), shards=4, method="random", language="none", mapping=mapping)
+        with cluster.client(name) as client:
+            result = client.search("drill guitar", exhaustive=True, size=100)
+        assert result.hits and not result.approximate_scores
+        found.append(scores(result))
+    assert found[1] == pytest.approx(found[0], rel=2e-5)
 
 
 def test_writes_do_not_inflate_a_word_that_a_whole_shard_holds(cluster, name):

@@ -6,6 +6,7 @@ import random
 import pytest
 
 from tests.support.command import run
+from tests.support.planted import tied_titles, write_lines
 from tests.support.shop import QUERIES, TOPICS, catalogue
 
 
@@ -108,6 +109,15 @@ def test_status_says_when_to_retrain(mico, files, name, tmp_path):
     steady = json.loads(mico("status", name, "--log", log(1, False), "--json").stdout)["drift"]
     assert (steady["retrain"], steady["link_coverage"]["now"] > 0.9) == (False, True)
     assert "retrain on the recent log" in mico("status", name, "--log", log(2, True)).stdout
+
+
+def test_ties_are_no_reason_to_retrain(mico, name, tmp_path):
+    docs, log = tied_titles()
+    log = write_lines(tmp_path / "log.jsonl", log)
+    mico("index", name, "--docs", write_lines(tmp_path / "docs.jsonl", docs), "--log", log, "--shards", 8)
+    drift = json.loads(mico("status", name, "--log", log, "--json").stdout)["drift"]
+    assert not drift["retrain"]
+    assert drift["exhaustive_coverage"]["now"] == pytest.approx(drift["exhaustive_coverage"]["at_training"], abs=0.05)
 
 
 def test_bench(mico, either, files):

@@ -32,6 +32,16 @@ def planted_log(documents, count, words=3):
     ]
 
 
+def tied_titles(queries=600):
+    """Titles of equal length, so that a query's tenth hit ties with dozens of others; and a log of queries alone."""
+    draw = random.Random(0)
+
+    def words(count):
+        return " ".join(f"{part}{draw.randrange(40)}" for part in draw.sample(["brand", "colour", "kind"], count))
+
+    return [{"id": str(at), "text": words(3)} for at in range(1600)], [{"query": words(2)} for _ in range(queries)]
+
+
 def clicks(log):
     return [{"query": row["query"], "doc_id": row["doc_id"]} for row in log if row["action"] == "click"]
 
