@@ -16,6 +16,12 @@ ALIAS_PREFIX = "_mico"
 BUILT_VERSION = 1  # of every document that a build loads; live writes have higher ones
 
 
+def takes_unknown_fields(definition: Json | None) -> bool:
+    """Whether a query may name a field that the index lacks. On Elasticsearch 7 a `multi_match` always may."""
+    setting = definition and definition["settings"].get("index.query.parse.allow_unmapped_fields")
+    return setting not in (False, "false")
+
+
 def field_alias(text_field: int, shard: int) -> str:
     """A name for a text field that only one shard's index has."""
     return f"{ALIAS_PREFIX}{text_field}_{shard}"
@@ -35,12 +41,6 @@ class Schema:
     mirrored: bool = True  # whether our analysis is the engine's, so that scores can be corrected
     stem_overrides: Mapping[str, str] = field(default_factory=dict)
     length_ratios: Sequence[Sequence[float]] = ()  # by field and shard: mean length over the corpus's
-
-    @property
-    def takes_unknown_fields(self) -> bool:
-        """Whether a `match` may name a field that the index lacks. A `multi_match` always may."""
-        setting = self.definition and self.definition["settings"].get("index.query.parse.allow_unmapped_fields")
-        return setting not in (False, "false")
 
     def similarity(self, text_field: int, shard: int) -> tuple[float, float]:
         """The k1 and b with which a shard normalises length as if by the corpus's mean."""

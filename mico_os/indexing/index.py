@@ -9,7 +9,7 @@ from typing import Any
 from mico_os.engines.auth import Auth
 from mico_os.engines.connect import Folder, connect
 from mico_os.engines.fields import fits_a_double, leaves
-from mico_os.engines.protocol import Engine, Schema
+from mico_os.engines.protocol import Engine, Schema, takes_unknown_fields
 from mico_os.errors import UsageError
 from mico_os.indexing import generations
 from mico_os.indexing.build import build
@@ -130,6 +130,7 @@ def _schema(target: Engine, corpus: Corpus, model: Model, definition: Json | Non
         from mico_os.indexing.user_mapping import is_plain
 
         mirrored = model.language == "none" and is_plain(definition, corpus.text_fields)
+        mirrored &= takes_unknown_fields(definition)  # a corrected query names the aliases of other indices
     return Schema(
         model.language,
         corpus.id_field,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mico_os.engines.protocol import takes_unknown_fields
 from mico_os.records import Json, TextField
 from mico_os.search import leaves
 from mico_os.search.following import View
@@ -41,7 +42,7 @@ class Corrector:
         self._analyzer = analyzer
         self._boosts = view.boosts
         self._generation = view.generation
-        self._takes_unknown_fields = view.bundle.schema.takes_unknown_fields
+        self._takes_unknown_fields = takes_unknown_fields(view.bundle.schema.definition)
         self._shards = shards
         self._spare_clauses = MAX_WORD_CLAUSES // 2  # the rest is for the other clauses of a tree
         self.approximate = False
