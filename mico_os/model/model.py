@@ -140,7 +140,8 @@ class Model:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the folder whole or not at all. It replaces a model there, and refuses anything else."""
-        content = {name: getattr(self, name) for name in _PLAIN} | {"text_fields": self.text_fields, "towers": {}}
+        content: Json = {name: getattr(self, name) for name in _PLAIN}
+        content |= {"text_fields": self.text_fields, "towers": {}}
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         for role, tower in (("router", self.router), ("documents", self.document_tower)):
             if role == "router" or tower is not self.router:

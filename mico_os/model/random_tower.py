@@ -21,4 +21,5 @@ class RandomTower(Tower):
 
     def _noise(self, text: str) -> Array:
         digest = hashlib.shake_128(f"{self.settings['seed']} {text}".encode(errors="surrogatepass"))
-        return (np.frombuffer(digest.digest(4 * self.settings["shards"]), "<u4") / 2**32).astype(np.float32)
+        draws: Array = np.frombuffer(digest.digest(4 * self.settings["shards"]), "<u4") / 2**32
+        return draws.astype(np.float32)

@@ -63,7 +63,7 @@ def match(target: Target, words: Sequence[Word], options: Json) -> list[Json]:
 
 
 def phrase(target: Target, words: Sequence[Word], options: Json) -> list[Json]:
-    kept = {key: options[key] for key in ("query", "slop") if key in options}
+    kept: Json = {key: options[key] for key in ("query", "slop") if key in options}
     return target.clauses([target.boosts.spread(word.key) for word in words], kept, phrase=True)
 
 

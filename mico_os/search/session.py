@@ -60,9 +60,8 @@ class Session:
         """Shards that fail may belong to a generation that has just been replaced. Then search the new one."""
         view = self.follower.if_fresh() or (yield Blocking(self.follower.current))
         while True:
-            outcome: Result | EngineError
             try:
-                outcome = yield Plan(self.engine, view, query).steps()
+                outcome: Result | EngineError = yield Plan(self.engine, view, query).steps()
             except EngineError as error:
                 outcome = error
             if isinstance(outcome, Result) and not outcome.failed_shards:

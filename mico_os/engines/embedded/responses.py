@@ -80,8 +80,9 @@ def _values(schema: Schema, copy: Copy, path: str) -> list[Any]:
 
 
 def _sort_key(schema: Schema, spec: Any) -> tuple[str, bool]:
-    ((path, options),) = spec.items() if isinstance(spec, dict) else [(spec, {})]
-    options = options if isinstance(options, dict) else {"order": options}
+    by_path: Json = spec if isinstance(spec, dict) else {spec: {}}
+    ((path, given),) = by_path.items()
+    options = given if isinstance(given, dict) else {"order": given}
     allow_only(options, "sort", "order", "unmapped_type")
     if path.startswith("_") and path not in ("_score", "_id"):
         raise unsupported(f"sorting by {path!r}")

@@ -105,7 +105,8 @@ class OpenSearchEngine:
 
     def create(self, generation: Generation, schema: Schema) -> None:
         def create_one(shard: int) -> None:
-            definition = shard_definition(schema, shard) | {"aliases": {write_alias(generation, shard): {}}}
+            definition = shard_definition(schema, shard)
+            definition["aliases"] = {write_alias(generation, shard): {}}
             definition["settings"]["index.refresh_interval"] = "-1"
             with tolerating("resource_already_exists_exception"):  # an answer was lost on the way
                 self.cluster.call("PUT", f"/{generation.index(shard)}", definition)
