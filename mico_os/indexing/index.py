@@ -16,6 +16,7 @@ from mico_os.indexing.build import build
 from mico_os.indexing.status import Status, read_status
 from mico_os.indexing.writes import rejected_error
 from mico_os.inputs import Corpus, Layout, ReadOptions, Source, read_corpus
+from mico_os.inputs.sources import Inputs
 from mico_os.inputs.values import lookup
 from mico_os.model.model import Model
 from mico_os.records import Json
@@ -73,12 +74,13 @@ def index(
 
         definition = _user_definition(target, mapping, from_index) if mapping or from_index or log_indices else None
         like = Layout(model.id_field, model.text_fields) if model else None
-        corpus = read_corpus(_documents_of(target, from_index or "") if docs is None else docs, read, like=like)
+        corpus = read_corpus(_index_as_input(target, from_index or "") if docs is None else docs, read, like=like)
         if corpus is not docs:
             stack.enter_context(corpus)
         if model is None:
             if log_indices:
-                training["log"] = (source for each in log_indices for _, source in _documents_of(target, each))
+                rows = (row for each in log_indices for _, row in _documents_of(target, each))
+                training["log"] = Inputs(" and ".join(log_indices), [], rows)
             if definition is not None and language is None:
                 from mico_os.indexing.user_mapping import routing_language
 
@@ -111,6 +113,10 @@ def _user_definition(target: Engine, mapping: Folder | Mapping[str, Any] | None,
     cluster = _cluster_of(target)
     carried = definition_of_index(cluster, from_index) if from_index else None
     return definition_of_file(mapping) if mapping else carried
+
+
+def _index_as_input(target: Engine, index_name: str) -> Inputs:
+    return Inputs(index_name, [], _documents_of(target, index_name))
 
 
 def _documents_of(target: Engine, index_name: str) -> Iterator[tuple[str, Json]]:

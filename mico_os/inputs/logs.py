@@ -84,7 +84,7 @@ def _read(source: Source, options: ReadOptions, tally: Tally, *, documents: bool
             _read_file(path, options, tally, bad, topics=path in topics, documents=documents)
         if inputs.objects is not None:
             reader = RowReader(options, tally, bad, topics=False, need_documents=documents)
-            reader.read(read_objects(inputs.objects, Origin("the log", "item"), bad))
+            reader.read(read_objects(inputs.objects, Origin(inputs.name, "item"), bad))
     log = tally.finish(inputs.name)
     if not log.queries and (inputs.paths or log.rows or bad.count):
         once = "; it can serve as the documents or as the log, but not as both" if inputs.paths == ["-"] else ""

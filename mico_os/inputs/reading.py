@@ -23,7 +23,7 @@ _PROGRESS_EVERY = 500_000
 
 def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Batch]:
     if inputs.objects is not None:
-        yield from read_objects(inputs.objects, Origin("the input", "item"), bad)
+        yield from read_objects(inputs.objects, Origin(inputs.name, "item"), bad)
     fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
     asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
     wanted = names.folded(names.ID, names.TEXT, asked, options.columns)

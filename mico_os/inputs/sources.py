@@ -119,19 +119,21 @@ def _names_a_file(item: object) -> bool:
 
 def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
     """Strings are paths, except that a log's list or generator of strings may be the queries themselves."""
+    if isinstance(source, Inputs):
+        return source
     if isinstance(source, str | os.PathLike):
         source = (source,)
     elif hasattr(source, "columns") and hasattr(source, "to_dict"):
         source = source.to_dict("records")
     if isinstance(source, Mapping | bytes) or hasattr(source, "read") or not isinstance(source, Iterable):
         raise UsageError(f"expected a path or an iterable of records, not {type(source).__name__}")
-    items = iter(source)
+    items, unnamed = iter(source), "the log" if log else "the input"
     first: Any = next(items, _NOTHING)
     if first is _NOTHING:
-        return Inputs("the input", [], [])
+        return Inputs(unnamed, [], [])
     are_paths = not log or isinstance(source, tuple) or _names_a_file(first)
     if not (isinstance(first, os.PathLike) or (isinstance(first, str) and are_paths)):
-        return Inputs("the input", [], chain([first], items))
+        return Inputs(unnamed, [], chain([first], items))
     names = [first, *items]
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError("paths and records cannot be mixed in one source")

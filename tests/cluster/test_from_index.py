@@ -97,6 +97,15 @@ def test_what_cannot_be_copied_leaves_nothing(newest, name, options, message):
     assert not newest.stored(name)
 
 
+def test_messages_name_the_index_that_was_read(newest, name):
+    empty = newest.ordinary([])
+    with pytest.raises(mico_os.InputError, match=f"^{empty} holds no documents"):
+        mico_os.index(name, from_index=empty, **newest.where)
+    not_a_log = newest.ordinary([{"colour": "red", "price": 3}])
+    with pytest.raises(mico_os.InputError, match=f"^{not_a_log}"):
+        mico_os.index(name, catalogue(20), log_indices=[not_a_log], **newest.where)
+
+
 def test_ubi_straight_from_the_cluster(newest, name):
     lines = (data_set("ubi") / "ubi_queries_events.ndjson").read_bytes()
     assert not newest.call("POST", "/_bulk?refresh=true", lines.rstrip() + b"\n")["errors"]
