@@ -149,10 +149,18 @@ def test_coverage_is_delivered_on_new_queries_for_less_than_a_fixed_number_of_sh
     queries = asked[:1500]
     with read_corpus(rows) as corpus:
         model = train(corpus, [{"query": query} for query in asked[1500:]] if logged else None, shards=32)
-        shards, hits = model.assign(list(corpus)), exhaustive_top(corpus, "english", queries)[0]
+        shards, (hits, scores) = model.assign(list(corpus)), exhaustive_top(corpus, "english", queries, 100)
+
+    def share(top, scored, own):
+        """A hit that ties with the tenth may stand in for it."""
+        top, scored = top[top >= 0], scored[top >= 0]
+        wanted, found = min(len(top), 10), np.isin(shards[top], own)
+        tied = np.isclose(scored, scored[wanted - 1])
+        firm = ~tied & (scored > scored[wanted - 1])
+        return (found[firm].sum() + min(found[tied].sum(), wanted - firm.sum())) / wanted
 
     def kept(chosen):
-        return np.mean([np.isin(shards[top[top >= 0]], own).mean() for top, own in zip(hits, chosen, strict=True)])
+        return np.mean([share(*each) for each in zip(hits, scores, chosen, strict=True)])
 
     for coverage in (0.9, 0.95):
         chosen = [model.select(query, coverage=coverage) for query in queries]
