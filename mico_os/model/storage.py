@@ -13,6 +13,7 @@ import numpy as np
 
 from mico_os.errors import FormatError, MicoError
 from mico_os.records import Json
+from mico_os.text.array_files import map_array
 from mico_os.text.counting import Array
 
 FORMAT, VERSION = "mico-os model", 1
@@ -74,8 +75,7 @@ def read_folder(folder: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]
             raise _damaged(path, f"{file.name} is missing")
         if _file_checksum(file) != checksum:
             raise _damaged(path, f"{file.name} was cut short or altered")
-        # A plain view: indexing a memmap object is several times slower.
-        arrays[name] = np.asarray(np.load(file, mmap_mode="r", allow_pickle=False))
+        arrays[name] = map_array(file)
     return header["model"], arrays
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mico_os.text.array_files import map_array
 from mico_os.text.counting import Array, CountedDocuments
 
 _SHARD_BITS = 16
@@ -49,11 +50,10 @@ def save_statistics(fields: Sequence[FieldStatistics], folder: Path) -> None:
 
 
 def load_statistics(folder: Path, fields: int) -> list[FieldStatistics]:
-    def load(name: str) -> Array:
-        # A plain view of the map: slicing np.memmap itself is several times slower.
-        return np.asarray(np.load(folder / name, mmap_mode="r"))
-
-    return [FieldStatistics(*(load(f"{at}.{name}.npy") for name in FieldStatistics._fields)) for at in range(fields)]
+    return [
+        FieldStatistics(*(map_array(folder / f"{at}.{name}.npy") for name in FieldStatistics._fields))
+        for at in range(fields)
+    ]
 
 
 class _FieldCounter:

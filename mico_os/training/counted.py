@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mico_os.model.bm25 import inverse_frequency, saturation
 from mico_os.records import Document, TextField
+from mico_os.text.array_files import next_array
 from mico_os.text.counting import Array, TermCounts, Vocabulary
 
 Matrix = Any  # a scipy.sparse.csr_array; scipy has no types
@@ -107,7 +108,7 @@ class CountedCorpus:
         self._file.seek(0)
         for _ in range(self._batches):
             yield [
-                TermCounts(*(np.load(self._file).astype(kind) for kind in (np.int64, np.int32, np.int32, np.int64)))
+                TermCounts(*(next_array(self._file).astype(kind) for kind in (np.int64, np.int32, np.int32, np.int64)))
                 for _ in self.text_fields
             ]
 
