@@ -42,6 +42,7 @@ class Corrector:
         self._analyzer = analyzer
         self._boosts = view.boosts
         self._generation = view.generation
+        # New builds that refuse them use DFS, but stored ones on Elasticsearch 7 are still corrected.
         self._takes_unknown_fields = takes_unknown_fields(view.bundle.schema.definition)
         self._shards = shards
         self._spare_clauses = MAX_WORD_CLAUSES // 2  # the rest is for the other clauses of a tree

@@ -14,7 +14,7 @@ _RETRIES = 3
 
 def map_array(path: Path) -> Array:
     # A plain view of the map: slicing np.memmap itself is several times slower.
-    return _retried(lambda: np.load(path, mmap_mode="r", allow_pickle=False))
+    return np.asarray(_retried(lambda: np.load(path, mmap_mode="r", allow_pickle=False)))
 
 
 def next_array(file: IO[bytes]) -> Array:
@@ -22,7 +22,8 @@ def next_array(file: IO[bytes]) -> Array:
 
     def load() -> Array:
         file.seek(start)
-        return np.asarray(np.load(file, allow_pickle=False))
+        array: Array = np.load(file, allow_pickle=False)
+        return array
 
     return _retried(load)
 
@@ -31,5 +32,5 @@ def _retried(load: Callable[[], Array]) -> Array:
     """numpy parses a header with `ast`, which in early Python 3.11 can fail when another thread parses meanwhile."""
     for _ in range(_RETRIES):
         with contextlib.suppress(SystemError):
-            return np.asarray(load())
-    return np.asarray(load())
+            return load()
+    return load()
