@@ -37,6 +37,7 @@ _GROUPS = {
     },
     "Write": {
         "upsert": _Listed("writes", "Add or replace documents."),
+        "update": _Listed("writes", "Change some fields of documents."),
         "delete": _Listed("writes", "Delete documents by id."),
     },
     "Maintain": {

@@ -1,4 +1,4 @@
-"""`mico-os upsert` and `mico-os delete`."""
+"""`mico-os upsert`, `update` and `delete`."""
 
 import contextlib
 from collections.abc import Iterator
@@ -38,6 +38,19 @@ def upsert(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOp
     """Add documents to NAME, or replace those with the same ids."""
     with mico_os.Client(name, **where) as client, listing_rejections():
         print_line(f"Written: {client.upsert(docs, read=read):,}")
+
+
+@click.command(cls=Sectioned)
+@click.argument("name")
+@click.option(
+    "--docs", multiple=True, required=True, metavar="FILE", help="Ids with the fields to change, or -. Repeatable."
+)
+@engine_options
+@document_options
+def update(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOptions) -> None:
+    """Change some fields of documents in NAME, and keep their other fields."""
+    with mico_os.Client(name, **where) as client, listing_rejections():
+        print_line(f"Updated: {client.update(docs, read=read):,}")
 
 
 @click.command(cls=Sectioned)

@@ -9,7 +9,7 @@ from typing import Any
 import opensearchpy
 
 from mico_os.engines.auth import Auth
-from mico_os.engines.opensearch.async_cluster import AsyncCluster
+from mico_os.engines.opensearch.async_cluster import AsyncCluster, BorrowedAsyncCluster
 from mico_os.engines.steps import T, drive_async
 from mico_os.generations.connect import Folder, cluster_url, connect
 from mico_os.generations.manifest import check_name
@@ -95,6 +95,10 @@ class Client:
         """Add or replace whole documents, given as dictionaries or files. RejectedError lists any that did not fit."""
         return self._writer.upsert(documents, read)
 
+    def update(self, changes: Source, *, read: ReadOptions | None = None) -> int:
+        """Merge fields into documents that exist, losing no concurrent change. RejectedError lists the others."""
+        return self._writer.update(changes, read)
+
     def delete(self, ids: Iterable[str | int]) -> int:
         """Delete documents, and return how many of them existed."""
         return self._writer.delete(ids)
@@ -135,8 +139,9 @@ class AsyncClient:
         on_cost: Callable[[Cost], object] | None = None,
     ) -> None:
         url = cluster_url(url, engine, data_dir)
-        native = url or isinstance(engine, opensearchpy.AsyncOpenSearch)
-        self._cluster = AsyncCluster(url, auth, engine) if native else None
+        self._cluster = AsyncCluster(url, auth) if url else None
+        if isinstance(engine, opensearchpy.AsyncOpenSearch):
+            self._cluster = BorrowedAsyncCluster(None, auth, engine)
         target: Engine = (
             OpenSearchEngine(check_name(name), self._cluster)
             if self._cluster
@@ -151,7 +156,7 @@ class AsyncClient:
             self._cluster.attach()
         # Not the loop's own pool: our threads wait for the loop, which needs that pool to resolve host names.
         if (pool := self._pools.get(os.getpid())) is None:
-            pool = self._pools[os.getpid()] = ThreadPoolExecutor(_THREADS, "mico-os")
+            pool = self._pools.setdefault(os.getpid(), ThreadPoolExecutor(_THREADS, "mico-os"))
         return await asyncio.get_running_loop().run_in_executor(pool, call, *arguments)
 
     async def search(
@@ -195,13 +200,15 @@ class AsyncClient:
     async def _run(self, work: Work) -> Result:
         if (cluster := self._cluster) is None:
             return await self._in_thread(self._searcher.run, work)
-        cluster.attach()
         return await drive_async(
             work, lambda task: self._in_thread(task.call) if isinstance(task, Blocking) else cluster.run_async(task)
         )
 
     async def upsert(self, documents: Source, *, read: ReadOptions | None = None) -> int:
         return await self._in_thread(self._writer.upsert, documents, read)
+
+    async def update(self, changes: Source, *, read: ReadOptions | None = None) -> int:
+        return await self._in_thread(self._writer.update, changes, read)
 
     async def delete(self, ids: Iterable[str | int]) -> int:
         return await self._in_thread(self._writer.delete, ids)

@@ -3,8 +3,15 @@
 import functools
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
+
+from mico_os.inputs.cells import ISO_DATE
+
+LOSES_DIGITS = (
+    "field {!r} is a double, which would lose digits of a whole number past 2^53; index again with this document among "
+    "the others, or with a mapping that makes the field a long"
+)
 
 
 def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -23,17 +30,19 @@ def parents_of(path: str) -> list[str]:
     return [path[: dot.start()] for dot in re.finditer(r"\.", path)] if "." in path else []
 
 
-def kind_of(value: Any) -> str:
-    """The type of a field that a live write introduces with this value."""
-    if isinstance(value, bool):
+def kind_of_first(values: Sequence[Any]) -> str:
+    """The type of a field that a live write introduces with these values. As in one index, the first decides."""
+    first = values[0]
+    if isinstance(first, bool):
         return "boolean"
-    if isinstance(value, int | float):
-        return "long" if isinstance(value, int) and not fits_a_double(value) else "double"
-    return "keyword"
+    if isinstance(first, int | float):
+        return "long" if isinstance(first, int) and any(map(is_huge, values)) else "double"
+    return "date" if ISO_DATE.fullmatch(first) else "keyword"
 
 
-def fits_a_double(number: int) -> bool:
-    return abs(number) <= 1 << 53
+def is_huge(value: Any) -> bool:
+    """Whether it is a whole number that a double cannot tell from its neighbours."""
+    return type(value) is int and abs(value) > 1 << 53
 
 
 def columns_of(documents: Iterable[dict[str, Any]], prefix: str = "") -> dict[str, list[Any]]:

@@ -47,6 +47,7 @@ class Request(NamedTuple):
     body: Json | bytes | None = None
     params: Mapping[str, str] | None = None
     timeout: float | None = None
+    verbatim: bool = False  # leave each `_source` of the response unparsed
 
 
 # Work that yields its requests instead of sending them, so that sync and async clients can share it.

@@ -16,7 +16,7 @@ from mico_os.model.model import Model
 from mico_os.records import Json, TextField
 from mico_os.text.shard_frequencies import CountedField, Frequencies, load_fields, save_fields
 
-FORMAT = 2
+FORMAT = 3
 OTHER_SHAPES = "*"  # the key of the tuning for bodies of a shape that has none of its own
 
 
@@ -71,6 +71,7 @@ class Bundle:
             fields = load_fields(saved["fields"], folder / "statistics")
             tunings = {shape: Tuning(*each) for shape, each in saved["tunings"].items()}
             bodies = (folder / "bodies.json").read_bytes()
-            return cls(model, Schema(**saved["schema"]), sizes, Catalog(**saved["catalog"]), fields, tunings, bodies)
+            schema, catalog = Schema(**saved["schema"]), Catalog(**saved["catalog"])
+            return cls(model, schema, sizes, catalog, fields, tunings, bodies, saved["format"])
         except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise FormatError(f"the stored model in {folder} is damaged: {error}") from None

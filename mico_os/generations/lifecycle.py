@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mico_os.errors import ConflictError, NotFoundError
-from mico_os.generations.journal import Entry
-from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.journal.earlier import earlier_entries
+from mico_os.generations.journal.journal import Journal
+from mico_os.generations.manifest import FORMAT, Generation, Manifest, Mark
 from mico_os.generations.protocol import Engine
 
 log = logging.getLogger(__name__)
@@ -37,10 +38,21 @@ def change_manifest(engine: Engine, change: Callable[[Manifest], Manifest], crea
         if found is None and not create:
             raise ConflictError(f"{engine.name!r} was dropped meanwhile")
         manifest, token = found or (Manifest(), None)
-        changed = change(manifest)
-        if changed == manifest or engine.store.write(changed, token):
-            return changed
+        if (changed := change(manifest)) == manifest:
+            return manifest
+        if engine.store.write(changed, token):
+            return replace(changed, format=FORMAT)
     raise ConflictError(f"other processes keep changing {engine.name!r}; try again")
+
+
+def take_mark(engine: Engine) -> Mark:
+    """Taken before a build reads its documents. It will be given the writes that end after this."""
+    manifest = found[0] if (found := engine.store.read()) else Manifest()
+    earlier = None
+    if manifest.format < FORMAT:
+        earlier = max((entry.position for entry in earlier_entries(engine.store)), default=-1)
+    start = max((each.start or 0 for each in manifest.kept), default=0)
+    return Mark(Journal(engine.store, start).read().position if found else 0, earlier)
 
 
 def require_kept(engine: Engine, manifest: Manifest, generation: Generation) -> Manifest:
@@ -92,16 +104,10 @@ def sweep(engine: Engine, finished: Generation | None = None) -> list[Generation
 
 
 def trim_journal(engine: Engine) -> None:
-    manifest = read_manifest(engine)
-    kept = {each.id for each in manifest.kept}
-    needed_after = min((each.mark for each in manifest.kept if each is not manifest.live), default=None)
-    old = []
-    for position, entry in engine.store.entries():
-        if entry.time > time.time() - _JOURNAL_KEPT or (needed_after is not None and position > needed_after):
-            break
-        if entry.generation not in kept:
-            old.append(Entry(entry.id, entry.generation, entry.time, (), ()))
-    engine.store.forget(old)
+    kept, old = read_manifest(engine).kept, time.time() - _JOURNAL_KEPT
+    engine.store.forget(min((each.start or 0 for each in kept), default=0), old)
+    if all(each.start is not None and each.mark is None for each in kept):
+        engine.store.forget_earlier_entries(old)
 
 
 def abandon(engine: Engine, generation: Generation) -> None:

@@ -4,12 +4,12 @@ import re
 import secrets
 import time
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from mico_os.errors import FormatError, UsageError
 from mico_os.records import Json
 
-FORMAT = 2
+FORMAT = 3
 MAX_NAME_LENGTH = 230
 # Index names hold only the start of a long name, so that many fit in a request line. The id keeps them apart.
 _NAME_IN_INDEX = 32
@@ -39,6 +39,17 @@ def check_format(stored: Any, newest: int, what: str) -> None:
         raise FormatError(f"{what} has format {version}, and this release reads up to {newest}: upgrade mico-os")
 
 
+def index_prefix(name: str) -> str:
+    return f"mico-{name[:_NAME_IN_INDEX]}"
+
+
+class Mark(NamedTuple):
+    """How far the journal had got at some moment."""
+
+    position: int = 0
+    earlier: int | None = None  # in the journal of formats 1 and 2, if that could still grow
+
+
 @dataclass(frozen=True)
 class Generation:
     """One build: a set of indices and the model that routes to them."""
@@ -48,9 +59,10 @@ class Generation:
     shards: int
     purpose: Literal["index", "sync"]
     created: float
-    mark: int  # the journal position after which writes may be missing from it
+    mark: int | None  # as `since`, in the journal of formats 1 and 2. None where that has nothing for it
+    start: int | None = None  # the journal's position when its build began. None if that was in format 1 or 2
+    since: int = 0  # the position after which writes may be missing from it
     stored: bool = False  # its indices and bundle are complete
-    joining: bool = False  # about to go live, so writers write to it too
     fingerprint: str = ""  # of its bundle
     parts: int = 0  # the pieces in which the bundle is stored
 
@@ -65,9 +77,18 @@ class Generation:
             raise ValueError("not a generation")
 
     @classmethod
-    def new(cls, name: str, shards: int, purpose: Literal["index", "sync"], mark: int) -> "Generation":
+    def new(cls, name: str, shards: int, purpose: Literal["index", "sync"], mark: Mark) -> "Generation":
         identifier = secrets.token_hex(6)
-        return cls(identifier, f"mico-{name[:_NAME_IN_INDEX]}.{identifier}", shards, purpose, time.time(), mark)
+        prefix = f"{index_prefix(name)}.{identifier}"
+        return cls(identifier, prefix, shards, purpose, time.time(), mark.earlier, mark.position, mark.position)
+
+    @classmethod
+    def from_json(cls, stored: Json) -> "Generation":
+        return cls(**{key: value for key, value in stored.items() if key != "joining"})  # of formats 1 and 2
+
+    def left_at(self, position: int) -> "Generation":
+        """As it is kept for a rollback, once another has taken its place."""
+        return replace(self, mark=None, since=position)
 
     def index(self, shard: int) -> str:
         return f"{self.prefix}.{shard}"
@@ -87,25 +108,20 @@ class Manifest:
     previous: Generation | None = None
     building: tuple[Generation, ...] = ()
     discarded: tuple[Generation, ...] = ()
+    # Set by a builder that is about to switch generations. Until it is cleared, writers begin no batch.
+    handover: str | None = None
+    format: int = FORMAT
 
     @property
     def kept(self) -> list[Generation]:
         return [each for each in (self.live, self.previous, *self.building) if each]
 
-    @property
-    def write_targets(self) -> list[Generation]:
-        """The live generation first: the others are caught up from it."""
-        return [each for each in self.kept if each is self.live or each.joining]
-
     def is_live(self, generation: Generation) -> bool:
         return self.live is not None and self.live.id == generation.id
 
-    def is_joining(self, generation: Generation) -> bool:
-        return any(each.id == generation.id and each.joining for each in self.kept)
-
-    def withdrawing(self, generation: Generation) -> "Manifest":
-        """Writers stop writing to `generation`, and the switch to it can no longer succeed."""
-        return self.updating(replace(generation, joining=False)) if self.is_joining(generation) else self
+    def ending(self, handover: str | None) -> "Manifest":
+        """Writers go on, and that handover can no longer switch."""
+        return replace(self, handover=None) if self.handover == handover else self
 
     def keeps(self, generation: Generation) -> bool:
         return any(each.id == generation.id for each in self.kept)
@@ -122,22 +138,23 @@ class Manifest:
 
     def discarding(self, *generations: Generation | None) -> "Manifest":
         gone = {each.id: each for each in (*self.discarded, *generations) if each}
-        return Manifest(
-            None if self.live and self.live.id in gone else self.live,
-            None if self.previous and self.previous.id in gone else self.previous,
-            tuple(each for each in self.building if each.id not in gone),
-            tuple(gone.values()),
+        return replace(
+            self,
+            live=None if self.live and self.live.id in gone else self.live,
+            previous=None if self.previous and self.previous.id in gone else self.previous,
+            building=tuple(each for each in self.building if each.id not in gone),
+            discarded=tuple(gone.values()),
         )
 
     def to_json(self) -> Json:
-        return {"format": FORMAT, **asdict(self)}
+        return asdict(self) | {"format": FORMAT}
 
     @classmethod
     def from_json(cls, stored: Any, name: str) -> "Manifest":
         check_format(stored, FORMAT, f"the manifest of {name!r}")
         try:
-            live, previous = (stored[key] and Generation(**stored[key]) for key in ("live", "previous"))
-            building, discarded = (tuple(Generation(**g) for g in stored[key]) for key in ("building", "discarded"))
-        except (KeyError, TypeError, ValueError):
+            live, previous = (stored[key] and Generation.from_json(stored[key]) for key in ("live", "previous"))
+            building, discarded = (tuple(map(Generation.from_json, stored[key])) for key in ("building", "discarded"))
+        except (AttributeError, KeyError, TypeError, ValueError):
             raise damaged_manifest(name) from None
-        return cls(live, previous, building, discarded)
+        return cls(live, previous, building, discarded, stored.get("handover"), stored["format"])

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from mico_os.engines.steps import Steps, T
+from mico_os.engines.verbatim import Original
 from mico_os.errors import Rejection
 from mico_os.generations.catalog import Catalog, Field
-from mico_os.generations.journal import Entry
+from mico_os.generations.journal.entry import Entry
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
@@ -23,13 +24,20 @@ class Change(NamedTuple):
     id: str
     source: bytes | None  # JSON; None deletes
     version: int = BUILT_VERSION
+    routing: str | None = None
+
+
+class Applied(NamedTuple):
+    rejected: list[Rejection]
+    overtaken: bool  # some change met its own version or a higher one
 
 
 class Copy(NamedTuple):
     id: str
     version: int
     shard: int
-    source: Json
+    source: bytes
+    routing: str | None = None
 
 
 class Block(NamedTuple):
@@ -88,19 +96,21 @@ class Store(Protocol):
 
     def remove_bundle(self, generation: Generation) -> None: ...
 
-    def record(self, entry: Entry) -> int:
-        """Add or replace an entry, at a position above all earlier ones. Returns that position."""
+    def append(self, entry: Entry) -> bool:
+        """Store an entry at its position. False means that the position is taken."""
 
-    def entries(
-        self, after: int = -1, generation: str | None = None, pending: bool = False, hurry: bool = False
-    ) -> Iterator[tuple[int, Entry]]:
-        """Entries with their positions, in order. `pending=True` gives only the unfinished ones."""
+    def entries(self, first: int, hurry: bool = False) -> Iterator[Entry]:
+        """From a position up to the first that is free. An entry is among them as soon as `append` has returned."""
 
-    def count_entries(self, generation: str) -> int: ...
+    def forget(self, before: int, older_than: float) -> None:
+        """Remove entries from the journal's beginning."""
 
-    def last_position(self) -> int: ...
+    def earlier_entries(self, after: int, generation: str | None) -> Iterator[tuple[int, Json]]:
+        """Those of formats 1 and 2 with their positions, in order."""
 
-    def forget(self, entries: Sequence[Entry]) -> None: ...
+    def count_earlier_entries(self, generation: str) -> int: ...
+
+    def forget_earlier_entries(self, older_than: float) -> None: ...
 
 
 class Engine(Protocol):
@@ -149,18 +159,40 @@ class Engine(Protocol):
 
     def remove(self, generation: Generation) -> None: ...
 
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+        """The copies at these pairs of an id and a shard, as of now. Raises ShardError where a shard is lost."""
+
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
     ) -> list[Copy]:
-        """Every copy of the ids. It fails unless all shards answer, or `partial` is set."""
+        """Every searchable copy of the ids. It fails unless all shards answer, or `partial` is set."""
 
-    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
-        """The schema's, and those of the fields that live writes introduced."""
+    def refresh(self, generation: Generation) -> None:
+        """Make every write searchable, also one whose writer died."""
 
-    def apply(self, generation: Generation, schema: Schema, changes: Sequence[Change]) -> list[Rejection]:
-        """Make changes, at most one for each id and shard. They are searchable on return."""
+    def newest_version(self, generation: Generation, built_sizes: Sequence[int]) -> int:
+        """The highest version among the documents that each shard was given last."""
 
-    def scan(self, generation: Generation) -> Iterator[tuple[str, Json]]: ...
+    def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
+        """The schema, with the fields that live writes introduced."""
+
+    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+        """Give the documents' new fields one type in all shards. Returns those that no shard could hold faithfully."""
+
+    def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
+        """Make changes, at most one for each id and shard. They are searchable on return.
+
+        A delete is remembered for some minutes, also where there was nothing to delete.
+        """
+
+    def scan(self, generation: Generation) -> Iterator[Original]:
+        """Every document, with all writes that had ended before the call."""
+
+    def mend(self, manifest: Manifest) -> None:
+        """Put back what writes need and a restore may have left out."""
+
+    def troubles(self, manifest: Manifest) -> list[str]:
+        """Whatever is out of order in the engine's own set-up, each with its remedy."""
 
     def traits(self) -> Traits: ...
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mico_os.engines.opensearch.definitions import add_field, find_field, mapping_of_kind, template
+from mico_os.generations.catalog import Catalog
 from mico_os.records import Json, TextField
 
 ANALYZER = "mico"  # our own, which `text.analyzer` mirrors
@@ -27,6 +28,16 @@ class Schema:
     mixed_names: Sequence[str] = ()  # names that stand for only a part of what was copied
     twin_paths: Sequence[str] = ()  # those that hold the same text as a text field
     has_terms_analyzer: bool = False
+    own_text_fields: Sequence[str] = ()  # those that `definition` leaves to us, so that it only adds to our defaults
+
+    @property
+    def has_own_analyzer(self) -> bool:
+        return self.definition is None or bool(self.own_text_fields)
+
+    @property
+    def types_new_fields(self) -> bool:
+        """Whether we type the fields that live writes bring. Else the engine does, by the user's dynamic rules."""
+        return self.has_own_analyzer and not (self.definition and _has_dynamic_rules(self.definition["mappings"]))
 
     @property
     def settings(self) -> Json:
@@ -35,20 +46,24 @@ class Schema:
 
     def mappings(self, *, with_text_fields: bool = True) -> Json:
         """What every shard is given, before its scores are corrected."""
-        text_mapping = {"type": "text"}
-        if self.definition is None:
-            mappings: Json = template("shard")["mappings"]
-            text_mapping["analyzer"] = ANALYZER
-            inferred = list(self.field_types)
-        else:
-            mappings = copy.deepcopy(self.definition["mappings"])
+        mappings: Json = template("shard")["mappings"] if self.types_new_fields else {}
+        mappings |= copy.deepcopy(self.definition["mappings"]) if self.definition else {}
+        if not (self.definition and _has_dynamic_rules(self.definition["mappings"])):
             # Left to itself, each index would type a field by the first value that it happens to see.
-            decided = "dynamic_templates" in mappings or str(mappings.get("dynamic", True)).lower() != "true"
-            known = {name.split(".")[0] for name in mappings.get("properties", {})}
-            inferred = [] if decided else [path for path in self.field_types if path.split(".")[0] not in known]
-        for path in inferred:
-            add_field(mappings, path, mapping_of_kind(self.field_types[path], path in self.lenient_fields))
-        for text_field in self.text_fields if with_text_fields else ():
-            if find_field(mappings, text_field.name) is None:
-                add_field(mappings, text_field.name, text_mapping)
+            if self.types_new_fields:
+                inferred = Catalog(mappings, {}).new_paths(self.field_types)
+            else:
+                known = {name.split(".")[0] for name in mappings.get("properties", {})}
+                inferred = [path for path in self.field_types if path.split(".")[0] not in known]
+            for path in inferred:
+                add_field(mappings, path, mapping_of_kind(self.field_types[path], path in self.lenient_fields))
+        for name in (each.name for each in self.text_fields if find_field(mappings, each.name) is None):
+            if self.definition is None or name in self.own_text_fields:
+                add_field(mappings, name, {"type": "text", "analyzer": ANALYZER})
+            elif with_text_fields:
+                add_field(mappings, name, {"type": "text"})
         return mappings
+
+
+def _has_dynamic_rules(mappings: Json) -> bool:
+    return "dynamic_templates" in mappings or str(mappings.get("dynamic", True)).lower() != "true"

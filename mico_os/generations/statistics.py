@@ -9,7 +9,8 @@ from math import log
 from typing import NamedTuple
 
 from mico_os.generations.bundle import Bundle
-from mico_os.generations.journal import Entry
+from mico_os.generations.journal.entry import News
+from mico_os.generations.value_terms import ID_FIELD
 from mico_os.text.shard_frequencies import CountedField
 from mico_os.text.sorted_keys import SortedKeys
 
@@ -23,6 +24,10 @@ _TOLERATED_DILUTION = 0.2
 
 def mask_of(shards: Iterable[int]) -> int:
     return sum({1 << shard for shard in shards})
+
+
+def shards_in(mask: int) -> list[int]:
+    return [shard for shard in range(mask.bit_length()) if mask >> shard & 1]
 
 
 def idf(documents: int, holders: int) -> float:
@@ -112,27 +117,33 @@ class Statistics:
         cached = functools.lru_cache(_CACHED_TERMS)(FieldStatistics.uncached_spread)
         self.fields = {name: FieldStatistics(counted, cached) for name, counted in bundle.fields.items()}
         self.every_shard = (1 << len(bundle.sizes)) - 1
-        self.new_fields: frozenset[str] = frozenset()
+        self.new_fields: frozenset[str] | None = frozenset()  # None where they are not known
         self.fresh_words: dict[int, int] = {}  # format 1: for the key of a rare word, the shards that gained it
         self._text_fields = [each.name for each in bundle.schema.text_fields]
         self._room = _MOST_FRESH_TERMS
 
-    def add(self, entry: Entry) -> None:
-        for key, shard in entry.words:
+    def add(self, news: News) -> None:
+        for key, shard in news.words:
             self.fresh_words[key] = self.fresh_words.get(key, 0) | 1 << shard
-        for name, *dilution in entry.dilutions:
+        for name, *dilution in news.dilutions:
             if field := self.fields.get(self._text_fields[name] if isinstance(name, int) else name):
                 field.dilute(*dilution)
-        if entry.arrivals is None and entry.upserted:
+        if news.arrivals is None:
             for field in self.fields.values():
                 field.blind = self.every_shard
-        for name, shard, terms in entry.arrivals or ():
+        for name, shard, terms in news.arrivals or ():
             if terms is None or len(terms) > self._room:
                 self.fields[name].blind |= 1 << shard
             else:
                 self._room -= len(terms)
                 self.fields[name].gain(terms, shard)
-        self.new_fields = self.new_fields.union(entry.new_fields)
+        known, new = self.new_fields, news.new_fields
+        self.new_fields = None if known is None or new is None else known.union(new)
+
+    def id_holders(self, identifier: str) -> int | None:
+        """The shards that may hold a document. None where only a search can tell."""
+        field = self.fields.get(ID_FIELD)
+        return None if field is None or field.blind else field.holders(field.uncached_spread(identifier))
 
     @property
     def has_unsure_terms(self) -> bool:

@@ -1,16 +1,17 @@
 """Keeps a client on the live generation, and aware of the terms that live writes brought."""
 
 import logging
-import os
-import threading
 import time
-from dataclasses import dataclass, field
 
 from mico_os.errors import EngineError, FormatError, NotFoundError
+from mico_os.generations import manifest as manifests
 from mico_os.generations.bundle import Bundle
+from mico_os.generations.journal.earlier import EarlierJournal
+from mico_os.generations.journal.entry import VERSION_STRIDE, Entry, News
+from mico_os.generations.journal.journal import ForkSafeLock, Journal, Rewritten
 from mico_os.generations.lifecycle import live_generation, read_manifest
-from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import Engine, Traits
+from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.protocol import BUILT_VERSION, Engine
 from mico_os.generations.statistics import Statistics
 
 log = logging.getLogger(__name__)
@@ -18,17 +19,59 @@ log = logging.getLogger(__name__)
 REFRESH_SECONDS = 2.0
 
 
-@dataclass(eq=False)
 class View:
-    """One generation, as a client holds it."""
+    """One generation, as a client holds it. `start` makes it read the journal from further back than it needs."""
 
-    generation: Generation
-    bundle: Bundle
-    traits: Traits
-    statistics: Statistics
-    checked: float = -float("inf")  # when the last look that succeeded began
-    entries: set[str] = field(default_factory=set)
-    position: int = -1
+    def __init__(self, engine: Engine, generation: Generation, bundle: Bundle, start: int | None = None) -> None:
+        self.generation, self.bundle = generation, bundle
+        self.traits = engine.traits()
+        self.statistics = Statistics(bundle)
+        self.journal = Journal(engine.store, generation.start or 0 if start is None else start, self._take)
+        self.checked = -float("inf")  # when the last look that succeeded began
+        self.writes = 0  # that took effect since the build
+        self.has_gap = False  # the journal says that it lost entries of this generation
+        self._logged_version = BUILT_VERSION
+        self._held_version = BUILT_VERSION
+        self._earlier = EarlierJournal(engine.store, generation.id) if generation.start is None else None
+
+    @classmethod
+    def load(
+        cls, engine: Engine, manifest: Manifest, generation: Generation, bundle: Bundle, start: int | None = None
+    ) -> "View":
+        view = cls(engine, generation, bundle, start)
+        # The shards are asked first, since every write is in the journal before it is in them.
+        view._held_version = engine.newest_version(generation, bundle.sizes)
+        view.catch_up(manifest)
+        if view.unlogged_version:
+            log.warning("%r has writes that its journal lacks, as after a restore: run `mico-os sync`", engine.name)
+            view.statistics.add(News())
+        return view
+
+    @property
+    def unlogged_version(self) -> int:
+        """That of a write which the shards hold and the journal does not tell of, or 0."""
+        return self._held_version if self._held_version >= self._logged_version + VERSION_STRIDE else 0
+
+    @property
+    def follows_earlier_journal(self) -> bool:
+        return self._earlier is not None
+
+    def catch_up(self, manifest: Manifest, hurry: bool = False) -> None:
+        if self._earlier:
+            for entry in self._earlier.unseen():
+                self._take(entry)
+            if manifest.format == manifests.FORMAT:
+                self._earlier = None
+        self.journal.read(hurry)
+
+    def _take(self, entry: Entry) -> None:
+        if entry.generation == self.generation.id:
+            self.writes += len(entry.written)
+            self.has_gap |= entry.kind == "gap"
+            if entry.news:
+                self.statistics.add(entry.news)
+            if not entry.closes:
+                self._logged_version = max(self._logged_version, entry.version)
 
 
 class Follower:
@@ -37,10 +80,9 @@ class Follower:
     def __init__(self, engine: Engine, interval: float) -> None:
         self._engine = engine
         self.interval = interval
-        self._locks: dict[int, threading.Lock] = {}
+        self._lock = ForkSafeLock()
         self._began = self._looked = -float("inf")
         self._view: View | None = None
-        self._other: tuple[str, Bundle] | None = None
 
     def if_fresh(self) -> View | None:
         """The view, where using it needs no request."""
@@ -58,65 +100,57 @@ class Follower:
         finally:
             lock.release()
 
+    def held(self) -> View:
+        """The view however old it is, for a writer, who checks it anyway."""
+        return self._view or self.renew()
+
     def refresh(self, since: float | None = None) -> View:
         """A view from a look that began after `since`, by default now."""
         since = time.monotonic() if since is None else since
         with self._lock():
             return self._view if self._view and self._began > since else self._refresh()
 
-    def _lock(self) -> threading.Lock:
-        return self._locks.setdefault(os.getpid(), threading.Lock())
+    def renew(self) -> View:
+        """As `refresh`, but it waits out an outage, and fails rather than give an old view."""
+        with self._lock():
+            return self._look(hurry=False)
 
     def _refresh(self) -> View:
         """An outage leaves the last view in use."""
-        self._began = self._looked = time.monotonic()
         try:
-            self._view = self._look()
-            self._view.checked = self._began
+            return self._look(hurry=True)
         except (EngineError, FormatError) as error:
             if self._view is None:
                 raise
             self._looked = time.monotonic()
             log.warning("could not check %r for changes: %s", self._engine.name, error)
+            return self._view
+
+    def _look(self, hurry: bool) -> View:
+        self._began = self._looked = time.monotonic()
+        try:
+            view = self._caught_up(read_manifest(self._engine, hurry), hurry)
         except NotFoundError:
             self._view = None
             raise
-        return self._view
-
-    def bundle_of(self, generation: Generation) -> Bundle:
-        view, other = self._view, self._other
-        if view and view.generation.id == generation.id:
-            return view.bundle
-        if not other or other[0] != generation.id:
-            other = self._other = (generation.id, self._engine.store.open_bundle(generation, Bundle.load))
-        return other[1]
-
-    def _look(self) -> View:
-        engine, view = self._engine, self._view
-        live = live_generation(engine, read_manifest(engine, hurry=True))
-        while view is None or view.generation.id != live.id:
-            try:
-                bundle = self.bundle_of(live)
-            except FormatError:
-                if (newer := live_generation(engine, read_manifest(engine))).id == live.id:
-                    raise
-                live = newer  # it was replaced and removed during the download
-                continue
-            view = View(live, bundle, engine.traits(), Statistics(bundle))
-            self._other = None
-            log.debug("serving generation %s of %r", live.id, engine.name)
-        self._read_journal(view)
+        self._view, view.checked = view, self._began
         return view
 
-    def _read_journal(self, view: View) -> None:
-        store = self._engine.store
-        count = store.count_entries(view.generation.id)
-        # Concurrent entries can turn visible out of order. The count shows it, and then all are read again.
-        for after in (view.position, -1):
-            if len(view.entries) >= count:
-                return
-            for position, entry in store.entries(after, view.generation.id, hurry=True):
-                if entry.id not in view.entries:
-                    view.statistics.add(entry)
-                view.entries.add(entry.id)
-                view.position = position
+    def _caught_up(self, manifest: Manifest, hurry: bool) -> View:
+        engine, view = self._engine, self._view
+        live = live_generation(engine, manifest)
+        if view and view.generation.id == live.id:
+            try:
+                view.catch_up(manifest, hurry)
+            except Rewritten:
+                return View.load(engine, manifest, live, view.bundle)
+            return view
+        while True:
+            try:
+                log.debug("loading generation %s of %r", live.id, engine.name)
+                return View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load))
+            except (EngineError, FormatError):
+                manifest = read_manifest(engine, hurry)
+                if manifest.is_live(live):
+                    raise
+                live = live_generation(engine, manifest)  # it was replaced and removed meanwhile

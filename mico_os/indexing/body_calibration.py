@@ -17,7 +17,6 @@ from mico_os.errors import QueryError, UsageError
 from mico_os.generations.bundle import OTHER_SHAPES, Bundle, Tuning
 from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine
-from mico_os.generations.statistics import Statistics
 from mico_os.generations.view import View
 from mico_os.model.model import corpus_shares
 from mico_os.records import Json
@@ -49,7 +48,7 @@ def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequen
     if not bodies:
         return bundle
     log.info("calibrating on %s bodies", f"{len(bodies):,}")
-    view = View(generation, bundle, engine.traits(), Statistics(bundle))
+    view = View(engine, generation, bundle)
     cases: dict[str, list[_Case]] = collections.defaultdict(list)
     refusals = []
     for body in bodies:

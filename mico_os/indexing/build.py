@@ -8,22 +8,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import orjson
+
+from mico_os.engines.verbatim import Original
 from mico_os.errors import ConflictError, EngineError, MicoError, Rejection
 from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
-from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.manifest import Generation, Manifest, Mark
 from mico_os.generations.protocol import Change, Engine, LengthRatios
 from mico_os.generations.schema import Schema
 from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.expected_lengths import ExpectedLengths
 from mico_os.indexing.go_live import go_live
+from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.spool import ShardSpool
 from mico_os.indexing.term_census import count_fields
 from mico_os.inputs import Corpus
 from mico_os.model.model import Model
 from mico_os.records import Json
 from mico_os.training.placement.placement import Placement
-from mico_os.writes.shard_writer import ShardWriter
 from mico_os.writes.writer import batched, id_too_long, rejected_error
 
 log = logging.getLogger(__name__)
@@ -36,16 +39,17 @@ def build(
     corpus: Corpus,
     model: Model,
     schema: Schema,
-    mark: int,
+    mark: Mark,
     bodies: Sequence[Json],
+    originals: Originals | None,
     copy_of: Generation | None = None,
 ) -> list[Rejection]:
     """`mark` is the journal's position from before the documents were read. `bodies` are calibrated on.
 
-    A sync passes what it copied.
+    Where the corpus comes from an index, its `originals` are what is loaded. A sync passes what it copied.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
-        model, rejected, expected = _place(corpus, model, schema, spool)
+        model, rejected, expected = _place(corpus, originals, model, schema, spool)
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas)
         try:
@@ -72,8 +76,7 @@ def build(
             with tempfile.TemporaryDirectory(prefix="mico-os-") as folder:
                 bundle.save(Path(folder))
                 generation = replace(engine.store.put_bundle(generation, Path(folder)), stored=True)
-            writer = ShardWriter(engine, generation, bundle)
-            go_live(engine, writer, lambda manifest, position: _switched(manifest, position, generation, copy_of))
+            go_live(engine, generation, bundle, lambda now, position: _switched(now, position, generation, copy_of))
         except BaseException as error:
             _take_back(engine, generation, error)
             raise
@@ -86,17 +89,20 @@ def build(
 
 
 def _place(
-    corpus: Corpus, model: Model, schema: Schema, spool: ShardSpool
+    corpus: Corpus, originals: Originals | None, model: Model, schema: Schema, spool: ShardSpool
 ) -> tuple[Model, list[Rejection], LengthRatios]:
     log.info("placing %s documents", f"{len(corpus):,}")
     placement, rejected, lengths = Placement(model, corpus), [], ExpectedLengths(schema, model.shards)
+    unread = iter(originals or ())
     for batch, shards in placement:
         lengths.add(batch, shards)
         for document, shard in zip(batch, shards.tolist(), strict=True):
             if rejection := id_too_long(document.id):
                 rejected.append(rejection)
+            elif originals:
+                spool.add(originals.find(unread, document), shard)
             else:
-                spool.add(document, shard)
+                spool.add(Original(document.id, orjson.dumps(document.source)), shard)
     return placement.fitted_model(), rejected, lengths.ratios()
 
 
@@ -126,7 +132,7 @@ def _switched(manifest: Manifest, position: int, generation: Generation, copy_of
     old = manifest.live
     if copy_of is None:
         manifest = manifest.discarding(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
-        return replace(manifest, live=generation, previous=old and replace(old, mark=position), building=())
+        return replace(manifest, live=generation, previous=old and old.left_at(position), building=())
     if not manifest.is_live(copy_of):
         raise ConflictError("another generation went live during the sync, which therefore changed nothing")
     others = tuple(each for each in manifest.building if each.id != generation.id)

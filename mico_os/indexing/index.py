@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mico_os.engines.auth import Auth
-from mico_os.engines.fields import columns_of, fits_a_double, leaves
+from mico_os.engines.fields import columns_of, is_huge, leaves
 from mico_os.errors import InputError, UsageError
 from mico_os.generations import lifecycle
 from mico_os.generations.catalog import Catalog
@@ -72,7 +72,7 @@ def index(
 
     with contextlib.ExitStack() as stack:
         target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
-        mark = target.store.last_position() if target.store.read() else -1
+        mark = lifecycle.take_mark(target)
         if planned := model.shards if model else shards:
             lifecycle.check_room_early(target, planned, replicas)
 
@@ -82,13 +82,14 @@ def index(
         material = stack.enter_context(gathered(cluster, docs, from_index, bodies, read, model, mapping))
         corpus = material.corpus
         _check_text(corpus, material.definition)
+        material.warn_of_what_is_not_followed(language)
         if model is None:
             training["log"] = material.log(log, log_indices, read)
             training.setdefault("language", material.language())
             model = train(corpus, read=read, **training)
 
         schema = _schema(target, material, model, replicas)
-        rejected = build(target, corpus, model, schema, mark, material.held_out_bodies())
+        rejected = build(target, corpus, model, schema, mark, material.held_out_bodies(), material.originals)
         if rejected:
             raise rejected_error(rejected, f"the other {len(corpus) - len(rejected):,} are live")
         return read_status(target, lifecycle.read_manifest(target))
@@ -122,7 +123,7 @@ def _twin_paths(corpus: Corpus) -> list[str]:
 def _schema(target: Engine, material: Material, model: Model, replicas: int | None) -> Schema:
     corpus, definition, source = material.corpus, material.definition, material.source
     overrides = {}
-    if definition is None:
+    if definition is None or material.own_text_fields:
         sample = itertools.islice(corpus, _DOCUMENTS_FOR_STEMS)
         texts = (text[:_CHARACTERS_FOR_STEMS] for document in sample for text in document.texts)
         overrides = target.stem_overrides(model.language, texts)
@@ -138,6 +139,7 @@ def _schema(target: Engine, material: Material, model: Model, replicas: int | No
         source.names if source else (),
         source.mixed_names if source else (),
         _twin_paths(corpus),
+        own_text_fields=material.own_text_fields,
     )
 
 
@@ -148,6 +150,6 @@ def _field_types(corpus: Corpus) -> dict[str, str]:
         for path in list(small):
             value = lookup(document.source, path)
             numbers = [value] if type(value) is int else [each for _, each in leaves(value) if type(each) is int]
-            if not all(map(fits_a_double, numbers)):
+            if any(map(is_huge, numbers)):
                 small.remove(path)
     return corpus.field_types | dict.fromkeys(small, "double")

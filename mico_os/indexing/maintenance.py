@@ -10,15 +10,30 @@ from typing import Any
 import orjson
 
 from mico_os.engines.auth import Auth
-from mico_os.errors import ConflictError, MicoError, NotFoundError
-from mico_os.generations.bundle import FORMAT, Bundle
+from mico_os.engines.opensearch.faults import Blocked
+from mico_os.errors import ConflictError, FormatError, MicoError, NotFoundError
+from mico_os.generations.bundle import Bundle
 from mico_os.generations.connect import Folder, connect
-from mico_os.generations.lifecycle import DAY, change_manifest, live_generation, read_manifest, sweep, trim_journal
-from mico_os.generations.manifest import Manifest
+from mico_os.generations.journal.journal import Journal
+from mico_os.generations.lifecycle import (
+    DAY,
+    change_manifest,
+    live_generation,
+    read_manifest,
+    sweep,
+    take_mark,
+    trim_journal,
+)
+from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.protocol import Engine
+from mico_os.generations.view import View
 from mico_os.indexing.go_live import go_live
-from mico_os.indexing.status import Status, read_status
+from mico_os.indexing.sources.originals import Originals
+from mico_os.indexing.status import Status, is_stale, read_status
 from mico_os.inputs import read_corpus
-from mico_os.writes.shard_writer import ShardWriter, layout_of
+from mico_os.writes.requested import layout_of
+from mico_os.writes.shard_writer import ShardWriter
+from mico_os.writes.turns import wait_for
 
 log = logging.getLogger(__name__)
 
@@ -33,23 +48,27 @@ def sync(
     """
     from mico_os.indexing.build import build
 
-    with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
-        live = live_generation(target, read_manifest(target))
-        bundle = target.store.open_bundle(live, Bundle.load)
-        if bundle.format == FORMAT and not target.store.count_entries(live.id):
+    with contextlib.ExitStack() as stack:
+        target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
+        mark, manifest = take_mark(target), read_manifest(target)
+        live = live_generation(target, manifest)
+        view = View.load(target, manifest, live, target.store.open_bundle(live, Bundle.load))
+        bundle = view.bundle
+        if not is_stale(target, view):
             log.info("nothing was written since the statistics were taken")
-            return read_status(target, read_manifest(target))
-        mark = target.store.last_position()
-        ShardWriter(target, live, bundle).repair()
-        documents = target.scan(live)
+            return read_status(target, manifest)
+        ShardWriter(target, view).note_gap()
+        originals = stack.enter_context(contextlib.closing(Originals()))
+        documents = originals.keeping(target.scan(live))
         if (first := next(documents, None)) is None:
             log.info("no documents are left to take statistics from")
             return read_status(target, read_manifest(target))
-        with read_corpus(itertools.chain([first], documents), like=layout_of(bundle)) as corpus:
-            # The user's mapping may have gained fields too, which the build then types alike in all shards.
-            types = (corpus.field_types if bundle.schema.definition else {}) | target.field_types(live, bundle.schema)
-            schema = replace(bundle.schema, field_types=types)
-            build(target, corpus, bundle.model, schema, mark, orjson.loads(bundle.bodies), copy_of=live)
+        corpus = stack.enter_context(read_corpus(itertools.chain([first], documents), like=layout_of(bundle.schema)))
+        schema = target.with_late_fields(live, bundle.schema)
+        if not schema.types_new_fields:
+            # In formats 1 and 2 only some shards may have gained a field. The build types it alike in all.
+            schema = replace(schema, field_types=corpus.field_types | dict(schema.field_types))
+        build(target, corpus, bundle.model, schema, mark, orjson.loads(bundle.bodies), originals, copy_of=live)
         return read_status(target, read_manifest(target))
 
 
@@ -67,25 +86,32 @@ def rollback(
     `force` goes on past writes that are in a lost shard or do not fit the old mapping, and logs their ids.
     """
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
-        if (found := read_manifest(target).previous) is None:
+        manifest = read_manifest(target)
+        if (previous := manifest.previous) is None:
             raise NotFoundError(f"{name!r} has no previous generation to go back to")
-        previous = replace(found, joining=False)
         target.counts(previous)  # fails unless every shard answers
-        writer = ShardWriter(target, previous, target.store.open_bundle(previous, Bundle.load))
-        writer.repair()
+        bundle = target.store.open_bundle(previous, Bundle.load)
 
-        def switch(manifest: Manifest, position: int) -> Manifest:
-            return replace(manifest, live=previous, previous=manifest.live and replace(manifest.live, mark=position))
+        def switch(now: Manifest, position: int) -> Manifest:
+            return replace(now, live=previous, previous=now.live and now.live.left_at(position))
 
         try:
-            go_live(target, writer, switch, force)
-        except BaseException as error:
-            with contextlib.suppress(MicoError):
-                change_manifest(target, lambda manifest: manifest.withdrawing(previous))
-            if isinstance(error, MicoError) and not force:
-                raise ConflictError(f"{error}; --force rolls back without the writes that cannot be copied") from None
-            raise
+            if not force and _has_lost_writes(target, manifest, previous):
+                raise ConflictError("the journal lacks some of the writes made since, as after a restore")
+            go_live(target, previous, bundle, switch, force)
+        except MicoError as error:
+            if force:
+                raise
+            raise ConflictError(f"{error}; --force rolls back without the writes that cannot be copied") from None
         return read_status(target, read_manifest(target))
+
+
+def _has_lost_writes(engine: Engine, manifest: Manifest, previous: Generation) -> bool:
+    live = live_generation(engine, manifest)
+    with contextlib.suppress(FormatError):  # a damaged model is a good reason to roll back
+        if View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load)).unlogged_version:
+            return True
+    return any(entry.kind == "gap" for entry in engine.store.entries(previous.since + 1))
 
 
 def clean(
@@ -105,17 +131,26 @@ def clean(
 
     def change(manifest: Manifest) -> Manifest:
         dead = [each for each in manifest.building if unfinished or each.created < time.time() - DAY]
-        if unfinished and manifest.previous:
-            manifest = manifest.withdrawing(manifest.previous)
+        manifest = manifest.ending(manifest.handover) if unfinished else manifest
         return manifest.discarding(*dead, manifest.previous if previous else None)
 
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
-        read_manifest(target)
-        live = change_manifest(target, change).live
-        removed = sweep(target)
+        manifest = read_manifest(target)
+        try:
+            target.mend(manifest)
+            live = change_manifest(target, change).live
+            removed = sweep(target)
+        except Blocked as blocked:
+            # A full disk blocks the manifest too, but not the deleting of indices, which is what lifts the block.
+            removed = list(change(manifest).discarded)
+            for generation in removed:
+                target.remove(generation)
+            log.warning("the manifest could not be changed; run this again when there is room: %s", blocked)
+            return [generation.id for generation in removed]
         trim_journal(target)
         if live:
-            ShardWriter(target, live, target.store.open_bundle(live, Bundle.load)).repair()
+            journal = Journal(target.store, live.start or 0).read()
+            wait_for(target, journal, journal.open.values())
         return [generation.id for generation in removed]
 
 
@@ -124,7 +159,11 @@ def drop(
 ) -> None:
     """Delete every generation of `name`, and its manifest."""
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
-        read_manifest(target)
-        change_manifest(target, lambda manifest: manifest.discarding(*manifest.kept))
-        sweep(target)
+        manifest = read_manifest(target)
+        with contextlib.suppress(Blocked):  # under a full disk indices can still be deleted
+            manifest = change_manifest(target, lambda now: now.discarding(*now.kept))
+        for generation in (*manifest.kept, *manifest.discarded):
+            target.remove(generation)
+            with contextlib.suppress(Blocked):
+                target.store.remove_bundle(generation)
         target.store.destroy()

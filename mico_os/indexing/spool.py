@@ -8,11 +8,9 @@ import tempfile
 import threading
 from collections.abc import Iterator
 
-import orjson
-
 from mico_os.engines.fields import columns_of
-from mico_os.generations.protocol import Block, Change
-from mico_os.records import Document
+from mico_os.engines.verbatim import Original, as_indexed
+from mico_os.generations.protocol import BUILT_VERSION, Block, Change
 
 _BUFFERED_BYTES = 32 << 20
 
@@ -26,9 +24,9 @@ class ShardSpool:
         self._block_bytes = _BUFFERED_BYTES // shards
         self.sizes = [0] * shards
 
-    def add(self, document: Document, shard: int) -> None:
+    def add(self, document: Original, shard: int) -> None:
         buffer = self._buffers[shard]
-        buffer += b"%b\t%b\n" % (orjson.dumps(document.id), orjson.dumps(document.source))
+        buffer += document.line()
         self.sizes[shard] += 1
         if len(buffer) >= self._block_bytes:
             self._flush(shard)
@@ -38,8 +36,8 @@ class ShardSpool:
         self._file.write(self._buffers[shard])
         self._buffers[shard].clear()
 
-    def _lines(self, shard: int) -> Iterator[list[tuple[bytes, bytes, bytes]]]:
-        """Each block's lines, split at the tab. Threads may read different shards at once."""
+    def _originals(self, shard: int) -> Iterator[list[Original]]:
+        """Block by block. Threads may read different shards at once."""
         with self._lock:
             if self._buffers[shard]:
                 self._flush(shard)
@@ -47,17 +45,17 @@ class ShardSpool:
             with self._lock:
                 self._file.seek(offset)
                 block = self._file.read(size)
-            yield [line.partition(b"\t") for line in block.split(b"\n")[:-1]]
+            yield list(map(Original.of_line, block.split(b"\n")[:-1]))
 
     def __iter__(self) -> Iterator[Change]:
         for shard in range(len(self.sizes)):
-            for lines in self._lines(shard):
-                for identifier, _, source in lines:
-                    yield Change(shard, orjson.loads(identifier), source)
+            for block in self._originals(shard):
+                for identifier, source, routing in block:
+                    yield Change(shard, identifier, source, BUILT_VERSION, routing)
 
     def blocks(self, shard: int) -> Iterator[Block]:
-        for lines in self._lines(shard):
-            documents = [(orjson.loads(identifier), orjson.loads(source)) for identifier, _, source in lines]
+        for block in self._originals(shard):
+            documents = [(each.id, as_indexed(each.source)) for each in block]
             yield Block(documents, columns_of(source for _, source in documents))
 
     def close(self) -> None:

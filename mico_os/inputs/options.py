@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mico_os.errors import UsageError
 from mico_os.records import TextField
@@ -26,6 +26,9 @@ class Layout(NamedTuple):
     field_types: Mapping[str, str] = MappingProxyType({})
     # Where the text fields are still to be chosen: the paths that a mapping analyses, and whether searches name each.
     mapped_text: Mapping[str, bool] | None = None
+    as_written: bool = False  # the index is a copy of another, so text is not tidied
+    # The rows are live writes, which may be bulk actions. This is what a plain row does.
+    changes: Literal["replace", "merge"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,7 +30,7 @@ class AnalyzerFacts(NamedTuple):
 
 
 def facts_of(schema: Schema, settings: Json, name: str) -> AnalyzerFacts:
-    if schema.definition is None and name == ANALYZER:
+    if schema.has_own_analyzer and name == ANALYZER:
         return AnalyzerFacts(mirror=schema.language, by_word=True)
     analyzer = _part(settings, "analyzer", name)
     if "tokenizer" not in analyzer:

@@ -77,13 +77,15 @@ class Fields:
         if (field := self.catalog.fields.get(name)) is not None:
             return None if field.kind == "object" else field
         new = self.statistics.new_fields
-        if not self.catalog.is_unmapped(name) or any(f"{name}.".startswith(f"{each}.") for each in new):
+        if new is None or not self.catalog.is_unmapped(name) or any(f"{name}.".startswith(f"{each}.") for each in new):
             raise NotCompiled
         return None
 
     def matching(self, pattern: str) -> list[Field]:
         if "*" not in pattern:
             return list(filter(None, [self.named(pattern)]))
+        if self.statistics.new_fields is None:
+            raise NotCompiled
         # A field that a write has added may have sub-fields of any name.
         start, matches = pattern.partition("*")[0], matcher(pattern).fullmatch
         new = (f"{each}." for each in self.statistics.new_fields | self._defined)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from mico_os.engines.steps import Steps
 from mico_os.generations.protocol import Engine, Search
 from mico_os.generations.view import View
+from mico_os.inputs.values import has_loose_accents
 from mico_os.records import Json, listed
 from mico_os.scoring.clauses.match import MAX_CLAUSES
 from mico_os.scoring.compiler import Compiler
@@ -15,6 +16,7 @@ from mico_os.scoring.context import Fields, fields_of
 from mico_os.scoring.nodes import Bool, Filter, Node
 from mico_os.scoring.tokens import TokenSource
 from mico_os.scoring.writers import write_request, write_unscored
+from mico_os.search.accents import with_joined_accents
 from mico_os.search.own_names import with_index_filters, with_liked_documents
 from mico_os.search.query import MAX_WINDOW, Query
 from mico_os.text.analyzer import analyzer_for
@@ -51,6 +53,8 @@ class Compiled:
         elif not view.bundle.fields:  # format 1 with the user's own analyzers: nothing was counted or corrected
             body["query"], dfs = self.clause, True
             approximate |= len(shards) < view.generation.shards
+        elif "knn" in options and self.node.local:  # the engine then runs DFS unasked, which boosts must not add to
+            body["query"], dfs, approximate = self.clause, True, True
         else:
             skipping &= "highlight" not in options  # a word is highlighted even where its clause as a whole fails
             clauses, dfs, bent = write_request([self.node, *self.rescorers], view.generation, shards, skipping)
@@ -68,7 +72,7 @@ def compile_query(engine: Engine, view: View, query: Query, sure: bool) -> Steps
     fields = fields_of(view, engine.scores_corpus_wide)
     if defined := [name for key in ("runtime_mappings", "derived") for name in query.options.get(key) or ()]:
         fields = fields.with_defined(defined)
-    query = yield from _with_own_names(engine, view, query)
+    query = yield from _with_own_names(engine, view, _with_joined_accents(view, query))
     source, asked = TokenSource(fields.tokens, sure), 0
     while True:
         compiled = _compile(Compiler(fields, source), query)
@@ -126,6 +130,16 @@ def _fitting(fields: Fields, text: str, most: int) -> tuple[dict[int, str], bool
     # Under the user's own analyzer, a word that looks unknown here may not be.
     shortened = any(holders[term] or fields.schema.definition for term in ranked[most:])
     return {count: " ".join(own) for count, own in texts.items()}, shortened
+
+
+def _with_joined_accents(view: View, query: Query) -> Query:
+    """The copy of an index holds its text as it was written."""
+    parts = [query.text, query.clause, query.filters, query.options.get("post_filter")]
+    if view.bundle.schema.source_names or not has_loose_accents(repr(parts)):
+        return query
+    text, clause, filters, post_filter = with_joined_accents(view, parts)
+    options = query.options | ({"post_filter": post_filter} if post_filter else {})
+    return replace(query, text=text, clause=clause, filters=filters, options=options)
 
 
 def _with_own_names(engine: Engine, view: View, query: Query) -> Steps[Query]:

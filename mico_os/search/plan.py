@@ -16,7 +16,7 @@ from mico_os.generations.statistics import mask_of
 from mico_os.generations.view import View
 from mico_os.model.model import shards_to_search
 from mico_os.records import Json
-from mico_os.search import merging
+from mico_os.search import merging, suggestions
 from mico_os.search.compiled import Compiled, compile_query
 from mico_os.search.query import AGGREGATIONS, Query
 from mico_os.search.result import Cost, Hit, Result
@@ -120,7 +120,9 @@ class Plan:
         options = {**query.options, "from": offset, "size": query.size if tail_size is None else tail_size}
         if tail_size is not None:
             options = {key: value for key, value in options.items() if key not in AGGREGATIONS}
-        send, exact = functools.partial(self._send, shards), True
+        send, exact, asked = functools.partial(self._send, shards), True, options
+        if suggesting := "suggest" in options and len(shards) > 1:
+            options = suggestions.unfiltered(self._view, asked)
         if len(shards) == 1 or self._engine.scores_corpus_wide or not options["size"]:
             response = yield from send(options)
         elif query.is_rescored:
@@ -129,7 +131,10 @@ class Plan:
             response, exact = yield from merging.with_ties_in_order(send, options, query.sort_keys)
         else:
             response = yield from send(options)
-            exact = not options.keys() & {"rescore", "terminate_after", "retriever"}  # each shard applies its own
+            exact = not options.keys() & {"rescore", "terminate_after"}  # each shard applies its own
+            exact &= list(options.get("retriever") or ["knn"]) == ["knn"]  # others score text by each shard's counts
+        if suggesting:
+            exact &= suggestions.filter_suggestions(self._view, asked, response)
         self._approximate |= not exact
         if "aggregations" in response and self._is_whole(shards):
             yield from merging.complete_facets(send, options, response)

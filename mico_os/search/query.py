@@ -116,6 +116,7 @@ def make_query(
     if text is not None:
         text = checked_text(text)
     options = dict(_checked_json(body, "body")) if body is not None else {}
+    options = _without_standard_retriever(options)
     clause = options.pop("query", None)
     filters: list[Any] = [] if filter in (None, {}) else list(filter) if isinstance(filter, list | tuple) else [filter]
     for each in filters:
@@ -151,6 +152,17 @@ def make_query(
         raise UsageError("give a text, a filter or a body to search with")
     choice = top, coverage, exhaustive, exact
     return Query(text, clause, filters, options, offset, size, *choice, allow_partial, timeout, hides_ids)
+
+
+def _without_standard_retriever(body: Json) -> Json:
+    """That retriever is an ordinary search in other words."""
+    spec = body["retriever"].get("standard") if isinstance(body.get("retriever"), dict) else None
+    if not isinstance(spec, dict) or not body.keys().isdisjoint(["query", "knn", *spec]):
+        return body
+    plain = {key: value for key, value in (body | spec).items() if key not in ("retriever", "filter", "_name")}
+    if spec.get("filter"):
+        plain["query"] = {"bool": {"must": spec.get("query", []), "filter": spec["filter"]}}
+    return plain
 
 
 def count_query(

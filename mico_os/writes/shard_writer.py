@@ -1,153 +1,222 @@
-"""Live writes to one generation, such that each id ends with one copy.
+"""One batch of writes to one generation: read, open, write, close.
 
-Each batch has a version, and the highest version wins, within a shard and between shards. An edit first replaces
-the document where it is, then writes it to its new shard, then deletes the old copy. A crash therefore loses
-nothing and leaves no stale text: at worst two equal copies, and a pending entry that leads the next writer to them.
+An edit first replaces the document where it is, then writes it to its new shard, then deletes the old copy. A crash
+therefore loses nothing and leaves no stale text: at worst two equal copies, which its opening leads others to.
 """
 
-import secrets
-import time
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+import contextlib
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
 
-import orjson
+from mico_os.engines.verbatim import Original, as_indexed, merged
+from mico_os.errors import MicoError, Rejection
+from mico_os.generations.journal.entry import Entry, Intent, News
+from mico_os.generations.protocol import Change, Copy, Engine
+from mico_os.generations.statistics import shards_in
+from mico_os.generations.view import View
+from mico_os.inputs.documents.ids_and_texts import make_documents
+from mico_os.records import Document
+from mico_os.writes.closing import close, digest, newest_copies, settle
+from mico_os.writes.term_changes import Placed, news_of
+from mico_os.writes.turns import Turn, holders_of, wait_for
 
-from mico_os.errors import Rejection
-from mico_os.generations.bundle import Bundle
-from mico_os.generations.journal import Entry
-from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import BUILT_VERSION, Change, Copy, Engine
-from mico_os.inputs import Layout, read_documents
-from mico_os.records import Document, Json
-from mico_os.writes.term_changes import Placed, with_term_changes
+log = logging.getLogger(__name__)
 
-# A batch owns four versions: its write, its move, and the deletion of either as a spare copy.
-VERSION_STRIDE = 4
-_FIRST = BUILT_VERSION + 1
 # An edited document stays put unless another shard is this many times likelier.
 _MOVE_ODDS = 4
-_ABANDONED_SECONDS = 600
+# How long other writers wait for a batch: some ten times what it takes on a busy node.
+LEASE_SECONDS, _LEASE_A_DOCUMENT = 2.0, 0.005
 
 
 class Write(NamedTuple):
     id: str
-    source: Json | None  # None deletes
-    version: int = 0  # 0 takes a new one
+    action: Literal["replace", "create", "merge", "delete"]
+    source: bytes = b""  # for a merge, the fields to change
+    routing: str | None = None
+    fallback: bytes | None = None  # for a merge, the document to write where there is none
+
+
+class Batch(NamedTuple):
+    """What writes come to, given what the shards held when they were read."""
+
+    intents: list[Intent]
+    documents: dict[str, Original]
+    copies: list[Copy]
+    news: News | None
+    rejected: list[Rejection]
+    textless: set[str]
 
 
 class Outcome(NamedTuple):
-    version: int
+    """An id that is in neither list met another batch, and nothing was done to it."""
+
+    written: list[str]
     rejected: list[Rejection]
-    found: int  # of the ids to delete
-
-
-def newest_copies(copies: Iterable[Copy]) -> dict[str, Copy]:
-    return {copy.id: copy for copy in sorted(copies, key=lambda copy: (copy.version, copy.shard))}
-
-
-def _version_of(position: int, entry: Entry) -> int:
-    return entry.version or (position + _FIRST) * VERSION_STRIDE
-
-
-def layout_of(bundle: Bundle) -> Layout:
-    return Layout(bundle.schema.id_field, bundle.schema.text_fields, bundle.schema.field_types)
+    taken_over: bool = False
 
 
 class ShardWriter:
-    def __init__(self, engine: Engine, generation: Generation, bundle: Bundle) -> None:
-        self._engine = engine
-        self.generation = generation
-        self.bundle = bundle
+    def __init__(self, engine: Engine, view: View) -> None:
+        self._engine, self._view = engine, view
+        self._generation, self._journal = view.generation, view.journal
 
-    def write(self, writes: Sequence[Write], carried: bool = False) -> Outcome:
-        """At most one write for each id. Unless they are `carried` from another generation, they share a version."""
-        store = self._engine.store
-        current = newest_copies(self._engine.locate(self.generation, [write.id for write in writes], sources=True))
-        documents = self._documents((write.id, write.source) for write in writes if write.source is not None)
-        homes = self._homes(documents, current)
-        first = {key: current[key].shard if key in current else home for key, home in homes.items()}
-        deleted = [write.id for write in writes if write.source is None]
-        entry = self._entry(documents, first, homes, deleted)
-        entry = replace(entry, version=writes[0].version, carried=carried)
-        version = _version_of(store.record(entry), entry)
-        versions = {write.id: write.version or version for write in writes}
+    def note_gap(self) -> None:
+        """Where the shards hold writes that the journal has lost, say so in it before later entries hide that."""
+        if version := self._view.unlogged_version:
+            self._journal.append(lambda: Entry("gap", self._generation.id, version=version, news=News()))
 
-        sources = {document.id: self._encoded(document) for document in documents}
-        rejected = self._apply([Change(first[key], key, source, versions[key]) for key, source in sources.items()])
+    def prepare(self, writes: Sequence[Write]) -> Batch:
+        """At most one write for each id. This changes no document."""
+        copies = self._copies([write.id for write in writes])
+        current = newest_copies(copies)
+        documents, rejected = {}, []
+        for write in writes:
+            if isinstance(found := _resolved(write, current.get(write.id)), Original):
+                documents[write.id] = found
+            elif found:
+                rejected.append(Rejection(write.id, found))
+        if documents:
+            rejected += self._engine.admit(self._generation, self._view.bundle.schema, list(documents.values()))
         refused = {rejection.id for rejection in rejected}
-        written = [key for key in homes if key not in refused]
-        # A move that is rejected leaves the document whole where it was.
-        self._apply(
-            [Change(homes[key], key, sources[key], versions[key] + 1) for key in written if homes[key] != first[key]]
-        )
-        deletions = {} if carried or not written else self._deleted_after(version)
-        self._settle(written + deleted, {key: versions[key] for key in deleted} | deletions)
-        store.record(replace(entry, upserted=written, pending=False, version=version))
-        return Outcome(version, rejected, sum(key in current for key in deleted))
-
-    def _entry(
-        self, documents: Sequence[Document], first: Mapping[str, int], homes: Mapping[str, int], deleted: list[str]
-    ) -> Entry:
-        placed = [Placed(each, homes[each.id], True) for each in documents]
-        # A moved document still counts where it was first written, if another keeps that new segment alive.
-        alive = {shard for key, shard in first.items() if shard == homes[key]}
-        moved = [each for each in documents if first[each.id] != homes[each.id]]
-        placed += [Placed(each, first[each.id], first[each.id] in alive) for each in moved]
-        entry = Entry(secrets.token_hex(12), self.generation.id, time.time(), list(homes), deleted)
-        return with_term_changes(entry, self._engine, self.generation, self.bundle, placed)
-
-    def _deleted_after(self, version: int) -> dict[str, int]:
-        """A later delete cannot have reached a copy that this batch had yet to write."""
-        deletions: dict[str, int] = {}
-        for position, entry in self._engine.store.entries(version // VERSION_STRIDE - _FIRST, self.generation.id):
-            if not entry.carried and (later := _version_of(position, entry)) > version:
-                deletions |= {key: max(later, deletions.get(key, 0)) for key in entry.deleted}
-        return deletions
-
-    def _settle(self, ids: Sequence[str], deletions: Mapping[str, int]) -> None:
-        """Leave each id its newest copy, unless a delete is newer still. Safe at any time and from any process."""
-        copies = self._engine.locate(self.generation, ids)
-        newest = newest_copies(copies)
-        changes = []
+        parsed = self._parsed([each for key, each in documents.items() if key not in refused])
+        homes = self._homes(parsed, current)
+        held: dict[str, list[int]] = {}
         for copy in copies:
-            if copy.version < deletions.get(copy.id, 0):
-                changes.append(Change(copy.shard, copy.id, None, deletions[copy.id]))
-            elif copy is not newest[copy.id]:
-                changes.append(Change(copy.shard, copy.id, None, copy.version + 1))
-        self._apply(changes)
+            held.setdefault(copy.id, []).append(copy.shard)
+        intents = []
+        for key, action, *_ in writes:
+            if action == "delete":
+                intents.append(Intent(key, "delete", held.get(key, [])))
+            elif key in refused:  # it is held all the same, since the refusal rests on what was read
+                intents.append(Intent(key, "merge", []))
+            else:
+                shards = list(dict.fromkeys([current[key].shard if key in current else homes[key], homes[key]]))
+                intents.append(
+                    Intent(key, "replace" if action == "replace" else "merge", shards, digest(*documents[key][1:]))
+                )
+        textless = {each.id for each in parsed if not any(map(str.strip, each.texts))}
+        return Batch(intents, documents, copies, self._news(parsed, intents), rejected, textless)
 
-    def repair(self) -> None:
-        """Finish what writers that died left pending."""
-        for _, entry in list(self._engine.store.entries(generation=self.generation.id, pending=True)):
-            self._settle(entry.upserted, {})
-            if entry.time < time.time() - _ABANDONED_SECONDS:
-                # It was never acknowledged, so no other generation needs it.
-                self._engine.store.record(replace(entry, pending=False, carried=True))
+    def carry_out(self, batch: Batch, turn: Turn, *, carried: bool = False, patience: int = 1) -> Outcome:
+        """`patience` multiplies the time for which other writers leave the batch alone."""
+        lease = (LEASE_SECONDS + _LEASE_A_DOCUMENT * len(batch.intents)) * patience
+        opening = self._journal.append(lambda: self._opening(batch, turn.position, carried, lease))
+        if opening is None:
+            return Outcome([], [])
+        rejected = [each for each in batch.rejected if each.id in opening.locked]
+        try:
+            landed = self._write(batch, opening, rejected)
+            if close(self._journal, opening, landed):
+                return Outcome(list(landed), rejected)
+        except MicoError:
+            if opening.id in self._journal.read().open:
+                raise
+        closing = next(each for each in self._journal.since(opening.position) if each.closes == opening.id)
+        self._remove_late_writes(opening)
+        return Outcome(closing.written, rejected, taken_over=True)
 
-    def _encoded(self, document: Document) -> bytes:
-        source = document.source
-        mappings = (self.bundle.schema.definition or {}).get("mappings", {})
-        if mappings.get("dynamic") == "strict" and "id" not in mappings.get("properties", {}):
-            source = {key: value for key, value in source.items() if key != "id"}  # it only named the document
-        return orjson.dumps(source)
+    def _opening(self, batch: Batch, position: int, carried: bool, lease: float) -> Entry | None:
+        """For the ids that no other batch has touched since they were read."""
+        later = self._journal.since(position)
+        touched = set[str]().union(*(entry.locked for entry in later))
+        intents = [intent for intent in batch.intents if intent.id not in touched]
+        if not intents or any(entry.kind == "seal" for entry in later):
+            return None
+        version = max((copy.version for copy in batch.copies), default=0)
+        return Entry(
+            "open", self._generation.id, version=version, carried=carried, intents=intents, news=batch.news, lease=lease
+        )
 
-    def _apply(self, changes: Sequence[Change]) -> list[Rejection]:
-        return self._engine.apply(self.generation, self.bundle.schema, changes) if changes else []
+    def _write(self, batch: Batch, opening: Entry, rejected: list[Rejection]) -> set[str]:
+        """Returns the ids whose write took effect, and adds to `rejected`."""
+        engine, generation, version = self._engine, self._generation, opening.version
+        writes = {intent.id: intent for intent in opening.intents if intent.digest}
+        deleted = {intent.id for intent in opening.intents if intent.action == "delete"}
 
-    def _documents(self, sources: Iterable[tuple[str, Json]]) -> list[Document]:
-        return read_documents(sources, layout_of(self.bundle))
+        def put(key: str, step: int) -> Change:
+            _, source, routing = batch.documents[key]
+            return Change(writes[key].shards[step], key, source, version + step, routing)
+
+        changes = [put(key, 0) for key in writes]
+        for copy in batch.copies:
+            # A second copy can only be left from an earlier format, or from a restore.
+            if copy.id in deleted or (copy.id in writes and copy.shard != writes[copy.id].shards[0]):
+                changes.append(Change(copy.shard, copy.id, None, version))
+        if not changes:
+            return deleted
+        refused, overtaken = engine.apply(generation, changes)
+        rejected += refused
+        landed = writes.keys() - {rejection.id for rejection in refused}
+        if not overtaken and (moves := [key for key in writes if key in landed and len(writes[key].shards) > 1]):
+            # A move that is rejected leaves the document whole where it was.
+            refused, overtaken = engine.apply(generation, [put(key, 1) for key in moves])
+            moved = dict.fromkeys(moves).keys() - {rejection.id for rejection in refused}
+            if moved and not overtaken:
+                engine.apply(
+                    generation, [Change(writes[key].shards[0], key, None, version + 1) for key in sorted(moved)]
+                )
+        # A version that is taken may be this batch's own request sent twice, or another writer's fence.
+        return settle(engine, generation, opening) if overtaken else landed | deleted
+
+    def _remove_late_writes(self, opening: Entry) -> None:
+        """An engine forgets a delete after some minutes. A batch that stalled for longer may have undone one."""
+        with contextlib.suppress(MicoError):  # the generation may be gone by now
+            wait_for(self._engine, self._journal, holders_of(self._journal, opening.locked))
+            later = [each for each in self._journal.since(opening.position) if each.opened > opening.position]
+            outdated = {key for each in later if each.generation == opening.generation for key in each.written}
+            intents = [intent for intent in opening.intents if intent.id in outdated]
+            if changes := [Change(n, each.id, None, opening.version + 2) for each in intents for n in each.shards]:
+                self._engine.apply(self._generation, changes)
+
+    def _copies(self, ids: Sequence[str]) -> list[Copy]:
+        holders = [self._view.statistics.id_holders(key) for key in ids]
+        if None in holders:
+            return self._engine.locate(self._generation, ids, sources=True)
+        places = [(key, shard) for key, mask in zip(ids, holders, strict=True) for shard in shards_in(mask or 0)]
+        return self._engine.get(self._generation, places) if places else []
+
+    def _parsed(self, documents: Sequence[Original | Copy]) -> list[Document]:
+        sources = [as_indexed(each.source) for each in documents]
+        return make_documents([each.id for each in documents], sources, self._view.bundle.schema.text_fields)
 
     def _homes(self, documents: Sequence[Document], current: Mapping[str, Copy]) -> dict[str, int]:
-        if not documents:
-            return {}
-        model = self.bundle.model
-        homes = dict(zip((document.id for document in documents), model.assign(documents).tolist(), strict=True))
-        movers = [each for each in documents if each.id in current and current[each.id].shard != homes[each.id]]
-        if movers:
-            before = self._documents((each.id, current[each.id].source) for each in movers)
-            for new, old, odds in zip(movers, before, model.document_probabilities(movers), strict=True):
-                shard = current[new.id].shard
-                if new.texts == old.texts or odds[homes[new.id]] < _MOVE_ODDS * odds[shard]:
-                    homes[new.id] = shard
+        homes = {key: copy.shard for key, copy in current.items()}
+        before = {each.id: each.texts for each in self._parsed(list(current.values()))}
+        changed = [each for each in documents if before.get(each.id) != each.texts]
+        model = self._view.bundle.model
+        chosen = dict(
+            zip((each.id for each in changed), model.assign(changed).tolist() if changed else (), strict=True)
+        )
+        movers = [each for each in changed if homes.setdefault(each.id, chosen[each.id]) != chosen[each.id]]
+        for each, odds in zip(movers, model.document_probabilities(movers), strict=True):
+            if odds[chosen[each.id]] >= _MOVE_ODDS * odds[homes[each.id]]:
+                homes[each.id] = chosen[each.id]
         return homes
+
+    def _news(self, documents: Sequence[Document], intents: Sequence[Intent]) -> News | None:
+        if not documents:
+            return None
+        shards = {intent.id: intent.shards for intent in intents if intent.digest}
+        placed = [Placed(each, shards[each.id][-1], True) for each in documents]
+        # A moved document still counts where it was first written, if another keeps that new segment alive.
+        alive = {own[0] for own in shards.values() if len(own) == 1}
+        moved = [(each, shards[each.id][0]) for each in documents if len(shards[each.id]) > 1]
+        return news_of(
+            self._engine, self._view, placed + [Placed(each, first, first in alive) for each, first in moved]
+        )
+
+
+def _resolved(write: Write, current: Copy | None) -> Original | str | None:
+    """The document that a write leaves, or the reason to refuse it. None for a delete."""
+    if write.action == "delete":
+        return None
+    if write.action == "create" and current:
+        return "a document with this id exists already"
+    if write.action != "merge":
+        return Original(write.id, write.source, write.routing)
+    if current:
+        return Original(write.id, merged(current.source, write.source), write.routing or current.routing)
+    return (
+        Original(write.id, write.fallback, write.routing) if write.fallback else "there is no such document to update"
+    )

@@ -6,17 +6,17 @@ a local IDF near zero, which every new document without it multiplies, and with 
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mico_os.engines.fields import columns_of
 from mico_os.generations import format_1
 from mico_os.generations.bundle import Bundle
-from mico_os.generations.journal import Entry
+from mico_os.generations.journal.entry import News
 from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine
 from mico_os.generations.statistics import RARE_DOCUMENTS
 from mico_os.generations.value_terms import ID_FIELD, value_terms
+from mico_os.generations.view import View
 from mico_os.records import Document
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.shard_frequencies import CountedField
@@ -32,21 +32,17 @@ class Placed(NamedTuple):
     stays: bool  # whether it goes on counting in that shard's statistics
 
 
-def with_term_changes(
-    entry: Entry, engine: Engine, generation: Generation, bundle: Bundle, placed: Sequence[Placed]
-) -> Entry:
+def news_of(engine: Engine, view: View, placed: Sequence[Placed]) -> News:
+    bundle = view.bundle
     documents = list({each.document.id: each.document for each in placed}.values())
-    found = zip(documents, _terms_of(engine, generation, bundle, documents), strict=True)
+    found = zip(documents, _terms_of(engine, view.generation, bundle, documents), strict=True)
     terms = {document.id: own for document, own in found}
     dilutions = _dilutions(bundle, [(terms[each.document.id], each.shard) for each in placed if each.stays])
     if bundle.format == 1:
-        numbers = {field.name: number for number, field in enumerate(bundle.schema.text_fields)}
         pairs, analyzer = [each[:2] for each in placed], analyzer_for(bundle.schema.language)
-        words = format_1.rare_arrivals(bundle.word_tables, analyzer, pairs, RARE_DOCUMENTS)
-        return replace(entry, words=words, dilutions=[(numbers[name], *rest) for name, *rest in dilutions])
+        return News(None, dilutions, (), format_1.rare_arrivals(bundle.word_tables, analyzer, pairs, RARE_DOCUMENTS))
     arrivals = _arrivals(bundle, [(terms[each.document.id], each.shard) for each in placed])
-    new_fields = bundle.catalog.new_paths(columns_of(each.source for each in documents))
-    return replace(entry, dilutions=dilutions, arrivals=arrivals, new_fields=new_fields)
+    return News(arrivals, dilutions, bundle.catalog.new_paths(columns_of(each.source for each in documents)))
 
 
 def _terms_of(engine: Engine, generation: Generation, bundle: Bundle, documents: Sequence[Document]) -> list[Terms]:

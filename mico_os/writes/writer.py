@@ -1,23 +1,34 @@
-"""Upserts and deletes, sent to the live generation and to any that is about to replace it."""
+"""Upserts, updates and deletes, in batches to whichever generation is live."""
 
+import contextlib
 import itertools
+import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from mico_os.errors import ConflictError, InputError, MicoError, RejectedError, Rejection, UsageError
+from mico_os.errors import ConflictError, MicoError, RejectedError, Rejection, UsageError
+from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.lifecycle import change_manifest, live_generation, read_manifest
-from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.manifest import FORMAT
 from mico_os.generations.protocol import Engine
-from mico_os.generations.view import Follower
-from mico_os.inputs import Layout, ReadOptions, Source, as_id, read_corpus, read_documents
-from mico_os.records import Document, TextField
-from mico_os.writes.shard_writer import ShardWriter, Write, layout_of
+from mico_os.generations.view import Follower, View
+from mico_os.inputs import ReadOptions, Source, as_id
+from mico_os.inputs.messages import listed, plural, shown
+from mico_os.writes.closing import finish_moves
+from mico_os.writes.requested import writes_in
+from mico_os.writes.shard_writer import ShardWriter, Write
+from mico_os.writes.turns import Turn, take_turn, wait_for
+
+log = logging.getLogger(__name__)
 
 MAX_ID_BYTES = 512
 BATCH = 1000
-_REPAIR_SECONDS = 30
+_TIDY_SECONDS = 30
+_ABANDONED_SECONDS = 600
+_MOST_ROUNDS = 1000  # of waiting for other batches, or losing to them
+_MOST_TAKEOVERS = 8  # the lease doubles each time, so the last is minutes long
 _Item = TypeVar("_Item")
 
 
@@ -43,94 +54,126 @@ def rejected_error(rejected: Sequence[Rejection], outcome: str) -> RejectedError
     return RejectedError(f"{count}; {outcome}. The first is {describe(rejected[0])}", rejected)
 
 
+@dataclass
+class Report:
+    written: int = 0
+    found: int = 0  # of the ids that were written, those that had a document
+    rejected: list[Rejection] = field(default_factory=list)
+    textless: list[str] = field(default_factory=list)
+
+
 class Writer:
     """Safe across threads."""
 
     def __init__(self, engine: Engine, follower: Follower) -> None:
         self._engine = engine
         self._follower = follower
-        self._next_repair = 0.0
+        self._next_tidy = 0.0
 
     def upsert(self, source: Source, read: ReadOptions | None) -> int:
-        layout = layout_of(self._follower.current().bundle)
-        try:
-            return self._upsert_from(source, read, layout)
-        finally:
-            self._follower.refresh()  # a client finds its own writes at once
+        return self._write_from(source, read, merging=False)
 
-    def _upsert_from(self, source: Source, read: ReadOptions | None, layout: Layout) -> int:
-        """Reads the source whole first, so that a bad document stops the call before anything is written."""
-        fields = [field.name for field in layout.text_fields]
-        if read and not {TextField.parse(each).name for each in read.text_fields} <= set(fields):
-            raise UsageError(f"the index searches {', '.join(fields)}; an upsert cannot choose other text fields")
-        if isinstance(source, Iterator):
-            if not (first := list(itertools.islice(source, 1))):
-                return 0
-            source = itertools.chain(first, source)
-        if read is None and isinstance(source, list | tuple) and all(isinstance(each, dict) for each in source):
-            return self._upsert(read_documents(source, layout))
-        with read_corpus(source, read and replace(read, text_fields=()), like=layout) as corpus:
-            if not any(any(document.texts) for document in corpus):
-                raise InputError(
-                    f"no document has text in {' or '.join(fields)}, and an upsert replaces whole documents"
-                )
-            return self._upsert(corpus)
-
-    def _upsert(self, documents: Iterable[Document]) -> int:
-        rejected: list[Rejection] = []
-        written = 0
-        for batch in batched(documents, BATCH):
-            writes = {each.id: Write(each.id, each.source) for each in batch if not id_too_long(each.id)}
-            refused = self._write(list(writes.values()))[0]
-            written += len(writes) - len(refused)
-            rejected += [*filter(None, (id_too_long(each.id) for each in batch)), *refused]
-        if rejected:
-            raise rejected_error(rejected, f"the other {written:,} were written")
-        return written
+    def update(self, source: Source, read: ReadOptions | None) -> int:
+        return self._write_from(source, read, merging=True)
 
     def delete(self, ids: Iterable[Any]) -> int:
-        self._follower.current()
+        self._follower.held()
         if isinstance(ids, str | bytes | dict) or not isinstance(ids, Iterable):
             raise UsageError("delete takes a list of ids")
-        wanted = [key for key in dict.fromkeys(map(as_id, ids)) if not id_too_long(key)]
-        return sum(self._write([Write(key, None) for key in batch])[1] for batch in batched(wanted, BATCH))
+        return self.write([Write(key, "delete") for key in dict.fromkeys(map(as_id, ids))]).found
 
-    def _write(self, writes: list[Write]) -> tuple[list[Rejection], int]:
-        """A builder announces itself, then copies what the journal names. A writer writes, then looks for a builder.
+    def _write_from(self, source: Source, read: ReadOptions | None, merging: bool) -> int:
+        schema = self._follower.current().bundle.schema
+        with writes_in(source, read, schema, merging) as writes:
+            report = self.write(writes)
+        if report.textless:
+            count, names = plural(len(report.textless), "document"), listed(each.name for each in schema.text_fields)
+            hint = "" if merging else "; an upsert replaces the whole document, where an update merges fields"
+            log.warning("%s left without text in %s, such as %s%s", count, names, shown(report.textless[0]), hint)
+        if report.rejected:
+            raise rejected_error(report.rejected, f"the other {report.written:,} were written")
+        return report.written
 
-        Whichever comes second sees the other, so an acknowledged write is in every generation that follows.
-        """
-        rejected: list[Rejection] = []
-        found, done = 0, set()
-        manifest = read_manifest(self._engine)
-        live_generation(self._engine, manifest)
-        while writes and (target := next((each for each in manifest.write_targets if each.id not in done), None)):
-            try:
-                writer = ShardWriter(self._engine, target, self._follower.bundle_of(target))
-                if time.monotonic() >= self._next_repair:
-                    writer.repair()
-                    self._next_repair = time.monotonic() + _REPAIR_SECONDS
-                outcome = writer.write(writes)
-            except MicoError:
-                self._next_repair = 0.0
-                manifest = self._withdraw(target)
-                if manifest.is_live(target):
-                    raise
-                if manifest.live is None:
-                    raise ConflictError(f"{self._engine.name!r} was dropped during the write") from None
+    def write(self, writes: Iterable[Write]) -> Report:
+        """In order, where an id comes more than once."""
+        report, batch = Report(), dict[str, Write]()
+        for write in writes:
+            if rejection := id_too_long(write.id):
+                report.rejected += [rejection] * (write.action != "delete")
                 continue
-            if outcome.rejected and target.joining and not self._withdraw(target).is_live(target):
-                outcome = outcome._replace(rejected=[])
-            refused = {rejection.id for rejection in outcome.rejected}
-            writes = [write._replace(version=outcome.version) for write in writes if write.id not in refused]
-            rejected += outcome.rejected
-            found = max(found, outcome.found)
-            done.add(target.id)
-            manifest = read_manifest(self._engine)
-        return rejected, found
+            if write.id in batch or len(batch) == BATCH:
+                self._write_batch(batch, report)
+            batch[write.id] = write
+        self._write_batch(batch, report)
+        return report
 
-    def _withdraw(self, target: Generation) -> Manifest:
-        """A generation that cannot take a write must not go live. Better to fail its build than the write."""
-        if not target.joining:
-            return read_manifest(self._engine)
-        return change_manifest(self._engine, lambda manifest: manifest.withdrawing(target))
+    def _write_batch(self, waiting: dict[str, Write], report: Report) -> None:
+        """Empties `waiting`."""
+        looked, takeovers = None, 0
+        for _ in range(_MOST_ROUNDS):
+            if not waiting:
+                return
+            view, turn = self._turn(list(waiting))
+            if looked is None:
+                began = looked = turn.position
+            # A write that began after this one has the last word, so this one counts as made just before it.
+            for key in _overwritten(view.journal, began, looked, turn.position) & waiting.keys():
+                if waiting[key].action in ("replace", "delete"):
+                    report.written += 1
+                    del waiting[key]
+            looked = turn.position
+            if not (writes := [waiting[key] for key in turn.ids if key in waiting]):
+                continue
+            writer = ShardWriter(self._engine, view)
+            try:
+                batch = writer.prepare(writes)
+            except MicoError:
+                if read_manifest(self._engine).is_live(view.generation):
+                    raise
+                continue
+            writer.note_gap()
+            outcome = writer.carry_out(batch, turn, patience=2**takeovers)
+            report.written += len(outcome.written)
+            report.found += len({copy.id for copy in batch.copies}.intersection(outcome.written))
+            report.rejected += outcome.rejected
+            report.textless += sorted(batch.textless.intersection(outcome.written))
+            for key in (*outcome.written, *(rejection.id for rejection in outcome.rejected)):
+                waiting.pop(key, None)
+            if (takeovers := takeovers + outcome.taken_over) > _MOST_TAKEOVERS:
+                break
+        if waiting:
+            raise ConflictError(f"other writers kept coming first for {shown(next(iter(waiting)))}; try again")
+
+    def _turn(self, ids: list[str]) -> tuple[View, Turn]:
+        view = self._follower.held()
+        while True:
+            with contextlib.suppress(Rewritten):
+                turn = take_turn(self._engine, view.journal, ids)
+                live = live_generation(self._engine, turn.manifest)
+                if turn.manifest.format < FORMAT:
+                    # From here on, writers of an earlier release refuse the name.
+                    change_manifest(self._engine, lambda manifest: replace(manifest, format=FORMAT))
+                elif live.id == view.generation.id and not view.follows_earlier_journal:
+                    self._tidy(view)
+                    return view, turn
+            view = self._follower.renew()
+
+    def _tidy(self, view: View) -> None:
+        """After writers that died. Their ids would otherwise stay as they are until someone writes them."""
+        if time.monotonic() < self._next_tidy:
+            return
+        self._next_tidy = time.monotonic() + _TIDY_SECONDS
+        for opening in view.journal.open.values():
+            try:
+                if opening.time < time.time() - _ABANDONED_SECONDS:
+                    wait_for(self._engine, view.journal, [opening])
+                elif opening.generation == view.generation.id:
+                    finish_moves(self._engine, view.generation, opening)
+            except MicoError as error:
+                log.warning("an unfinished write to %r was left as it is: %s", self._engine.name, error)
+
+
+def _overwritten(journal: Journal, began: int, after: int, until: int) -> set[str]:
+    """The ids that were replaced or deleted between two positions, by batches that opened after `began`."""
+    closings = [entry for entry in journal.since(after) if entry.opened > began and entry.position <= until]
+    return {key for entry in closings if not entry.carried for key in (*entry.replaced, *entry.deleted)}

@@ -1,7 +1,7 @@
-"""A cluster reached through asyncio. Searches run on the loop; threads borrow it for everything else."""
+"""A cluster whose searches run on an event loop. Everything else is sent from worker threads."""
 
 import asyncio
-import os
+from collections.abc import AsyncGenerator
 from typing import Any
 
 import opensearchpy
@@ -14,22 +14,36 @@ from mico_os.records import Json
 
 
 class AsyncCluster(Cluster):
-    asynchronous = True
-    _loop: asyncio.AbstractEventLoop | None = None
+    """From a URL. Connections belong to the loop that opened them, so each loop gets its own."""
 
-    def _open(self) -> Any:
-        return opensearchpy.AsyncTransport(**self._arguments)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._by_loop: dict[asyncio.AbstractEventLoop, tuple[Any, AsyncGenerator[Any, None]]] = {}
 
     def attach(self) -> None:
-        """Use the running loop. Connections belong to the loop that opened them."""
+        """Called on the loop before a worker thread sends requests."""
+
+    async def _kept_open(self) -> AsyncGenerator[Any, None]:
+        """A generator, because a loop closes those as it ends."""
+        transport = opensearchpy.AsyncTransport(**self._options.arguments | self._options.for_asyncio)
+        try:
+            yield transport
+        finally:
+            self._by_loop.pop(asyncio.get_running_loop(), None)
+            await transport.close()
+
+    async def _loops_transport(self) -> Any:
         loop = asyncio.get_running_loop()
-        if self._owned and (self._loop not in (None, loop) or self._process != os.getpid()):
-            self._transport = self._open()
-        self._loop, self._process = loop, os.getpid()
+        if loop not in self._by_loop:
+            for ended in [each for each in list(self._by_loop) if each.is_closed()]:
+                self._by_loop.pop(ended, None)
+            keeper = self._kept_open()
+            self._by_loop[loop] = await anext(keeper), keeper
+        return self._by_loop[loop][0]
 
     async def _send(self, request: Request) -> Json:
         try:
-            return self._accept(await self._start(request))
+            return self._accept(await self._start(await self._loops_transport(), request))
         except opensearchpy.OpenSearchException as error:
             raise self._fault(error) from None
 
@@ -37,20 +51,34 @@ class AsyncCluster(Cluster):
         try:
             return await self._send(request)
         except Fault as fault:
-            if not fault.passing:
+            if not (fault.passing or self._may_be_a_hung_node(fault)):
                 raise
         response: Json = await tenacity.AsyncRetrying(**HURRIED)(self._send, request)
         return response
-
-    def send_once(self, request: Request) -> Json:
-        """For worker threads only: on the loop's own thread this would wait for itself."""
-        assert self._loop is not None
-        return asyncio.run_coroutine_threadsafe(self._send(request), self._loop).result()
 
     async def run_async(self, steps: Steps[T]) -> T:
         return await drive_async(steps, self._send_hurried)
 
     async def aclose(self) -> None:
-        if self._owned:
-            await self._transport.close()
-            self._transport = self._open()
+        """Other loops close their own connections as they end."""
+        if kept := self._by_loop.get(asyncio.get_running_loop()):
+            await kept[1].aclose()
+        self.close()
+
+
+class BorrowedAsyncCluster(AsyncCluster):
+    """From the application's own AsyncOpenSearch object, which worker threads reach through its loop."""
+
+    accepts = opensearchpy.AsyncOpenSearch
+    _loop: asyncio.AbstractEventLoop | None = None
+
+    def attach(self) -> None:
+        self._loop = asyncio.get_running_loop()
+
+    async def _loops_transport(self) -> Any:
+        return self._transport
+
+    def send_once(self, request: Request) -> Json:
+        """For worker threads only: on the loop's own thread this would wait for itself."""
+        assert self._loop is not None
+        return asyncio.run_coroutine_threadsafe(self._send(request), self._loop).result()

@@ -24,6 +24,10 @@ class Fault(EngineError):
         self.passing = passing
 
 
+class Blocked(Fault):
+    """An index takes no writes, as when the disk is nearly full."""
+
+
 def reason_of(error: Any) -> str:
     """The engine's explanation and its deepest cause, on one line."""
     if not isinstance(error, dict):
@@ -58,7 +62,13 @@ def translate(error: Exception, place: str, secrets: Sequence[str]) -> Fault:
         return Fault(f"{place} wants valid credentials (HTTP 401): see --username, --api-key, --aws-region", status)
     detail = error.info.get("error", error.error) if isinstance(error.info, dict) else error.error
     kind = str(detail.get("type")) if isinstance(detail, dict) else ""
-    message = f"{place} answered HTTP {status}: {hidden(reason_of(detail))}"
+    return refusal(f"{place} answered HTTP {status}: {hidden(reason_of(detail))}", status, kind)
+
+
+def refusal(message: str, status: int, kind: str) -> Fault:
+    """A full disk also answers 429, but waiting does not empty it."""
+    if kind == "cluster_block_exception" and status in (403, 429):
+        return Blocked(message, status, kind)
     return Fault(message, status, kind, passing=status in BUSY_STATUSES)
 
 

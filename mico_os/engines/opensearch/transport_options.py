@@ -35,11 +35,12 @@ class _QuickSerializer(JSONSerializer):
 
 class TransportOptions(NamedTuple):
     arguments: Json
+    for_asyncio: Json  # those that differ there
     place: str
     secrets: list[str]
 
 
-def transport_options(url: str, auth: Auth | None, asynchronous: bool) -> TransportOptions:
+def transport_options(url: str, auth: Auth | None) -> TransportOptions:
     """`url` may list several nodes, with commas between them."""
     auth = auth or Auth()
     hosts, places = [], []
@@ -68,14 +69,15 @@ def transport_options(url: str, auth: Auth | None, asynchronous: bool) -> Transp
         "pool_maxsize": _CONNECTIONS,
         "timeout": _TIMEOUT_SECONDS,
         "max_retries": 0,  # ours back off
+        "retry_on_timeout": True,  # with no retries, this only makes it pass over a node that hung
     }
     if any(host["use_ssl"] for host in hosts):
         arguments["ssl_context"] = _tls_context(auth)
     if sum(map(bool, (auth.username, auth.api_key, auth.aws_region))) > 1:
         raise UsageError("choose one way to sign in: a user name, an API key or an AWS region")
-    token = ""
+    token, for_asyncio = "", dict[str, Any]()
     if auth.aws_region:
-        arguments |= _aws_signing(auth.aws_region, asynchronous)
+        arguments["http_auth"], for_asyncio = _aws_signing(auth.aws_region)
     elif auth.username:
         token = _base64(f"{auth.username}:{auth.password or ''}")
         arguments["headers"] = {"authorization": f"Basic {token}"}
@@ -84,9 +86,8 @@ def transport_options(url: str, auth: Auth | None, asynchronous: bool) -> Transp
         if not (token.isascii() and token.isprintable()):
             raise UsageError("the API key holds a character that cannot be sent in a header")
         arguments["headers"] = {"authorization": f"ApiKey {token}"}
-    return TransportOptions(
-        arguments, ",".join(places), [each for each in (token, auth.password, auth.api_key) if each]
-    )
+    secrets = [each for each in (token, auth.password, auth.api_key) if each]
+    return TransportOptions(arguments, for_asyncio, ",".join(places), secrets)
 
 
 def _addresses(url: str) -> list[str]:
@@ -116,7 +117,7 @@ def _tls_context(auth: Auth) -> ssl.SSLContext:
     return context
 
 
-def _aws_signing(region: str, asynchronous: bool) -> Json:
+def _aws_signing(region: str) -> tuple[Any, Json]:
     try:
         import botocore.session
     except ImportError:
@@ -126,6 +127,5 @@ def _aws_signing(region: str, asynchronous: bool) -> Json:
     credentials = botocore.session.get_session().get_credentials()
     if credentials is None:
         raise UsageError("no AWS credentials were found in the environment, a profile or an instance role")
-    if asynchronous:
-        return {"http_auth": AWSV4SignerAsyncAuth(credentials, region), "connection_class": AsyncHttpConnection}
-    return {"http_auth": Urllib3AWSV4SignerAuth(credentials, region)}
+    for_asyncio = {"http_auth": AWSV4SignerAsyncAuth(credentials, region), "connection_class": AsyncHttpConnection}
+    return Urllib3AWSV4SignerAuth(credentials, region), for_asyncio

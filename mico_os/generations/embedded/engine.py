@@ -8,14 +8,26 @@ from pathlib import Path
 import tantivy
 
 from mico_os.engines.steps import Steps, T, drive
+from mico_os.engines.verbatim import Original
 from mico_os.errors import MicoError, QueryError, Rejection
+from mico_os.generations.bundle import Bundle
 from mico_os.generations.catalog import Catalog, Field
 from mico_os.generations.embedded.responses import respond
 from mico_os.generations.embedded.shard_index import ShardIndex
 from mico_os.generations.embedded.store import FolderStore
 from mico_os.generations.embedded.terms import count_terms, terms_in
-from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import Answer, Change, Copy, LengthRatios, Search, TermReader, Traits
+from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.protocol import (
+    BUILT_VERSION,
+    Answer,
+    Applied,
+    Change,
+    Copy,
+    LengthRatios,
+    Search,
+    TermReader,
+    Traits,
+)
 from mico_os.generations.schema import ANALYZER, Schema
 from mico_os.records import Json
 
@@ -31,6 +43,7 @@ class EmbeddedEngine:
         self._folder = data_dir / name
         self.store = FolderStore(name, self._folder)
         self._open: dict[tuple[int, str], ShardIndex] = {}
+        self._schemas: dict[str, Schema] = {}
 
     def _index(self, generation: Generation) -> ShardIndex:
         key = (os.getpid(), generation.id)
@@ -50,9 +63,8 @@ class EmbeddedEngine:
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog:
         analyzers = {field.name: [ANALYZER] * 3 for field in schema.text_fields}
-        return Catalog(
-            schema.mappings(), {}, analyzers, list(self.field_types(generation, schema).keys() - schema.field_types)
-        )
+        late = self.with_late_fields(generation, schema).field_types.keys() - schema.field_types
+        return Catalog(schema.mappings(), {}, analyzers, list(late))
 
     def term_reader(self, generation: Generation, schema: Schema, catalog: Catalog) -> TermReader:
         return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
@@ -79,11 +91,16 @@ class EmbeddedEngine:
     def create(self, generation: Generation, schema: Schema, expected: LengthRatios) -> None:
         ShardIndex.create(self._folder / generation.id, schema)
 
-    def apply(self, generation: Generation, schema: Schema, changes: Iterable[Change]) -> list[Rejection]:
+    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+        self._schemas = {generation.id: schema}
+        return []  # one index holds all shards, so it has one type for each field
+
+    def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
+        schema = self._schemas.get(generation.id) or self.store.open_bundle(generation, Bundle.load).schema
         return self._index(generation).write(schema, changes)
 
     def load(self, generation: Generation, schema: Schema, documents: Iterable[Change]) -> list[Rejection]:
-        return self.apply(generation, schema, documents)
+        return self._index(generation).write(schema, documents).rejected
 
     def counts(self, generation: Generation) -> list[int]:
         index = self._index(generation)
@@ -92,17 +109,35 @@ class EmbeddedEngine:
     def remove(self, generation: Generation) -> None:
         shutil.rmtree(self._folder / generation.id, ignore_errors=True)
 
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+        wanted = set(places)
+        return [copy for copy in self.locate(generation, [key for key, _ in places]) if (copy.id, copy.shard) in wanted]
+
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
     ) -> list[Copy]:
         index = self._index(generation)
         return [copy for _, copy in index.matches(index.among("id", ids))]
 
-    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
-        return dict(self._index(generation).current(schema).field_types)
+    def refresh(self, generation: Generation) -> None:
+        """A write is searchable with its commit."""
 
-    def scan(self, generation: Generation) -> Iterator[tuple[str, Json]]:
-        return ((copy.id, copy.source) for _, copy in self._index(generation).matches(tantivy.Query.all_query()))
+    def newest_version(self, generation: Generation, built_sizes: Sequence[int]) -> int:
+        return BUILT_VERSION  # the journal is in the same folder, and is backed up with it
+
+    def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
+        return self._index(generation).current(schema)
+
+    def scan(self, generation: Generation) -> Iterator[Original]:
+        return (
+            Original(each.id, each.source) for _, each in self._index(generation).matches(tantivy.Query.all_query())
+        )
+
+    def mend(self, manifest: Manifest) -> None:
+        """It needs nothing beside its files."""
+
+    def troubles(self, manifest: Manifest) -> list[str]:
+        return []
 
     def traits(self) -> Traits:
         return Traits()

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import orjson
 from tantivy import Query
 
 from mico_os.engines.fields import leaves
@@ -57,11 +58,11 @@ def respond(index: ShardIndex, generation: Generation, schema: Schema, shards: S
     for score, copy in page:
         hit: Json = {"_index": generation.index(copy.shard), "_id": copy.id, "_score": score}
         if body.get("_source") is not False:
-            hit["_source"] = _selected(copy.source, body.get("_source", True))
+            hit["_source"] = _selected(orjson.loads(copy.source), body.get("_source", True))
         if order:
             hit["sort"] = [_sort_value(schema, (score, copy), *key) for key in order]
         if "highlight" in body:
-            hit["highlight"] = _highlighted(schema, copy.source, body["highlight"], translator.terms)
+            hit["highlight"] = _highlighted(schema, orjson.loads(copy.source), body["highlight"], translator.terms)
         hits.append(hit)
     response: Json = {"hits": {"total": {"value": total, "relation": "eq"}, "hits": hits}}
     if aggregations:
@@ -73,7 +74,7 @@ def _values(schema: Schema, copy: Copy, path: str) -> list[Any]:
     if any(field.name == path for field in schema.text_fields):
         raise QueryError(f"{path!r} is a text field, which cannot be sorted or aggregated")
     values = [copy.id] if path == "_id" else []
-    for where, value in leaves(copy.source):
+    for where, value in leaves(orjson.loads(copy.source)):
         if where == path:
             with contextlib.suppress(ValueError):
                 values.append(typed(schema.field_types[path], value))

@@ -13,8 +13,9 @@ from filelock import FileLock
 
 from mico_os.engines.fields import leaves
 from mico_os.errors import EngineError, Rejection
+from mico_os.generations.embedded.deletions import Deletions, deletions_in
 from mico_os.generations.embedded.values import FieldEncoder
-from mico_os.generations.protocol import BUILT_VERSION, Change, Copy
+from mico_os.generations.protocol import BUILT_VERSION, Applied, Change, Copy
 from mico_os.generations.schema import Schema
 from mico_os.text.analyzer import Analyzer, analyzer_for
 from mico_os.text.tokenizer import split_chunks, split_words
@@ -101,7 +102,7 @@ class ShardIndex:
     def read(self, searcher: tantivy.Searcher, address: tantivy.DocAddress) -> Copy:
         with _translating(self._folder):
             stored = searcher.doc(address)
-        return Copy(stored["id"][0], stored["version"][0], stored["shard"][0], orjson.loads(stored["source"][0]))
+        return Copy(stored["id"][0], stored["version"][0], stored["shard"][0], stored["source"][0])
 
     def count(self, query: tantivy.Query, searcher: tantivy.Searcher | None = None) -> int:
         return int((searcher or self.searcher()).search(query, 1).count)  # type: ignore[attr-defined]
@@ -111,17 +112,22 @@ class ShardIndex:
         for score, address in searcher.search(query, max(self.count(query, searcher), 1)).hits:
             yield score, self.read(searcher, address)
 
-    def write(self, schema: Schema, changes: Iterable[Change]) -> list[Rejection]:
+    def write(self, schema: Schema, changes: Iterable[Change]) -> Applied:
         """One commit: all of the changes, or after a crash none."""
         self.searcher()  # fails where the index is gone; the lock would create its folder anew
-        with FileLock(self._folder / "writers.lock"), _translating(self._folder):
+        with (
+            FileLock(self._folder / "writers.lock"),
+            _translating(self._folder),
+            deletions_in(self._folder) as deletions,
+        ):
             self._index.reload()
-            encoder, rejected = FieldEncoder(self.current(schema)), []
+            encoder, rejected, overtaken = FieldEncoder(self.current(schema)), [], False
             writer = self._index.writer(_WRITER_BYTES, 1)
             try:
                 for change in changes:
                     try:
-                        self._write_one(writer, encoder, schema, change)
+                        document = None if change.source is None else _document(encoder, schema, change, change.source)
+                        overtaken |= not self._write_one(writer, deletions, change, document)
                     except _Unfit as unfit:
                         rejected.append(Rejection(change.id, str(unfit)))
                 if encoder.added:
@@ -130,19 +136,24 @@ class ShardIndex:
             finally:
                 writer.wait_merging_threads()
             self._index.reload()
-        return rejected
+        return Applied(rejected, overtaken)
 
-    def _write_one(self, writer: tantivy.IndexWriter, encoder: FieldEncoder, schema: Schema, change: Change) -> None:
-        document = None if change.source is None else _document(encoder, schema, change, change.source)
+    def _write_one(
+        self, writer: tantivy.IndexWriter, deletions: Deletions, change: Change, document: tantivy.Document | None
+    ) -> bool:
+        """Says whether the change was newer than what the shard has seen."""
         if change.version != BUILT_VERSION:
             held = self.among("id", [change.id]).and_must_match(self.among("shard", [change.shard]))
             versions = [copy.version for _, copy in self.matches(held)]
-            if any(version >= change.version for version in versions):
-                return
+            if max([deletions.version(change), *versions]) >= change.version:
+                return False
             if versions:
                 writer.delete_documents_by_query(held)
-        if document is not None:
+        if document is None:
+            deletions.add(change)
+        else:
             writer.add_document(document)
+        return True
 
 
 class _Unfit(Exception):

@@ -5,23 +5,19 @@ import json
 import os
 import shutil
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from mico_os.engines.steps import T
 from mico_os.errors import EngineError
-from mico_os.generations.journal import Entry
+from mico_os.generations.journal.entry import Entry
 from mico_os.generations.manifest import Generation, Manifest, damaged_manifest
+from mico_os.records import Json
 
-_TABLES = """
-create table if not exists manifest (slot integer primary key, revision integer, body text);
-create table if not exists journal (
-    position integer primary key autoincrement, id text unique, generation text, pending integer, body text
-);
-create index if not exists journal_by_generation on journal (generation);
-create index if not exists journal_pending on journal (pending) where pending;
-"""
+_MANIFEST = "create table if not exists manifest (slot integer primary key, revision integer, body text)"
+_ENTRIES = "create table if not exists entries (position integer primary key, time real, body text)"
+_PAGE = 200
 
 
 class FolderStore:
@@ -40,17 +36,17 @@ class FolderStore:
         except sqlite3.Error as error:
             raise EngineError(f"cannot use {self._file}: {error}") from None
 
-    def _rows(self, statement: str, *values: Any) -> list[Any]:
+    def _rows(self, table: str, statement: str, *values: Any) -> list[Any]:
         if not self._file.exists():
             return []
         with self._database() as database:
-            # A process killed while creating the file leaves it without tables.
-            if database.execute("select 1 from sqlite_master where name = 'journal'").fetchone():
+            # A table is made by its first write. Only formats 1 and 2 have the one named `journal`.
+            if database.execute("select 1 from sqlite_master where name = ?", (table,)).fetchone():
                 return database.execute(statement, values).fetchall()
             return []
 
     def read(self, hurry: bool = False) -> tuple[Manifest, Any] | None:
-        for revision, body in self._rows("select revision, body from manifest"):
+        for revision, body in self._rows("manifest", "select revision, body from manifest"):
             try:
                 return Manifest.from_json(json.loads(body), self._name), revision
             except ValueError:
@@ -62,7 +58,7 @@ class FolderStore:
         if token is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             with self._database("rwc") as database:
-                database.executescript(_TABLES)
+                database.execute(_MANIFEST)
                 return database.execute("insert or ignore into manifest values (0, 0, ?)", (body,)).rowcount == 1
         with self._database() as database:
             swap = "update manifest set body = ?, revision = revision + 1 where revision = ?"
@@ -89,26 +85,32 @@ class FolderStore:
     def remove_bundle(self, generation: Generation) -> None:
         shutil.rmtree(self._bundle(generation), ignore_errors=True)
 
-    def record(self, entry: Entry) -> int:
-        row = (entry.id, entry.generation, entry.pending, json.dumps(entry.to_json()))
+    def append(self, entry: Entry) -> bool:
+        row = (entry.position, entry.time, json.dumps(entry.to_json()))
         with self._database() as database:
-            return database.execute("replace into journal values (null, ?, ?, ?, ?)", row).lastrowid or 0
+            database.execute(_ENTRIES)
+            return database.execute("insert or ignore into entries values (?, ?, ?)", row).rowcount == 1
 
-    def entries(
-        self, after: int = -1, generation: str | None = None, pending: bool = False, hurry: bool = False
-    ) -> Iterator[tuple[int, Entry]]:
-        wanted = "position > ?1 and (?2 is null or generation = ?2)" + " and pending" * pending
-        for position, body in self._rows(
-            f"select position, body from journal where {wanted} order by 1", after, generation
-        ):
-            yield position, Entry(**json.loads(body))
+    def entries(self, first: int, hurry: bool = False) -> Iterator[Entry]:
+        page = "select position, body from entries where position >= ? order by 1 limit ?"
+        while rows := self._rows("entries", page, first, _PAGE):
+            for position, body in rows:
+                if position != first:
+                    return
+                yield Entry.from_json(json.loads(body))
+                first += 1
 
-    def count_entries(self, generation: str) -> int:
-        return sum(count for (count,) in self._rows("select count(*) from journal where generation = ?", generation))
+    def forget(self, before: int, older_than: float) -> None:
+        kept = "select min(position) from entries where position >= ?1 or time >= ?2"
+        self._rows("entries", f"delete from entries where position < ({kept})", before, older_than)
 
-    def last_position(self) -> int:
-        return max((last for (last,) in self._rows("select max(position) from journal") if last), default=-1)
+    def earlier_entries(self, after: int, generation: str | None) -> Iterator[tuple[int, Json]]:
+        wanted = "select position, body from journal where position > ?1 and (?2 is null or generation = ?2) order by 1"
+        return ((position, json.loads(body)) for position, body in self._rows("journal", wanted, after, generation))
 
-    def forget(self, entries: Sequence[Entry]) -> None:
-        with self._database() as database:
-            database.executemany("delete from journal where id = ?", [(entry.id,) for entry in entries])
+    def count_earlier_entries(self, generation: str) -> int:
+        counts = self._rows("journal", "select count(*) from journal where generation = ?", generation)
+        return sum(count for (count,) in counts)
+
+    def forget_earlier_entries(self, older_than: float) -> None:
+        self._rows("journal", "delete from journal where json_extract(body, '$.time') < ?", older_than)

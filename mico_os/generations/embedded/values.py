@@ -10,7 +10,7 @@ import struct
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
-from mico_os.engines.fields import kind_of, leaves, parents_of
+from mico_os.engines.fields import kind_of_first, leaves, parents_of
 from mico_os.generations.schema import Schema
 
 SEPARATOR = "\x1f"
@@ -85,7 +85,7 @@ class FieldEncoder:
             if path in self._objects or not self._kinds.keys().isdisjoint(parents):
                 raise ValueError(f"field {path!r} is an object in some documents and a plain value in others")
             tokens.update(f"{each}{SEPARATOR}" for each in (*parents, path))
-            kind = self._kinds.get(path) or new.setdefault(path, kind_of(value))
+            kind = self._kinds.get(path) or new.setdefault(path, kind_of_first([value]))
             if kind == "text":
                 continue
             try:

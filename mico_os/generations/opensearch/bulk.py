@@ -1,40 +1,50 @@
 """The bulk loop. Every action is safe to repeat, so each lands once however often it is sent."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import orjson
 import tenacity
 
 from mico_os.engines.opensearch.cluster import PATIENT_SECONDS, Cluster
-from mico_os.engines.opensearch.faults import PATIENT, Fault, reason_of
+from mico_os.engines.opensearch.faults import PATIENT, Fault, reason_of, refusal
 from mico_os.engines.steps import Request
-from mico_os.errors import Rejection
+from mico_os.errors import Rejection, ShardError
 from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import BUILT_VERSION, Change
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, mend_alias, write_alias
+from mico_os.generations.protocol import BUILT_VERSION, Applied, Change
 
 REQUEST_BYTES = 2 << 20
 _ACTION_BYTES = 100
 _REQUESTS_IN_FLIGHT = 4
+_NEVER = b'"if_seq_no":0,"if_primary_term":9223372036854775807'  # a condition that no document meets
 
-
-def write_alias(generation: Generation, shard: int) -> str:
-    """Writes must name an alias, so that one to a deleted index fails instead of creating it anew."""
-    return f"{generation.prefix}-w{shard}"
+Lines = Callable[[Change], bytes]
 
 
 class BulkWriter:
     def __init__(self, cluster: Cluster, generation: Generation, refresh: bool) -> None:
-        self._cluster = cluster
+        self._cluster, self._generation = cluster, generation
         self._aliases = [write_alias(generation, shard).encode() for shard in range(generation.shards)]
-        self._params = {"require_alias": "true", "filter_path": "items.*.status,items.*.error"}
+        self._params = WRITE_PARAMS | {"filter_path": "items.*.status,items.*.error"}
         if refresh:
             self._params["refresh"] = "true"
         self._request_bytes = REQUEST_BYTES
+        self._overtaken = False
+        self._mended: set[int] = set()
 
-    def write(self, changes: Iterable[Change]) -> list[Rejection]:
-        return [rejection for batch in self._batches(changes) for rejection in self._deliver(batch)]
+    def write(self, changes: Iterable[Change]) -> Applied:
+        rejected = [each for batch in self._batches(changes) for each in self._deliver(batch, self._lines)]
+        return Applied(rejected, self._overtaken)
+
+    def show(self, changes: Iterable[Change]) -> list[Rejection]:
+        """Have documents parsed, which maps their new fields, under a condition that keeps them from being stored."""
+
+        def lines(change: Change) -> bytes:
+            return b'{"index":{%b,%b}}\n%b\n' % (self._target(change), _NEVER, change.source or b"{}")
+
+        return [each for batch in self._batches(changes) for each in self._deliver(batch, lines)]
 
     def write_in_parallel(self, changes: Iterable[Change]) -> list[Rejection]:
         rejected: list[Rejection] = []
@@ -43,7 +53,7 @@ class BulkWriter:
             for batch in self._batches(changes):
                 if len(flying) == _REQUESTS_IN_FLIGHT:
                     rejected += flying.popleft().result()
-                flying.append(pool.submit(self._deliver, batch))
+                flying.append(pool.submit(self._deliver, batch, self._lines))
             for future in flying:
                 rejected += future.result()
         return rejected
@@ -60,23 +70,31 @@ class BulkWriter:
         if batch:
             yield batch
 
+    def _target(self, change: Change) -> bytes:
+        target = b'"_index":"%b","_id":%b' % (self._aliases[change.shard], orjson.dumps(change.id))
+        return target if change.routing is None else b'%b,"routing":%b' % (target, orjson.dumps(change.routing))
+
     def _lines(self, change: Change) -> bytes:
-        target = (self._aliases[change.shard], orjson.dumps(change.id))
         if change.version == BUILT_VERSION and change.source is not None:
-            return b'{"create":{"_index":"%b","_id":%b}}\n%b\n' % (*target, change.source)
-        header = b'{"_index":"%b","_id":%b,"version":%d,"version_type":"external"}' % (*target, change.version)
+            return b'{"create":{%b}}\n%b\n' % (self._target(change), change.source)
+        header = b'{%b,"version":%d,"version_type":"external"}' % (self._target(change), change.version)
         if change.source is None:
             return b'{"delete":%b}\n' % header
         return b'{"index":%b}\n%b\n' % (header, change.source)
 
-    def _deliver(self, batch: list[Change]) -> list[Rejection]:
+    def _guards(self, batch: Sequence[Change]) -> list[bytes]:
+        """`require_alias` does not hold for a delete, which would create a missing index. It does beside an update."""
+        alone = {each.shard for each in batch} - {each.shard for each in batch if each.source is not None}
+        return [b'{"update":{"_index":"%b","_id":"-",%b}}\n{"doc":{}}\n' % (self._aliases[n], _NEVER) for n in alone]
+
+    def _deliver(self, batch: list[Change], lines: Lines) -> list[Rejection]:
         rejected: list[Rejection] = []
         try:
             while batch:
                 # Patience starts anew whenever some documents get through.
                 for attempt in tenacity.Retrying(**PATIENT):
                     with attempt:
-                        batch = self._send(batch, rejected)
+                        batch = self._send(batch, lines, rejected)
                 if batch:
                     tenacity.nap.sleep(PATIENT["wait"](attempt.retry_state))
         except Fault as fault:
@@ -85,34 +103,50 @@ class BulkWriter:
             if len(batch) == 1:
                 return [*rejected, Rejection(batch[0].id, "it is larger than the cluster accepts in a request")]
             half = len(batch) // 2
-            rejected += self._deliver(batch[:half]) + self._deliver(batch[half:])
+            rejected += self._deliver(batch[:half], lines) + self._deliver(batch[half:], lines)
         return rejected
 
-    def _send(self, batch: Sequence[Change], rejected: list[Rejection]) -> list[Change]:
+    def _send(self, batch: Sequence[Change], lines: Lines, rejected: list[Rejection]) -> list[Change]:
         """One request. Returns the changes to send again, and raises if that is all of them."""
-        body = b"".join(map(self._lines, batch))
+        actions, place = [*map(lines, batch), *self._guards(batch)], self._cluster.place
+        body = b"".join(actions)
         try:
             items = self._cluster.send_once(Request("POST", "/_bulk", body, self._params, PATIENT_SECONDS)).get("items")
         except Fault as fault:
             if fault.status == 413 and len(batch) > 1:
                 self._request_bytes = min(self._request_bytes, max(len(body) // 2, 16_384))
             raise
-        if items is None or len(items) != len(batch):
-            raise Fault(f"{self._cluster.place} did not account for every document of a bulk request", passing=True)
-        again, reason = [], ""
-        for change, item in zip(batch, items, strict=True):
+        if items is None or len(items) != len(actions):
+            raise Fault(f"{place} did not account for every document of a bulk request", passing=True)
+        again, reason, mended = [], "", set(self._mended)
+        for change, item in zip(batch, items, strict=False):
             (outcome,) = item.values()
-            status = outcome["status"]
-            # A conflict means that this very change, or a later one, is already there.
-            if "error" not in outcome or status == 409:
+            if "error" not in outcome:
                 continue
-            reason = reason_of(outcome["error"])
-            if status == 429 or status >= 500:
+            status, reason, kind = outcome["status"], reason_of(outcome["error"]), outcome["error"].get("type")
+            refused = refusal(f"{place} refused a write to shard {change.shard}: {reason}", status, kind)
+            if status == 409:  # this very change, a later one, or a fence against this one is already there
+                self._overtaken = True
+            elif (
+                refused.passing
+                or status >= 500
+                or (kind == "index_not_found_exception" and change.shard not in mended and self._mend(change.shard))
+            ):
                 again.append(change)
-            elif status == 400 and "index_closed" not in str(outcome["error"]):
+            elif kind in ("index_not_found_exception", "index_closed_exception"):
+                raise ShardError(str(refused), {change.shard: reason})
+            elif status == 400:
                 rejected.append(Rejection(change.id, reason))
             else:
-                raise Fault(f"{self._cluster.place} refused a write to shard {change.shard}: {reason}", status)
+                raise refused
         if len(again) == len(batch):
-            raise Fault(f"{self._cluster.place} keeps refusing writes: {reason}", passing=True)
+            raise Fault(f"{place} keeps refusing writes: {reason}", passing=True)
         return again
+
+    def _mend(self, shard: int) -> bool:
+        generation = self._generation
+        if shard not in self._mended and mend_alias(
+            self._cluster, generation.index(shard), write_alias(generation, shard)
+        ):
+            self._mended.add(shard)
+        return shard in self._mended

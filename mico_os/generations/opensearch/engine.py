@@ -8,33 +8,38 @@ from dataclasses import replace
 
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, tolerating
-from mico_os.engines.opensearch.scroll import scroll
+from mico_os.engines.opensearch.scroll import original_of, refresh, scroll
 from mico_os.engines.steps import Request, Steps, T
+from mico_os.engines.verbatim import Original
 from mico_os.errors import Rejection
 from mico_os.generations.catalog import Catalog, Field
-from mico_os.generations.manifest import Generation, shard_of
-from mico_os.generations.opensearch.bulk import BulkWriter, write_alias
-from mico_os.generations.opensearch.new_fields import map_new_fields, mapped_fields
-from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
-from mico_os.generations.opensearch.shard_definition import (
+from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.opensearch import documents as single_documents
+from mico_os.generations.opensearch import upkeep
+from mico_os.generations.opensearch.aliases import write_alias
+from mico_os.generations.opensearch.bulk import BulkWriter
+from mico_os.generations.opensearch.definition.cluster_templates import check_unchanged
+from mico_os.generations.opensearch.definition.create_index import create_index
+from mico_os.generations.opensearch.definition.new_fields import NewFields, with_late_fields
+from mico_os.generations.opensearch.definition.shard_definition import (
     TERMS_FILTERS,
     TERMS_TOKENIZER,
     length_settings,
     shard_definition,
 )
-from mico_os.generations.opensearch.shard_fields import read_catalog, with_dynamic_fields
-from mico_os.generations.opensearch.shard_limit import check_room
+from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
+from mico_os.generations.opensearch.definition.shard_limit import check_room
+from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
 from mico_os.generations.opensearch.term_vectors import ShardTermReader, terms_of_documents
-from mico_os.generations.protocol import Answer, Change, Copy, LengthRatios, Search, TermReader, Traits
+from mico_os.generations.protocol import Answer, Applied, Change, Copy, LengthRatios, Search, TermReader, Traits
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
 
 _NAMES_A_REQUEST = 50
-_IDS_A_REQUEST = 1000
 _CHANGES_AT_ONCE = 16
 _SHARDS_TO_ANALYZE = 3
 
@@ -47,7 +52,7 @@ class OpenSearchEngine:
         self.cluster = cluster
         self.place = cluster.place
         self.store = ClusterStore(name, cluster)
-        self._known_fields: dict[str, set[str]] = {}
+        self._new_fields: dict[str, NewFields] = {}
         self._warned_of_analysis = False
 
     def check_room(self, shards: int, replicas: int | None) -> None:
@@ -67,19 +72,22 @@ class OpenSearchEngine:
     def create(self, generation: Generation, schema: Schema, expected: LengthRatios) -> None:
         definition, lengths = shard_definition(schema), length_settings(schema, expected, {})
 
+        def settings_of(shard: int) -> Json:
+            return {**definition["settings"], "index.refresh_interval": "-1", **lengths.get(shard, {})}
+
         def create_one(shard: int) -> None:
-            settings = definition["settings"] | {"index.refresh_interval": "-1"} | lengths.get(shard, {})
-            own: Json = definition | {"settings": settings, "aliases": {write_alias(generation, shard): {}}}
-            with tolerating("resource_already_exists_exception"):  # an answer was lost on the way
-                self.cluster.call("PUT", f"/{generation.index(shard)}", own)
+            alias = write_alias(generation, shard)
+            create_index(self.cluster, generation.index(shard), alias, settings_of(shard), definition["mappings"])
 
         create_one(0)  # alone, so that a faulty mapping fails once
+        check_unchanged(self.cluster, generation.index(0), settings_of(0), definition["mappings"])
         _in_parallel(create_one, range(1, generation.shards))
 
     def load(self, generation: Generation, schema: Schema, documents: Iterable[Change]) -> list[Rejection]:
         rejected = BulkWriter(self.cluster, generation, refresh=False).write_in_parallel(documents)
         self.cluster.call("PUT", f"/{generation.prefix}.*/_settings", {"index.refresh_interval": None})
-        self.cluster.call("POST", f"/{generation.prefix}.*/_refresh")
+        self.refresh(generation)
+        upkeep.wait_for_replicas(self.cluster, generation)
         return rejected
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog:
@@ -157,34 +165,40 @@ class OpenSearchEngine:
     def remove(self, generation: Generation) -> None:
         self._for_all_shards(generation, "DELETE", "", {"ignore_unavailable": "true"})
 
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+        return single_documents.get(self.cluster, generation, places)
+
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
     ) -> list[Copy]:
-        copies = []
-        for start in range(0, len(ids), _IDS_A_REQUEST):
-            chunk = list(ids[start : start + _IDS_A_REQUEST])
-            size = min(len(chunk) * generation.shards, 5 * _IDS_A_REQUEST)
-            body = {"query": {"ids": {"values": chunk}}, "size": size, "version": True, "_source": sources}
-            if partial:
-                found = self.cluster.call("POST", f"/{generation.prefix}.*/_search", body)
-            else:
-                found = self._search_all(generation, body)
-            for hit in found["hits"]["hits"]:
-                copies.append(Copy(hit["_id"], hit["_version"], shard_of(hit["_index"]), hit.get("_source", {})))
-        return copies
+        return single_documents.locate(self.cluster, generation, ids, sources, partial)
 
-    def field_types(self, generation: Generation, schema: Schema) -> dict[str, str]:
-        mapped = mapped_fields(self.cluster, generation) if schema.definition is None else {}
-        return {path: kind for path, kind in mapped.items() if kind != "text"} | dict(schema.field_types)
+    def refresh(self, generation: Generation) -> None:
+        refresh(self.cluster, f"{generation.prefix}.*")
 
-    def apply(self, generation: Generation, schema: Schema, changes: Sequence[Change]) -> list[Rejection]:
-        if schema.definition is None:
-            known = self._known_fields.setdefault(generation.id, {*schema.field_types, *dict(schema.text_fields)})
-            map_new_fields(self.cluster, generation, known, changes)
+    def newest_version(self, generation: Generation, built_sizes: Sequence[int]) -> int:
+        return single_documents.newest_version(self.cluster, generation, built_sizes)
+
+    def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
+        return with_late_fields(self.cluster, generation, schema)
+
+    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+        if (fields := self._new_fields.get(generation.id)) is None:
+            fields = NewFields(self.cluster, generation, schema)
+            self._new_fields = {generation.id: fields}
+        return fields.admit(documents)
+
+    def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
         return BulkWriter(self.cluster, generation, refresh=True).write(changes)
 
-    def scan(self, generation: Generation) -> Iterator[tuple[str, Json]]:
-        return scroll(self.cluster, f"{generation.prefix}.*", generation.shards)
+    def scan(self, generation: Generation) -> Iterator[Original]:
+        return map(original_of, scroll(self.cluster, f"{generation.prefix}.*", generation.shards))
+
+    def mend(self, manifest: Manifest) -> None:
+        upkeep.mend(self.cluster, self.name, self.store.index, manifest)
+
+    def troubles(self, manifest: Manifest) -> list[str]:
+        return upkeep.troubles(self.cluster, self.name, self.store.index, manifest)
 
     def traits(self) -> Traits:
         return read_traits(self.cluster, self.store.index)

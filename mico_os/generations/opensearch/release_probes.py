@@ -1,6 +1,8 @@
 """Finds out, by asking, where an engine's release stems or scores in its own way."""
 
 import collections
+import logging
+import re
 from collections.abc import Iterable
 
 from mico_os.engines.opensearch.cluster import Cluster
@@ -9,6 +11,8 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.errors import EngineError
 from mico_os.generations.protocol import Traits
 from mico_os.text.analyzer import analyzer_for
+
+log = logging.getLogger(__name__)
 
 _WORDS_A_REQUEST = 5000
 _WORDS_CHECKED = 20_000
@@ -34,9 +38,10 @@ def stem_overrides(cluster: Cluster, language: str, texts: Iterable[str]) -> dic
         try:
             found = cluster.call("POST", "/_analyze", {"tokenizer": "keyword", "filter": filters, "text": chunk})
         except Fault as fault:
-            if fault.status == 400:
+            if fault.status == 400 and re.search("stemmer|snowball", str(fault), re.IGNORECASE):
                 raise EngineError(f"{cluster.place} has no {language} stemmer: try --language none") from None
-            if fault.status in (401, 403, 413):
+            if fault.status in (400, 401, 403, 413):
+                log.warning("the engine's stems were not checked against ours: %s", fault)
                 return overrides
             raise
         for word, token in zip(chunk, found["tokens"], strict=True):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mico_os.engines.opensearch.cluster import encode
-from mico_os.engines.opensearch.faults import Fault, is_complete, reason_of
+from mico_os.engines.opensearch.faults import Fault, is_complete, reason_of, tolerating
 from mico_os.engines.steps import Request, Steps
 from mico_os.errors import QueryError, ShardError
 from mico_os.generations.manifest import Generation, shard_of
@@ -77,15 +77,30 @@ def _probe(
 ) -> Steps[dict[int, str]]:
     """Ask each shard alone, since a merged response does not say which one is closed or timed out."""
     shards = list(suspects or shards)
-    lines = []
-    for shard in shards:
-        body = search.body_for([shard]) if shard in search.shards else {"size": 0, "query": {"match_none": {}}}
-        lines += [encode({"index": generation.index(shard), "preference": search.preference}), encode(body)]
-    answers = yield Request("POST", "/_msearch", b"\n".join(lines) + b"\n")
+    nothing = {"size": 0, "query": {"match_none": {}}}
+    bodies = {shard: search.body_for([shard]) if shard in search.shards else nothing for shard in shards}
     failed = {}
-    for shard, response in zip(shards, answers["responses"], strict=True):
+    for shard, response in zip(shards, (yield from _each_alone(generation, search, bodies)), strict=True):
         if "error" in response:
             failed[shard] = reason_of(response["error"])
         elif not is_complete(response):
             failed[shard] = "it timed out" if response.get("timed_out") else "it did not answer"
     return failed
+
+
+def _each_alone(generation: Generation, search: Search, bodies: dict[int, Json]) -> Steps[list[Json]]:
+    headers = {shard: {"index": generation.index(shard), "preference": search.preference} for shard in bodies}
+    lines = b"".join(b"%b\n%b\n" % (encode(headers[shard]), encode(body)) for shard, body in bodies.items())
+    with tolerating(403):
+        return list((yield Request("POST", "/_msearch", lines))["responses"])
+    # To the security plugin, `_msearch` needs a permission on the cluster, which a role that only reads may lack.
+    responses = []
+    for shard, body in bodies.items():
+        try:
+            path, params = f"/{generation.index(shard)}/_search", {"preference": search.preference}
+            responses.append((yield Request("POST", path, body, params, _socket_timeout(search))))
+        except Fault as fault:
+            if not fault.status:
+                raise
+            responses.append({"error": str(fault)})
+    return responses

@@ -1,24 +1,28 @@
 """The manifest, bundles and journal of a name, in one small index."""
 
 import base64
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mico_os.engines.opensearch.cluster import Cluster, encode
+from mico_os.engines.opensearch.cluster import BRIEF_SECONDS, Cluster, encode
 from mico_os.engines.opensearch.definitions import template
-from mico_os.engines.opensearch.faults import Fault, tolerating
+from mico_os.engines.opensearch.faults import Fault, reason_of, tolerating
 from mico_os.engines.steps import Request, T
 from mico_os.errors import FormatError
-from mico_os.generations.journal import Entry
+from mico_os.generations.journal.entry import Entry
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.opensearch import bundle_cache
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
+from mico_os.generations.opensearch.definition.create_index import create_index
 from mico_os.records import Json
 
 _PART_BYTES = 2 << 20
 _SMALLEST_PART = 4096
-_PAGE = 200
+_FIRST_PAGE, _PAGE = 3, 200  # most reads of the journal find an entry or two
+_ENTRY, _EARLIER_ENTRY = "entry", "write"  # kinds of document
 
 
 class ClusterStore:
@@ -26,32 +30,40 @@ class ClusterStore:
         self._name = name
         self._cluster = cluster
         self.index = f"mico-{name}.control"
+        self._may_mget = True
 
-    def _put(self, identifier: str, document: Json, **params: str) -> Json:
-        # Through an alias, so that a write after `drop` cannot create the index anew.
-        return self._cluster.call(
-            "PUT", f"/{self.index}-w/_doc/{identifier}", document, {"require_alias": "true", **params}
-        )
+    def _put(self, identifier: str, document: Json, seconds: float | None = BRIEF_SECONDS, **params: str) -> None:
+        alias = control_alias(self.index)
+        request = Request("PUT", f"/{alias}/_doc/{identifier}", document, WRITE_PARAMS | params, seconds)
+        try:
+            self._cluster.send(request)
+        except Fault as fault:
+            if fault.status != 404 or not mend_alias(self._cluster, self.index, alias):
+                raise
+            self._cluster.send(request)
+
+    def _get(self, identifier: str, hurry: bool = False, seconds: float | None = BRIEF_SECONDS) -> Json | None:
+        with tolerating(404):
+            found = self._cluster.send(Request("GET", f"/{self.index}/_doc/{identifier}", timeout=seconds), hurry)
+            if "_source" not in found:
+                raise Fault(f"{self._cluster.place} does not answer as OpenSearch or Elasticsearch does")
+            return found
+        return None
 
     def _delete(self, identifiers: Sequence[str]) -> None:
         for start in range(0, len(identifiers), _PAGE):
             lines = (encode({"delete": {"_id": each}}) + b"\n" for each in identifiers[start : start + _PAGE])
-            request = Request("POST", f"/{self.index}/_bulk", b"".join(lines), {"refresh": "true"})
-            self._cluster.persist(lambda: self._cluster.send_once(request))  # noqa: B023
+            self._cluster.send(Request("POST", f"/{self.index}/_bulk", b"".join(lines), {"refresh": "true"}))
 
     def read(self, hurry: bool = False) -> tuple[Manifest, Any] | None:
-        with tolerating(404):
-            found = self._cluster.call("GET", f"/{self.index}/_doc/manifest", hurry=hurry)
-            if "_source" not in found:
-                raise Fault(f"{self._cluster.place} does not answer as OpenSearch or Elasticsearch does")
-            token = {"if_seq_no": str(found["_seq_no"]), "if_primary_term": str(found["_primary_term"])}
-            return Manifest.from_json(found["_source"].get("manifest"), self._name), token
-        return None
+        if (found := self._get("manifest", hurry)) is None:
+            return None
+        token = {"if_seq_no": str(found["_seq_no"]), "if_primary_term": str(found["_primary_term"])}
+        return Manifest.from_json(found["_source"].get("manifest"), self._name), token
 
     def write(self, manifest: Manifest, token: Any) -> bool:
         if token is None:
-            with tolerating("resource_already_exists_exception"):
-                self._cluster.call("PUT", f"/{self.index}", {**template("control"), "aliases": {f"{self.index}-w": {}}})
+            create_index(self._cluster, self.index, control_alias(self.index), **template("control"))
         # `probe` and `pending` are there for `read_traits`, which sees how the engine scores them.
         document = {"kind": "manifest", "probe": "probe", "pending": False, "manifest": manifest.to_json()}
         with tolerating(404, 409):
@@ -69,7 +81,7 @@ class ClusterStore:
             while data := archive.read(part_bytes):
                 part = {"kind": "bundle", "generation": generation.id, "data": base64.b64encode(data).decode()}
                 try:
-                    self._put(f"{generation.id}-{parts}", part)
+                    self._put(f"{generation.id}-{parts}", part, None)
                     parts += 1
                 except Fault as fault:
                     if fault.status != 413 or len(data) <= _SMALLEST_PART:
@@ -82,11 +94,11 @@ class ClusterStore:
     def open_bundle(self, generation: Generation, load: Callable[[Path], T]) -> T:
         def download() -> Iterator[bytes]:
             for part in range(generation.parts):
-                with tolerating(404):
-                    found = self._cluster.call("GET", f"/{self.index}/_doc/{generation.id}-{part}")
-                    yield base64.b64decode(found["_source"]["data"])
-                    continue
-                raise FormatError(f"part of the model of {self._name!r} is missing from the cluster: index it again")
+                if (found := self._get(f"{generation.id}-{part}", seconds=None)) is None:
+                    raise FormatError(
+                        f"part of the model of {self._name!r} is missing from the cluster: index it again"
+                    )
+                yield base64.b64decode(found["_source"]["data"])
 
         return bundle_cache.open_cached(self._name, generation.fingerprint, download, load)
 
@@ -94,46 +106,86 @@ class ClusterStore:
         # Found by search, since a build that died never recorded how many parts it wrote.
         with tolerating(404):
             self._cluster.call("POST", f"/{self.index}/_refresh")
-            query = _all_of({"term": {"kind": "bundle"}}, {"term": {"generation": generation.id}})
-            found = self._cluster.search_whole(self.index, {"query": query, "size": 10_000, "_source": False})
-            self._delete([hit["_id"] for hit in found["hits"]["hits"]])
+            self._delete([hit["_id"] for hit in self._in_order(_of_kind("bundle", generation.id), source=False)])
 
-    def record(self, entry: Entry) -> int:
-        return int(self._put(entry.id, {"kind": "write", **entry.to_json()}, refresh="true")["_seq_no"])
+    def append(self, entry: Entry) -> bool:
+        # Under a key of its own, which no field of a cluster's templates is likely to have.
+        document = {"kind": _ENTRY, "time": entry.time, "mico_entry": entry.to_json()}
+        with tolerating(409):
+            self._put(_entry_id(entry.position), document, op_type="create")
+            return True
+        return False
 
-    def entries(
-        self, after: int = -1, generation: str | None = None, pending: bool = False, hurry: bool = False
-    ) -> Iterator[tuple[int, Entry]]:
-        wanted = _journal(generation) + [{"term": {"pending": True}}] * pending
+    def entries(self, first: int, hurry: bool = False) -> Iterator[Entry]:
+        """By id and in real time, so that a write need not wait for a refresh of this index."""
+        count = _FIRST_PAGE
         while True:
-            query = _all_of(*wanted, {"range": {"_seq_no": {"gt": after}}})
-            body = {"query": query, "size": _PAGE, "sort": ["_seq_no"]}
-            hits = self._cluster.search_whole(self.index, body, hurry=hurry)["hits"]["hits"]
-            for hit in hits:
-                after = hit["sort"][0]
-                del hit["_source"]["kind"]
-                yield after, Entry(**hit["_source"])
+            for source in self._sources(list(map(_entry_id, range(first, first + count))), hurry):
+                if source is None:
+                    return
+                yield Entry.from_json(source.get("mico_entry"))
+            first, count = first + count, min(count * 8, _PAGE)
+
+    def _sources(self, ids: list[str], hurry: bool) -> Iterator[Json | None]:
+        if self._may_mget:
+            request = Request("POST", f"/{self.index}/_mget", {"ids": ids}, timeout=BRIEF_SECONDS)
+            with tolerating(403):
+                yield from self._cluster.persist(lambda: self._mget(request), hurry)
+                return
+            self._may_mget = False
+        # To the security plugin, `_mget` needs a permission on the cluster, which a role that only reads may lack.
+        searchable: dict[str, Json] = {}
+        if len(ids) > _FIRST_PAGE:
+            body = {"query": {"ids": {"values": ids}}, "size": len(ids)}
+            found = self._cluster.send(Request("POST", f"/{self.index}/_search", body), hurry)
+            searchable = {hit["_id"]: hit for hit in found["hits"]["hits"]}
+        for each in ids:
+            yield (searchable.get(each) or self._get(each, hurry) or {}).get("_source")
+
+    def _mget(self, request: Request) -> list[Json | None]:
+        documents = self._cluster.send_once(request)["docs"]
+        for error in (each["error"] for each in documents if "error" in each):
+            if error.get("type") != "index_not_found_exception":
+                passing = error.get("type") not in ("index_closed_exception", "security_exception")
+                raise Fault(
+                    f"{self.index} on {self._cluster.place} cannot be read: {reason_of(error)}", passing=passing
+                )
+        return [each.get("_source") for each in documents]
+
+    def forget(self, before: int, older_than: float) -> None:
+        """From the beginning and in order, so that whoever still finds an entry also finds all later ones."""
+        hits = self._in_order(_of_kind(_ENTRY), source=["time"])
+        wanted = itertools.takewhile(lambda hit: hit["_source"]["time"] < older_than, hits)
+        positions = sorted(int(hit["_id"].rpartition("-")[2]) for hit in wanted)
+        self._delete([_entry_id(position) for position in positions if position < before])
+
+    def earlier_entries(self, after: int, generation: str | None) -> Iterator[tuple[int, Json]]:
+        return ((hit["sort"][0], hit["_source"]) for hit in self._in_order(_of_kind(_EARLIER_ENTRY, generation), after))
+
+    def count_earlier_entries(self, generation: str) -> int:
+        body = {"query": {"bool": {"filter": _of_kind(_EARLIER_ENTRY, generation)}}, "size": 0}
+        found = self._cluster.search_whole(self.index, body | {"track_total_hits": True}, hurry=True)
+        return int(found["hits"]["total"]["value"])
+
+    def forget_earlier_entries(self, older_than: float) -> None:
+        old = [*_of_kind(_EARLIER_ENTRY), {"range": {"time": {"lt": older_than}}}]
+        self._delete([hit["_id"] for hit in self._in_order(old, source=False)])
+
+    def _in_order(self, filters: list[Json], after: int = -1, source: Any = True) -> Iterator[Json]:
+        """The documents that match, in the order in which they were written."""
+        while True:
+            query = {"bool": {"filter": [*filters, {"range": {"_seq_no": {"gt": after}}}]}}
+            body = {"query": query, "size": _PAGE, "sort": ["_seq_no"], "_source": source}
+            hits = self._cluster.search_whole(self.index, body)["hits"]["hits"]
+            yield from hits
             if len(hits) < _PAGE:
                 return
-
-    def count_entries(self, generation: str) -> int:
-        body = {"query": _all_of(*_journal(generation)), "size": 0, "track_total_hits": True}
-        return int(self._cluster.search_whole(self.index, body, hurry=True)["hits"]["total"]["value"])
-
-    def last_position(self) -> int:
-        body = {"query": _all_of(*_journal(None)), "size": 1, "sort": [{"_seq_no": "desc"}], "_source": False}
-        with tolerating(404):
-            for hit in self._cluster.search_whole(self.index, body)["hits"]["hits"]:
-                return int(hit["sort"][0])
-        return -1
-
-    def forget(self, entries: Sequence[Entry]) -> None:
-        self._delete([entry.id for entry in entries])
+            after = hits[-1]["sort"][0]
 
 
-def _journal(generation: str | None) -> list[Json]:
-    return [{"term": {"kind": "write"}}] + [{"term": {"generation": generation}}] * bool(generation)
+def _entry_id(position: int) -> str:
+    return f"{_ENTRY}-{position}"
 
 
-def _all_of(*clauses: Json) -> Json:
-    return {"bool": {"filter": list(clauses)}}
+def _of_kind(kind: str, generation: str | None = None) -> list[Json]:
+    return [{"term": {"kind": kind}}] + [{"term": {"generation": generation}}] * bool(generation)

@@ -12,8 +12,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import orjson
-
 from mico_os.engines.fields import columns_of, document_of, leaves
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault
@@ -214,7 +212,7 @@ def _root_sources(fields: Sequence[Field]) -> list[str]:
 def _as_indexed(values: Sequence[Any]) -> Sequence[str]:
     if set(map(type, values)) == {str}:
         return values
-    return [value if type(value) is str else orjson.dumps(value).decode() for value in values]
+    return [value if type(value) is str else str(value).lower() for value in values]
 
 
 def _joined(words: list[str]) -> list[str]:

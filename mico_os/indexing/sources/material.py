@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.scroll import scroll
+from mico_os.engines.verbatim import parsed, source_of
 from mico_os.errors import UsageError
 from mico_os.generations.connect import Folder
+from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
-from mico_os.indexing.sources.user_mapping import definition_of_file, index_path, routing_language
+from mico_os.indexing.sources.user_mapping import definition_of_file, index_path, routing_language, unmapped_text
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.inputs.logs.bodies import read_bodies, text_of
 from mico_os.inputs.sources import Inputs
@@ -34,9 +36,30 @@ class Material(NamedTuple):
     definition: Json | None  # the user's own settings and mappings
     source: SourceIndex | None
     cluster: Cluster | None
+    originals: Originals | None  # of the source's documents
+
+    @property
+    def own_text_fields(self) -> list[str]:
+        """Those that a mapping of the user's leaves to our own analyzer."""
+        is_partial = self.definition and not (self.source and self.definition is self.source.definition)
+        return unmapped_text(self.definition, self.corpus.text_fields) if self.definition and is_partial else []
 
     def language(self) -> str:
-        return routing_language(self.definition, self.corpus.text_fields) if self.definition else DEFAULT_LANGUAGE
+        if self.definition is None:
+            return DEFAULT_LANGUAGE
+        found = routing_language(self.definition, self.corpus.text_fields)
+        return DEFAULT_LANGUAGE if found == "none" and self.own_text_fields else found
+
+    def warn_of_what_is_not_followed(self, language: str | None) -> None:
+        """`language` is the one that the user asked for."""
+        if pipelines := self.source.pipelines if self.source else []:
+            log.warning(
+                "the ingest pipeline %s is not carried over: the copy has what it made, but later writes skip it",
+                ", ".join(pipelines),
+            )
+        theirs = None if self.own_text_fields or language in (None, "none") else self.definition
+        if theirs and routing_language(theirs, self.corpus.text_fields) == "none":
+            log.warning("the mapping's analyzers do not seem to stem, and the language only steers the router")
 
     def held_out_bodies(self) -> list[Json]:
         """Those to calibrate on. The choice is by a hash of their text, so `train` and a later `index` agree on it."""
@@ -47,7 +70,7 @@ class Material(NamedTuple):
         """The user's log, with the texts of the bodies as further queries, and the source's hits as their truth."""
         if log_indices:
             assert self.cluster
-            rows = (row for each in log_indices for _, row in scroll(self.cluster, index_path(each)))
+            rows = (parsed(source_of(hit)) for each in log_indices for hit in scroll(self.cluster, index_path(each)))
             given = Inputs(" and ".join(log_indices), [], rows)
         found = None if given is None else read_log(given, read, corpus=self.corpus)
         if not self.bodies:
@@ -90,9 +113,12 @@ def gathered(
     source = SourceIndex(cluster, from_index) if cluster and from_index is not None else None
     definition = definition_of_file(mapping) if mapping else source.definition if source else None
     like = Layout(model.id_field, model.text_fields) if model else None
-    if source and definition:
-        corpus = source.corpus(definition, read, like, own_bodies)
-    else:
-        corpus = read_corpus([] if docs is None else docs, read, like=like)
-    with contextlib.nullcontext() if corpus is docs else corpus:
-        yield Material(corpus, own_bodies, definition, source, cluster)
+    with contextlib.ExitStack() as stack:
+        originals = None
+        if source and definition:
+            originals = stack.enter_context(contextlib.closing(Originals(renamed=bool(read and read.id_field))))
+            corpus = stack.enter_context(source.corpus(definition, read, like, own_bodies, originals))
+            source.check_whole(corpus, originals)
+        elif (corpus := read_corpus([] if docs is None else docs, read, like=like)) is not docs:
+            stack.enter_context(corpus)
+        yield Material(corpus, own_bodies, definition, source, cluster, originals)

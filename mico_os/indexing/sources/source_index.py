@@ -6,15 +6,19 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.engines.opensearch.faults import Fault, is_complete
-from mico_os.engines.opensearch.scroll import scroll
+from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
+from mico_os.engines.opensearch.scroll import original_of, scroll
+from mico_os.engines.verbatim import Original
 from mico_os.errors import EngineError, InputError, NotFoundError
-from mico_os.generations.catalog import Catalog
+from mico_os.generations.catalog import Catalog, Field
+from mico_os.generations.opensearch.definition.create_index import VECTOR_TYPES
+from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
 from mico_os.inputs import Corpus, Layout, ReadOptions, read_corpus
 from mico_os.inputs.logs.bodies import fields_of
 from mico_os.inputs.logs.query_log import Hits
 from mico_os.inputs.sources import Inputs
+from mico_os.inputs.values import lookup
 from mico_os.records import Json
 from mico_os.training.relevance import ranking_body
 
@@ -37,11 +41,27 @@ class SourceIndex:
         # A filter on `_index` that names one of these matches all of the copy, or for a mixed name, some of it.
         self.names = sorted({name, *shared, *(held if len(held) == 1 else ())})
         self.mixed_names = sorted(held) if len(held) > 1 else []
+        settings = [each["settings"]["index"] for each in held.values()]
+        pipelines = (each.get(key, "_none") for each in settings for key in ("default_pipeline", "final_pipeline"))
+        self.pipelines = sorted(set(pipelines) - {"_none"})
+        self._catalog = Catalog(self.definition["mappings"], {})
 
-    def documents(self) -> Iterator[tuple[str, Json]]:
-        return scroll(self._cluster, self._path)
+    def documents(self) -> Iterator[Original]:
+        options = None
+        if self._vector_fields():
+            # From 9.2, Elasticsearch leaves vectors out unless asked. Other engines do not know the option.
+            with tolerating(400):
+                asked = {"_source": {"exclude_vectors": False}}
+                self._cluster.call("POST", f"/{self._path}/_search", asked | {"size": 0})
+                options = asked
+        return map(original_of, scroll(self._cluster, self._path, options=options))
 
-    def corpus(self, definition: Json, read: ReadOptions | None, like: Layout | None, bodies: Sequence[Json]) -> Corpus:
+    def _vector_fields(self) -> list[Field]:
+        return [each for each in self._catalog.fields.values() if each.options.get("type") in VECTOR_TYPES]
+
+    def corpus(
+        self, definition: Json, read: ReadOptions | None, like: Layout | None, bodies: Sequence[Json], kept: Originals
+    ) -> Corpus:
         """Unless `like` or `read` names them, the text fields are found in the mapping and in the bodies."""
         if like is None:
             catalog = Catalog(definition["mappings"], definition["settings"])
@@ -50,7 +70,25 @@ class SourceIndex:
             asked = {path for found in named for field in found or () if field for path in field.sources}
             mapped = {path: path in asked for path in catalog.analysed_paths()}
             like = Layout(None, (), mapped_text=mapped if mapped or definition is self.definition else None)
-        return read_corpus(Inputs(self.name, [], self.documents()), read, like=like)
+        return read_corpus(Inputs(self.name, [], kept.keeping(self.documents())), read, like=like)
+
+    def check_whole(self, corpus: Corpus, originals: Originals) -> None:
+        """Refuse a copy that would lack documents, or their vectors."""
+        if len(corpus) < originals.count and not originals.renamed:
+            seen: set[str] = set()
+            for key in (each.id for each in originals):
+                if key in seen:
+                    where = "several of its indices" if self.mixed_names else "several shards, by custom routing"
+                    raise InputError(f"{self.name} has the id {key!r} in {where}; choose other ids with --id-field")
+                seen.add(key)
+        for field in self._vector_fields():
+            if not any(lookup(each.source, path) is not None for each in corpus for path in field.sources):
+                query: Json = {"exists": {"field": field.name}}
+                query = {"nested": {"path": field.nested, "query": query}} if field.nested else query
+                if self._cluster.call("POST", f"/{self._path}/_count", {"query": query})["count"]:
+                    raise InputError(
+                        f"{self.name} does not give back the vectors of {field.name}, so it cannot be copied"
+                    )
 
     def best_hits(self, bodies: Sequence[Json]) -> list[Hits | None]:
         """For each body its best ids and their scores, as from one shard. None where the index refuses it."""

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from mico_os.engines.opensearch.definitions import find_field
 from mico_os.errors import InputError, UsageError
-from mico_os.generations.catalog import Catalog
-from mico_os.records import Json, TextField
+from mico_os.generations.catalog import Catalog, matcher
+from mico_os.records import Json, TextField, listed
 from mico_os.text.languages import DEFAULT_LANGUAGE, LANGUAGES
 
 # What shapes indexing and querying. The rest belongs to the old index's life: shards, blocks, pipelines.
@@ -54,12 +55,16 @@ def definition_of(given: Any, what: str) -> Json:
             raise InputError(f"{what} stands for indices with different mappings or analyzers; name one of them")
         return first
     mappings = given.get("mappings", {})
+    if not all(isinstance(each, dict) for each in listed(mappings.get("dynamic_templates", []))):
+        raise InputError(f"{what} must give dynamic_templates as a list of objects")
     source = mappings.get("_source", {})
     if source.get("enabled") is False or source.get("excludes") or source.get("includes"):
         raise InputError(f"{what} does not keep the whole _source, which mico-os needs to copy documents")
     if any(isinstance(each, dict) and each.get("type") == "join" for each in mappings.get("properties", {}).values()):
         raise InputError(f"{what} has a join field, and parents and children would land in different shards")
     settings = {key: value for key, value in _flattened(given.get("settings", {})).items() if _CARRIED.match(key)}
+    for key in ("index.knn.derived_source.enabled", "index.mapping.exclude_source_vectors"):
+        settings.pop(key, None)  # our indices keep vectors in `_source`, for the next sync
     return {"settings": settings, "mappings": {key: value for key, value in mappings.items() if key != "_routing"}}
 
 
@@ -71,6 +76,24 @@ def _flattened(settings: Json, prefix: str = "") -> Json:
         else:
             flat["index." + f"{prefix}{key}".removeprefix("index.")] = value
     return flat
+
+
+def unmapped_text(definition: Json, text_fields: Sequence[TextField]) -> list[str]:
+    """The text fields of which a mapping says nothing: not by name, by a dynamic template, or by a default analyzer."""
+    if any(key.startswith("index.analysis.analyzer.default") for key in definition["settings"]):
+        return []
+    mappings = definition["mappings"]
+    rules = [rule for named in mappings.get("dynamic_templates", ()) for rule in named.values()]
+
+    def may_match(rule: Json, path: str) -> bool:
+        names = {"match": path.rpartition(".")[2], "path_match": path, "match_mapping_type": "string"}
+        return rule.get("match_pattern") == "regex" or all(
+            any(matcher(pattern).fullmatch(name) for pattern in listed(rule.get(key, "*")))
+            for key, name in names.items()
+        )
+
+    paths = (each.name for each in text_fields)
+    return [path for path in paths if find_field(mappings, path) is None and not any(may_match(r, path) for r in rules)]
 
 
 def routing_language(definition: Json, text_fields: Sequence[TextField]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
+from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Batch, Records, Table
@@ -16,6 +17,7 @@ from mico_os.inputs.documents.ids_and_texts import identify, tidy
 from mico_os.inputs.documents.json_fields import Survey, warn_of_disguised_values
 from mico_os.inputs.documents.spool import Spool
 from mico_os.inputs.field_names import find, fold, missing
+from mico_os.inputs.formats.actions import ACTION, is_more_than_a_document, whole_documents
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.options import Layout, ReadOptions
 from mico_os.inputs.values import METADATA, composed, has_loose_accents
@@ -37,6 +39,10 @@ class Collector:
         self._id_field: str | None = None
         self._keys_by_file: dict[str, dict[str, None]] = {}
         self._verbatim = False
+        self._as_written = bool(like and like.as_written)
+        self._changes = like.changes if like else None
+        self._has_actions = False
+        self._merged: set[int] = set()  # the hashes of ids that came with doc_as_upsert
         known_text = [field.name for field in like.text_fields] if like else []
         asked_text = [TextField.parse(spec).name for spec in options.text_fields]
         self._text = field_names.folded(asked_text or known_text or field_names.TEXT)
@@ -51,6 +57,14 @@ class Collector:
     def add(self, batch: Batch) -> None:
         if isinstance(batch, Table):
             batch.header = self._respell(batch.header)
+        elif batch.ids is not None:
+            unusual = list(map(is_more_than_a_document, batch.rows))
+            self._has_actions |= any(unusual)
+            if not self._changes:
+                pairs = compress(zip(batch.ids, batch.rows, strict=True), unusual)
+                self._merged.update(hash(str(key)) for key, row in pairs if row[ACTION]["kind"] == "merge")
+                if not (batch := whole_documents(batch, self._bad)).rows:
+                    return
         if not self:
             first = batch.records() if isinstance(batch, Table) else batch
             self._id_field = choose_id_field(first, self._options, self._like, table=first is not batch)
@@ -86,7 +100,7 @@ class Collector:
         if not METADATA.isdisjoint(keys):
             tidy(rows, [])
         self._survey.add(rows)
-        if not batch.verbatim:
+        if not (batch.verbatim or self._as_written):
             tidy(rows, [path for path in self._survey.fields if fold(path) in self._text])
         self._note_keys(batch, keys)
         return ids, rows
@@ -116,7 +130,7 @@ class Collector:
                 if name != id_column and fold(name) not in self._text:
                     self._columns.add(table, name, cells)
         self._note_keys(table, dict.fromkeys(table.header))
-        for row in table.rows:
+        for row in () if self._as_written else table.rows:
             if has_loose_accents("".join(row)):
                 row[:] = [cell if column == at else composed(cell) for column, cell in enumerate(row)]
         return [row[at] for row in table.rows], table.rows
@@ -129,14 +143,18 @@ class Collector:
             self._check_each_file_has(searched)
         columns = self._columns.types(searched)
         types, lenient = self._field_types(columns, searched, id_field)
-        keep = self._last_rows()
+        in_order = self._changes == "merge" or (self._changes and self._has_actions)
+        keep = None if in_order else self._last_rows()
+        if keep and not self._merged.isdisjoint(compress(self._hashes[0], (not kept for kept in keep))):
+            raise InputError(f"{where} updates a document that it also holds: give the updates to `mico-os update`")
         count = len(self) if keep is None else sum(keep)
         if count < len(self):
             logger.warning("%s replaced by a later row with the same id", plural(len(self) - count, "row"))
         if keep is not None or any(self._headers):
             self._rewrite(keep, columns)
         corpus = Corpus(self.spool, count, Layout(id_field, text_fields, types), lenient)
-        self._warn_of_empty_documents(corpus)
+        if not self._changes:
+            self._warn_of_empty_documents(corpus)
         return corpus
 
     def _warn_of_empty_documents(self, corpus: Corpus) -> None:
@@ -160,7 +178,7 @@ class Collector:
         known = self._like.field_types if self._like else {}
         types, lenient = {}, set()
         for path, field in self._survey.leaves().items():
-            if any(f"{path}.".startswith(f"{text}.") or text.startswith(f"{path}.") for text in searched):
+            if any(f"{path}.".startswith(f"{text}.") or text.startswith(f"{path}.") for text in (*searched, ACTION)):
                 continue
             cells = field.kinds.pop("cell", 0)
             kinds = {columns[path].name if path in columns else "keyword"} if cells else set()

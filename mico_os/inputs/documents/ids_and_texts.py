@@ -8,6 +8,7 @@ from mico_os.errors import InputError, UsageError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Records
 from mico_os.inputs.field_names import find
+from mico_os.inputs.formats.actions import is_more_than_a_document
 from mico_os.inputs.formats.python_objects import read_objects
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
@@ -87,15 +88,16 @@ def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
 
 
 def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
-    """Documents for an existing index, in memory. A repeated id keeps its last."""
+    """Changes to an existing index, in memory. Of whole documents with the same id, the last is kept."""
     if isinstance(documents, Mapping | str | bytes) or not isinstance(documents, Iterable):
         raise UsageError(f"expected a list of documents, not a {type(documents).__name__}")
     bad = BadRows(ReadOptions(), advice="")
-    latest: dict[str, Document] = {}
+    found: list[Document] = []
     for batch in read_objects(documents, Origin("the documents", "item"), bad):
         ids, rows = identify(batch, like.id_field, False, bad)
-        tidy(rows, [] if batch.verbatim else [field.name for field in like.text_fields])
-        for document in make_documents(ids, rows, like.text_fields):
-            latest.pop(document.id, None)
-            latest[document.id] = document
-    return list(latest.values())
+        tidy(rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
+        found += make_documents(ids, rows, like.text_fields)
+    if like.changes == "merge" or any(is_more_than_a_document(each.source) for each in found):
+        return found
+    last = {each.id: each for each in found}
+    return [each for each in found if each is last[each.id]]

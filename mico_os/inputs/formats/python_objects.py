@@ -6,8 +6,8 @@ from typing import Any
 
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Records
+from mico_os.inputs.formats.actions import from_hits_and_actions
 from mico_os.inputs.formats.checked_records import copy_records
-from mico_os.inputs.formats.envelopes import from_hits
 
 
 def _numbered(number: int, item: Any) -> tuple[int, Any, Any]:
@@ -20,4 +20,5 @@ def _numbered(number: int, item: Any) -> tuple[int, Any, Any]:
 
 
 def read_objects(items: Iterable[Any], origin: Origin, bad: BadRows) -> Iterator[Records]:
-    return map(from_hits, copy_records(map(_numbered, count(1), items), origin, bad))
+    batches = copy_records(map(_numbered, count(1), items), origin, bad)
+    return (taken for batch in batches if (taken := from_hits_and_actions(batch, bad)).rows)

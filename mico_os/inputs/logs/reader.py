@@ -3,12 +3,14 @@
 import logging
 import os
 from collections import Counter
+from collections.abc import Iterable, Iterator
 
 from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin
+from mico_os.inputs.batches import Batch, Origin, Records
 from mico_os.inputs.documents.corpus import Corpus
+from mico_os.inputs.formats.actions import whole_documents
 from mico_os.inputs.formats.file import File
 from mico_os.inputs.formats.python_objects import read_objects
 from mico_os.inputs.logs import line_logs
@@ -57,6 +59,11 @@ def _text_form(file: File, options: ReadOptions, topics: bool) -> str:
     return "rows" if _is_table(file, options) else "queries"
 
 
+def _rows(batches: Iterable[Batch], bad: BadRows) -> Iterator[Batch]:
+    whole = (whole_documents(batch, bad) if isinstance(batch, Records) else batch for batch in batches)
+    return (batch for batch in whole if batch.rows)
+
+
 def _read_file(path: str, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool, documents: bool) -> None:
     asked = None if topics else options.log_format
     file = File(path, asked, wanted_names(options), options)
@@ -72,7 +79,7 @@ def _read_file(path: str, options: ReadOptions, tally: Tally, bad: BadRows, *, t
     elif file.text and form == "tagged topics":
         line_logs.read_tagged_topics(file.text, tally, bad)
     else:
-        RowReader(options, tally, bad, topics=topics, need_documents=documents).read(file.batches(bad))
+        RowReader(options, tally, bad, topics=topics, need_documents=documents).read(_rows(file.batches(bad), bad))
 
 
 def _read(source: Source, options: ReadOptions, tally: Tally, *, documents: bool) -> QueryLog:
@@ -85,7 +92,7 @@ def _read(source: Source, options: ReadOptions, tally: Tally, *, documents: bool
             _read_file(path, options, tally, bad, topics=path in topics, documents=documents)
         if inputs.objects is not None:
             reader = RowReader(options, tally, bad, topics=False, need_documents=documents)
-            reader.read(read_objects(inputs.objects, Origin(inputs.name, "item"), bad))
+            reader.read(_rows(read_objects(inputs.objects, Origin(inputs.name, "item"), bad), bad))
     log = tally.finish(inputs.name)
     if not log.queries and (inputs.paths or log.rows or bad.count):
         once = "; it can serve as the documents or as the log, but not as both" if inputs.paths == ["-"] else ""

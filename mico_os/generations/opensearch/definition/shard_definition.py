@@ -25,7 +25,7 @@ def shard_definition(schema: Schema) -> Json:
     settings = template("shard")["settings"] | schema.settings
     if schema.replicas is not None:
         settings |= {"index.auto_expand_replicas": "false", "index.number_of_replicas": schema.replicas}
-    if schema.definition is None:
+    if schema.has_own_analyzer:
         steps = analysis_steps(schema.language, dict(schema.stem_overrides))
         settings |= _analyzer(ANALYZER, "standard", {f"{ANALYZER}_{name}": step for name, step in steps.items()})
     if schema.has_terms_analyzer:

@@ -13,8 +13,11 @@ from mico_os.engines.opensearch.faults import Fault, tolerating
 from mico_os.errors import EngineError
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.manifest import Generation
-from mico_os.generations.opensearch.bulk import BulkWriter, write_alias
-from mico_os.generations.opensearch.shard_definition import shard_definition
+from mico_os.generations.opensearch.aliases import write_alias
+from mico_os.generations.opensearch.bulk import BulkWriter
+from mico_os.generations.opensearch.definition.cluster_templates import check_unchanged
+from mico_os.generations.opensearch.definition.create_index import create_index
+from mico_os.generations.opensearch.definition.shard_definition import shard_definition
 from mico_os.generations.protocol import Change
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
@@ -42,9 +45,9 @@ def with_dynamic_fields(cluster: Cluster, generation: Generation, schema: Schema
                 break
     index = generation.index(0)  # under this name a trial that dies is cleaned up with its generation
     mappings = given.mappings if templated else schema.mappings()
-    trial = {"settings": shard_definition(schema)["settings"], "mappings": mappings}
-    with tolerating("resource_already_exists_exception"):
-        cluster.call("PUT", f"/{index}", trial | {"aliases": {write_alias(generation, 0): {}}})
+    settings = shard_definition(schema)["settings"]
+    create_index(cluster, index, write_alias(generation, 0), settings, mappings)
+    check_unchanged(cluster, index, settings, mappings)
     BulkWriter(cluster, generation, refresh=False).write(firsts)
     mappings = cluster.call("GET", f"/{index}/_mapping")[index]["mappings"]
     with tolerating(404):

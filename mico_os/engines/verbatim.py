@@ -1,0 +1,99 @@
+"""Documents as they were written.
+
+An engine indexes a number's very text: in a keyword field, 3.10 is not 3.1. So a document that is copied stays bytes,
+and is parsed only to be looked at.
+"""
+
+import re
+from typing import Any, NamedTuple, TypedDict
+
+import msgspec
+import orjson
+
+from mico_os.records import Json
+
+
+class Original(NamedTuple):
+    id: str
+    source: bytes  # JSON, on one line
+    routing: str | None = None
+
+    def line(self) -> bytes:
+        """For a temporary file."""
+        return b"%b\t%b\n" % (orjson.dumps((self.id, self.routing)), self.source)
+
+    @classmethod
+    def of_line(cls, line: bytes) -> "Original":
+        head, _, source = line.rstrip(b"\n").partition(b"\t")
+        identifier, routing = orjson.loads(head)
+        return cls(identifier, source, routing)
+
+
+class _Document(TypedDict, total=False):
+    _id: str
+    _index: str
+    _routing: str
+    _source: msgspec.Raw
+    _version: int
+    found: bool
+    error: Any
+
+
+class _Hits(TypedDict, total=False):
+    total: Any
+    hits: list[_Document]
+
+
+class _Response(TypedDict, total=False):
+    _scroll_id: str
+    _shards: Any
+    timed_out: bool
+    hits: _Hits
+    docs: list[_Document]
+
+
+_RESPONSES = msgspec.json.Decoder(_Response)
+_FRACTIONS_AS_TEXT = msgspec.json.Decoder(float_hook=str)
+_FRACTIONS_UNTOUCHED = msgspec.json.Decoder(float_hook=msgspec.Raw)
+# A whole surrogate pair, half of one, or any other escape.
+_ESCAPE = re.compile(r"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|(\\u[dD][89a-fA-F]..)|\\.")
+
+
+def read_response(text: str) -> Any:
+    """The response to a search or an `_mget`, with each `_source` left unparsed. Raises ValueError."""
+    try:
+        return _RESPONSES.decode(text)
+    except (msgspec.DecodeError, UnicodeError):
+        # The engine stores half a surrogate pair, and indexes it as the replacement character.
+        mended = _ESCAPE.sub(lambda escape: "\ufffd" if escape[1] else escape[0], text)
+        return _RESPONSES.decode(mended.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
+
+
+def source_of(hit: Json) -> bytes:
+    """JSON holds line breaks and tabs only between its values, where a space does as well."""
+    return bytes(hit.get("_source", b"{}")).translate(bytes.maketrans(b"\n\r\t", b"   "))
+
+
+def as_indexed(source: bytes) -> Json:
+    """The document, with each fraction as the text that the engine reads."""
+    parsed: Json = _FRACTIONS_AS_TEXT.decode(source)
+    return parsed
+
+
+def parsed(source: bytes) -> Json:
+    try:
+        document: Json = orjson.loads(source)
+    except orjson.JSONDecodeError:  # a number beyond any float
+        return as_indexed(source)
+    return document
+
+
+def merged(source: bytes, changes: bytes) -> bytes:
+    """As an engine's partial update: objects merge, and any other value is replaced."""
+
+    def merge(old: Any, new: Any) -> Any:
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            return new
+        return old | {key: merge(old.get(key), value) for key, value in new.items()}
+
+    return msgspec.json.encode(merge(_FRACTIONS_UNTOUCHED.decode(source), _FRACTIONS_UNTOUCHED.decode(changes)))

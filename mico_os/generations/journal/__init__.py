@@ -1,0 +1,1 @@
+"""The journal: one numbered list of a name's live writes, which orders them."""

@@ -1,0 +1,1 @@
+"""Creating indices, and keeping their settings and mappings alike."""

@@ -1,0 +1,97 @@
+"""Waiting one's turn. An open batch holds its ids, and a handover between generations holds them all.
+
+Neither can hold them for ever: whoever has waited long enough ends it. That is always safe, so the clock decides only
+how long a dead process is waited for.
+"""
+
+import logging
+import random
+import time
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from mico_os.engines.opensearch.faults import Blocked
+from mico_os.errors import FormatError, ShardError
+from mico_os.generations.journal.entry import Entry
+from mico_os.generations.journal.journal import Journal
+from mico_os.generations.lifecycle import change_manifest, read_manifest
+from mico_os.generations.manifest import Manifest
+from mico_os.generations.protocol import Engine
+from mico_os.writes.closing import close, settle
+
+log = logging.getLogger(__name__)
+
+# A handover that has added nothing to the journal for this long is ended. Copying one batch takes about a second.
+HANDOVER_SECONDS = 10.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.2  # from about the time of one small write
+
+
+class Turn(NamedTuple):
+    manifest: Manifest
+    position: int  # what is read from now on holds, until an entry after this says otherwise
+    ids: list[str]  # those that no batch holds
+
+
+def _pauses() -> Iterator[float]:
+    """Yields the seconds waited so far, after a longer pause each time."""
+    began, pause = time.monotonic(), _FIRST_PAUSE
+    while True:
+        yield time.monotonic() - began
+        time.sleep(pause * random.uniform(0.5, 1))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def after_handover(engine: Engine, journal: Journal, own: str | None = None) -> tuple[Manifest, int]:
+    """The manifest and the journal's position, at a moment with no handover but the caller's `own`.
+
+    The journal is read first. So a handover that the manifest does not show yet puts its seal after that position.
+    """
+    seen, since = None, 0.0
+    for waited in _pauses():
+        position = journal.read().position
+        manifest = read_manifest(engine)
+        if manifest.handover in (None, own):
+            break
+        if seen != (manifest.handover, position):
+            seen, since = (manifest.handover, position), waited
+        elif waited - since > HANDOVER_SECONDS:
+            log.warning("ended a switch of %r that had stalled", engine.name)
+            change_manifest(engine, lambda now: now.ending(manifest.handover))  # noqa: B023
+    return manifest, position
+
+
+def holders_of(journal: Journal, ids: Collection[str]) -> list[Entry]:
+    return [opening for opening in journal.open.values() if not opening.locked.isdisjoint(ids)]
+
+
+def take_turn(engine: Engine, journal: Journal, ids: Collection[str], own_handover: str | None = None) -> Turn:
+    """Where other batches hold all of the ids, it waits for them, and gives no id: the caller should look again."""
+    manifest, position = after_handover(engine, journal, own_handover)
+    holders = holders_of(journal, ids)
+    if not (free := [key for key in ids if not any(key in opening.locked for opening in holders)]):
+        wait_for(engine, journal, holders)
+    return Turn(manifest, position, free)
+
+
+def wait_for(engine: Engine, journal: Journal, openings: Iterable[Entry], despite_lost_shards: bool = False) -> None:
+    """Until the batches are closed, by their writers or else from here."""
+    waiting = list(openings)
+    for waited in _pauses():
+        for opening in waiting:
+            if opening.id in journal.open and max(waited, time.time() - opening.time) > opening.lease:
+                _take_over(engine, journal, opening, despite_lost_shards)
+        if not (waiting and (waiting := [each for each in waiting if each.id in journal.open])):
+            return
+        journal.read()
+
+
+def _take_over(engine: Engine, journal: Journal, opening: Entry, despite_lost_shards: bool) -> None:
+    manifest, landed = read_manifest(engine), set[str]()
+    for generation in (each for each in manifest.kept if each.id == opening.generation):
+        try:
+            landed = settle(engine, generation, opening)
+        except (Blocked, FormatError, ShardError):
+            # A broken generation that is not live must not hold up writes to the one that is.
+            if read_manifest(engine).is_live(generation) and not despite_lost_shards:
+                raise
+    close(journal, opening, landed)
