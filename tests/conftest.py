@@ -13,14 +13,18 @@ import pytest
 
 import mico_os
 from tests.support import nodes
+from tests.support.distributions import DISTRIBUTIONS
 from tests.support.jars import MissingTool
 from tests.support.planted import TOPICS, clicks, planted_documents, planted_log, write_lines
 from tests.support.shop import Place, catalogue
 
 NEWEST = "opensearch-3.9"
-_CHOSEN = os.environ.get("MICO_OS_TEST_ENGINES") or ",".join(["embedded", *nodes.IMAGES])
+_CHOSEN = os.environ.get("MICO_OS_TEST_ENGINES") or ",".join(["embedded", *DISTRIBUTIONS])
 ENGINES = dict(each.partition("=")[::2] for each in _CHOSEN.split(","))
-CLUSTERS = [engine for engine in ENGINES if engine != "embedded"]
+# Only the tests that ask for one of these run on it.
+SPECIAL = ("elasticsearch-9.0",)
+GENERAL = [engine for engine in ENGINES if engine not in SPECIAL]
+CLUSTERS = [engine for engine in GENERAL if engine != "embedded"]
 
 
 def on_each(engines):
@@ -68,7 +72,7 @@ def place_of(tmp_path_factory, required):
         yield get
 
 
-@pytest.fixture(scope="module", params=on_each(ENGINES))
+@pytest.fixture(scope="module", params=on_each(GENERAL))
 def place(request, place_of):
     """Every engine."""
     with place_of(request.param).tidied() as chosen:
@@ -91,6 +95,13 @@ def newest(place_of):
 @pytest.fixture(scope="module", params=["embedded", NEWEST])
 def either(request, place_of):
     """One engine of each kind, for slow tests."""
+    with place_of(request.param).tidied() as chosen:
+        yield chosen
+
+
+@pytest.fixture(scope="module", params=on_each(["elasticsearch-9.0"]))
+def elasticsearch_9(request, place_of):
+    """Elasticsearch 9, with `support/node/AnalysisModule.java.in` in place of its own analysis module."""
     with place_of(request.param).tidied() as chosen:
         yield chosen
 

@@ -64,6 +64,7 @@ class Node:
             # Tests are short: the optimising compiler would cost more than it saves.
             command[1:1] = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
         self.home = Path(tempfile.mkdtemp(prefix="mico-os-node-", dir=_folder_in_memory() if quick_start else None))
+        (self.home / "config").mkdir()
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
         settings = {
@@ -128,7 +129,7 @@ def docker_runs():
 @contextlib.contextmanager
 def running(engine):
     """The URL of a fresh single node."""
-    if not docker_runs():
+    if engine not in IMAGES or not docker_runs():
         with local_node(engine) as node:
             yield node.url
         return
