@@ -16,13 +16,14 @@ from tests.support import nodes
 from tests.support.distributions import DISTRIBUTIONS
 from tests.support.jars import MissingTool
 from tests.support.planted import TOPICS, clicks, planted_documents, planted_log, write_lines
+from tests.support.security import Secured
 from tests.support.shop import Place, catalogue
 
 NEWEST = "opensearch-3.9"
 _CHOSEN = os.environ.get("MICO_OS_TEST_ENGINES") or ",".join(["embedded", *DISTRIBUTIONS])
 ENGINES = dict(each.partition("=")[::2] for each in _CHOSEN.split(","))
 # Only the tests that ask for one of these run on it.
-SPECIAL = ("elasticsearch-9.0",)
+SPECIAL = ("elasticsearch-9.0", "opensearch-security")
 GENERAL = [engine for engine in ENGINES if engine not in SPECIAL]
 CLUSTERS = [engine for engine in GENERAL if engine != "embedded"]
 
@@ -104,6 +105,13 @@ def elasticsearch_9(request, place_of):
     """Elasticsearch 9, with `support/node/AnalysisModule.java.in` in place of its own analysis module."""
     with place_of(request.param).tidied() as chosen:
         yield chosen
+
+
+@pytest.fixture(scope="module", params=on_each(["opensearch-security"]))
+def secured(request, place_of):
+    """OpenSearch with the security plugin."""
+    with place_of(request.param).tidied() as chosen:
+        yield Secured(chosen)
 
 
 @pytest.fixture(scope="session")

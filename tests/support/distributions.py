@@ -67,4 +67,11 @@ DISTRIBUTIONS = {
         sources=("ModularNode",),
         modules=("NettyModule", "AnalysisModule"),
     ),
+    "opensearch-security": opensearch(
+        "2.19.4",
+        "2.21.0",
+        BASIC | PAINLESS | REINDEX | INGEST,
+        plugins=["security.OpenSearchSecurityPlugin"],
+        plugin_zip="org.opensearch.plugin:opensearch-security:2.19.4.0",
+    ),
 }

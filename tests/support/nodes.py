@@ -1,5 +1,6 @@
-"""Real nodes on loopback: in Docker where it runs, else from Maven's jars."""
+"""Real nodes on loopback: in Docker where it runs and has an image, else from Maven's jars."""
 
+import base64
 import contextlib
 import functools
 import json
@@ -8,9 +9,11 @@ import socket
 import subprocess
 import tempfile
 import time
+import urllib.parse
 import urllib.request
 from pathlib import Path
 
+from tests.support import security
 from tests.support.jars import java_command
 
 IMAGES = {
@@ -21,9 +24,13 @@ IMAGES = {
 
 
 def call(url, method, path, body=None):
-    """A request that does not go through the product."""
+    """A request that does not go through the product. The URL may hold credentials."""
     data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-    request = urllib.request.Request(url + path, data, {"Content-Type": "application/json"}, method=method)
+    headers, parts = {"Content-Type": "application/json"}, urllib.parse.urlsplit(url)
+    credentials, _, host = parts.netloc.rpartition("@")
+    if credentials:
+        headers["Authorization"] = "Basic " + base64.b64encode(urllib.parse.unquote_to_bytes(credentials)).decode()
+    request = urllib.request.Request(parts._replace(netloc=host).geturl() + path, data, headers, method=method)
     with urllib.request.urlopen(request, timeout=600) as response:
         return json.load(response)
 
@@ -64,9 +71,12 @@ class Node:
             # Tests are short: the optimising compiler would cost more than it saves.
             command[1:1] = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
         self.home = Path(tempfile.mkdtemp(prefix="mico-os-node-", dir=_folder_in_memory() if quick_start else None))
-        (self.home / "config").mkdir()
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
+        (self.home / "config").mkdir()
+        if engine == security.ENGINE:
+            guarded, admin = security.configure(self.home / "config")
+            settings, self.url = guarded | settings, f"http://{admin}@127.0.0.1:{port}"
         settings = {
             "path.home": self.home,
             "network.host": "127.0.0.1",
