@@ -23,7 +23,7 @@ NEWEST = "opensearch-3.9"
 _CHOSEN = os.environ.get("MICO_OS_TEST_ENGINES") or ",".join(["embedded", *DISTRIBUTIONS])
 ENGINES = dict(each.partition("=")[::2] for each in _CHOSEN.split(","))
 # Only the tests that ask for one of these run on it.
-SPECIAL = ("elasticsearch-9.0", "opensearch-security")
+SPECIAL = ("elasticsearch-9.0", "opensearch-security", "opensearch-knn")
 GENERAL = [engine for engine in ENGINES if engine not in SPECIAL]
 CLUSTERS = [engine for engine in GENERAL if engine != "embedded"]
 
@@ -112,6 +112,13 @@ def secured(request, place_of):
     """OpenSearch with the security plugin."""
     with place_of(request.param).tidied() as chosen:
         yield Secured(chosen)
+
+
+@pytest.fixture(scope="module", params=on_each(["opensearch-knn"]))
+def knn(request, place_of):
+    """OpenSearch with the k-NN plugin. Of its engines, only `lucene` is there."""
+    with place_of(request.param).tidied() as chosen:
+        yield chosen
 
 
 @pytest.fixture(scope="session")

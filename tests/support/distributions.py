@@ -74,4 +74,13 @@ DISTRIBUTIONS = {
         plugins=["security.OpenSearchSecurityPlugin"],
         plugin_zip="org.opensearch.plugin:opensearch-security:2.19.4.0",
     ),
+    "opensearch-knn": opensearch(
+        "3.5.0",
+        "2.25.3",
+        BASIC | PAINLESS,
+        plugins=["knn.plugin.KNNPlugin"],
+        libraries=["com.google.guava:guava:33.2.1-jre"],
+        plugin_zip="org.opensearch.plugin:opensearch-knn:3.5.0.0",
+        sources=("LocalNode", "KNNQueryBuilderProtoConverter"),
+    ),
 }
