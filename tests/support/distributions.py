@@ -48,8 +48,8 @@ def opensearch(version, log4j, modules, plugins=(), libraries=(), **more):
 
 
 DISTRIBUTIONS = {
-    "opensearch-3.9": opensearch("3.9.0", "2.25.5", BASIC),
-    "opensearch-2.19": opensearch("2.19.6", "2.25.4", BASIC),
+    "opensearch-3.9": opensearch("3.9.0", "2.25.5", BASIC | PAINLESS | REINDEX),
+    "opensearch-2.19": opensearch("2.19.6", "2.25.4", BASIC | PAINLESS | REINDEX | INGEST),
     "elasticsearch-7.10": Distribution(
         "org.elasticsearch",
         17,

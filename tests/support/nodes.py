@@ -79,6 +79,7 @@ class Node:
             settings, self.url = guarded | settings, f"http://{admin}@127.0.0.1:{port}"
         settings = {
             "path.home": self.home,
+            "path.repo": self.home / "snapshots",
             "network.host": "127.0.0.1",
             "http.port": port,
             "transport.port": free_port(),
@@ -146,6 +147,7 @@ def running(engine):
     from testcontainers.core.container import DockerContainer
 
     container = DockerContainer(IMAGES[engine]).with_exposed_ports(9200).with_env("discovery.type", "single-node")
+    container.with_env("path.repo", "/tmp/snapshots")
     with container.with_env("DISABLE_SECURITY_PLUGIN", "true").with_env("DISABLE_INSTALL_DEMO_CONFIG", "true"):
         url = f"http://{container.get_container_host_ip()}:{container.get_exposed_port(9200)}"
         if not wait_until_up(url):
