@@ -137,6 +137,24 @@ def docker_runs():
     return bool(shutil.which("docker")) and subprocess.run(["docker", "info"], capture_output=True).returncode == 0
 
 
+def _container(engine):
+    from testcontainers.core.config import testcontainers_config
+    from testcontainers.core.container import DockerContainer
+
+    # The reaper would publish its own port on every interface.
+    testcontainers_config.ryuk_disabled = True
+    environment = {
+        "discovery.type": "single-node",
+        "path.repo": "/tmp/snapshots",
+        "DISABLE_SECURITY_PLUGIN": "true",
+        "DISABLE_INSTALL_DEMO_CONFIG": "true",
+    }
+    container = DockerContainer(IMAGES[engine]).with_envs(**environment)
+    # The node asks for no password. `with_bind_ports` takes no address, but docker-py, which gets `ports`, does.
+    container.ports["9200"] = ("127.0.0.1", None)
+    return container
+
+
 @contextlib.contextmanager
 def running(engine):
     """The URL of a fresh single node."""
@@ -144,11 +162,7 @@ def running(engine):
         with local_node(engine) as node:
             yield node.url
         return
-    from testcontainers.core.container import DockerContainer
-
-    container = DockerContainer(IMAGES[engine]).with_exposed_ports(9200).with_env("discovery.type", "single-node")
-    container.with_env("path.repo", "/tmp/snapshots")
-    with container.with_env("DISABLE_SECURITY_PLUGIN", "true").with_env("DISABLE_INSTALL_DEMO_CONFIG", "true"):
+    with _container(engine) as container:
         url = f"http://{container.get_container_host_ip()}:{container.get_exposed_port(9200)}"
         if not wait_until_up(url):
             raise RuntimeError(f"the container of {engine} did not start")
