@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import safetensors.torch
+import tokenizers
 import torch
 import transformers
-from tokenizers import Tokenizer
 
 from mico_os.errors import FormatError
+from mico_os.model.bert_tokens import token_reader
 from mico_os.records import Json
 from mico_os.text.counting import Array
 
@@ -49,12 +50,12 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 class Encoder:
-    def __init__(self, network: Any, tokenizer: Tokenizer, pooling: str) -> None:
+    def __init__(self, network: Any, tokenizer: tokenizers.Tokenizer, pooling: str) -> None:
         self.device = best_device()
         self.network = network.float().to(self.device).eval()
         self.tokenizer, self.pooling = tokenizer, pooling
-        tokenizer.no_padding()
-        tokenizer.enable_truncation(min(MOST_TOKENS, getattr(network.config, "max_position_embeddings", MOST_TOKENS)))
+        positions = getattr(network.config, "max_position_embeddings", MOST_TOKENS)
+        self._ids = token_reader(tokenizer, min(MOST_TOKENS, positions))
 
     def stored(self) -> tuple[Json, dict[str, Array]]:
         """All that `restore` needs, so that a saved model depends on no other file."""
@@ -74,19 +75,15 @@ class Encoder:
                 configuration = plain_configuration(settings["configuration"])
                 network = transformers.AutoModel.from_config(configuration, trust_remote_code=False)
             network.load_state_dict(safetensors.torch.load(arrays["encoder"].tobytes()))
-            tokenizer = Tokenizer.from_str(arrays["tokenizer"].tobytes().decode())
+            tokenizer = tokenizers.Tokenizer.from_str(arrays["tokenizer"].tobytes().decode())
+            return cls(network, tokenizer, settings["pooling"])
         except Exception as error:  # tokenizers raises the base class
-            version = transformers.__version__
-            raise FormatError(
-                f"transformers {version} cannot rebuild the model's encoder: {first_line(error)}"
-            ) from error
-        return cls(network, tokenizer, settings["pooling"])
+            installed = f"transformers {transformers.__version__} with tokenizers {tokenizers.__version__}"
+            raise FormatError(f"{installed} cannot rebuild the model's encoder: {first_line(error)}") from error
 
     def embed(self, texts: Sequence[str]) -> torch.Tensor:
         """A row for each text. Texts of like length go together, so that little work is spent on padding."""
-        tokens = [
-            self.tokenizer.encode(text[:_MOST_CHARACTERS].encode(errors="replace").decode()).ids for text in texts
-        ]
+        tokens = [self._ids(text[:_MOST_CHARACTERS].encode(errors="replace").decode()) for text in texts]
         order = np.argsort([len(ids) for ids in tokens], kind="stable")
         size = 32 if self.device.type == "cpu" else 256
         parts = [self._pooled([tokens[row] for row in order[at : at + size]]) for at in range(0, len(order), size)]
