@@ -133,7 +133,7 @@ def _fingerprint(data: TrainingData, encoder: Encoder, texts: Sequence[str], is_
     settings, links = dataclasses.asdict(data.settings) | _FREE_SETTINGS, data.pairs[0].links
     # Defaults are left out, so that a release with a new setting still resumes an older run.
     given = sorted((name, value) for name, value in settings.items() if value not in (None, ()) and value is not False)
-    digest = hashlib.sha256(repr((data.shards, data.seed, is_mico_q, given)).encode())
+    digest = hashlib.sha256(repr((data.shards, data.seed, is_mico_q, encoder.pooling, given)).encode())
     for text in texts:
         digest.update(text.encode(errors="replace") + b"\0")
     for array in (links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data):

@@ -16,6 +16,8 @@ from mico_os.model.bert_encoder import Encoder, first_line, plain_configuration,
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _DOWNLOADED = ["*.json", "*.txt", "*.model", "model*.safetensors"]
 _POOLING = "1_Pooling/config.json"
+# Our name for each of sentence-transformers' poolings that we have, in its present and its older spelling.
+_POOLINGS = {"mean": "mean", "mean_tokens": "mean", "cls": "first", "cls_token": "first"}
 
 
 def load_encoder(name: str) -> Encoder:
@@ -64,13 +66,26 @@ def _load(name: str, folder: Path) -> Encoder:
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **options)
     if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise InputError(f"{name} has no tokenizer files")
-    # An encoder trained for sentence vectors says how to pool. For the others, the paper takes the first token.
-    by_mean = (folder / _POOLING).is_file() and json.loads((folder / _POOLING).read_bytes()).get(
-        "pooling_mode_mean_tokens"
-    )
-    encoder = Encoder(network, tokenizer.backend_tokenizer, "mean" if by_mean else "first")
+    encoder = Encoder(network, tokenizer.backend_tokenizer, _pooling(name, folder / _POOLING))
     encoder.vectors(["a trial, which fails now if this is no encoder of text"])
     return encoder
+
+
+def _pooling(name: str, file: Path) -> str:
+    """An encoder trained for sentence vectors says how to pool. For the others, the paper takes the first token."""
+    if not file.is_file():
+        return "first"
+    values = json.loads(file.read_bytes())
+    # Older releases saved a flag for each mode. With none set, sentence-transformers takes the mean.
+    flags = [key.removeprefix("pooling_mode_") for key, on in values.items() if key.startswith("pooling_mode_") and on]
+    asked = values.get("pooling_mode") or flags or "mean"
+    modes = [asked] if isinstance(asked, str) else asked
+    if len(modes) > 1 or modes[0] not in _POOLINGS:
+        raise InputError(
+            f"{name} pools by {' and '.join(modes)}, and BERT towers only by mean or by cls; "
+            f"choose another encoder, or set pooling_mode in its {_POOLING}"
+        )
+    return _POOLINGS[modes[0]]
 
 
 def _check_weight_index(name: str, index: Path) -> None:

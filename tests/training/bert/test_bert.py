@@ -217,6 +217,50 @@ def test_an_unsafe_or_broken_encoder_is_refused(tiny, tmp_path, spoil, message):
         load_encoder(str(tmp_path / "encoder"))
 
 
+def pooled_by(tiny, tmp_path, values):
+    folder = shutil.copytree(tiny, tmp_path / "encoder")
+    (folder / "1_Pooling").mkdir()
+    (folder / "1_Pooling" / "config.json").write_text(json.dumps({"include_prompt": True, **values}))
+    return load_encoder(str(folder))
+
+
+@pytest.mark.parametrize(
+    ("values", "pooling"),
+    [
+        ({"pooling_mode": "mean"}, "mean"),
+        ({"pooling_mode": ["cls"]}, "first"),
+        ({"pooling_mode": "cls", "pooling_mode_mean_tokens": True}, "first"),
+        ({"pooling_mode_cls_token": False, "pooling_mode_mean_tokens": True}, "mean"),
+        ({"pooling_mode_cls_token": True, "pooling_mode_mean_tokens": False}, "first"),
+        ({"pooling_mode_cls_token": False}, "mean"),
+    ],
+)
+def test_pooling_is_read_as_sentence_transformers_reads_it(tiny, tmp_path, values, pooling):
+    assert pooled_by(tiny, tmp_path, values).pooling == pooling
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        ({"pooling_mode": "lasttoken"}, "lasttoken"),
+        ({"pooling_mode": ["cls", "mean"]}, "cls and mean"),
+        ({"pooling_mode_max_tokens": True}, "max_tokens"),
+        ({"pooling_mode_mean_tokens": True, "pooling_mode_max_tokens": True}, "mean_tokens and max_tokens"),
+    ],
+)
+def test_a_pooling_that_we_lack_is_refused(tiny, tmp_path, values, named):
+    with pytest.raises(InputError, match=f"pools by {named},"):
+        pooled_by(tiny, tmp_path, values)
+
+
+def test_texts_encoded_with_another_pooling_are_not_resumed_from(planted, tiny, tmp_path):
+    settings = {"checkpoints": tmp_path / "run", "fine_tune": False}
+    tuned(planted, tiny, **settings)
+    pooled_by(tiny, tmp_path, {"pooling_mode": "mean"})
+    with pytest.raises(UsageError, match="other data or settings"):
+        tuned(planted, tmp_path / "encoder", resume=True, **settings)
+
+
 def test_an_encoders_own_code_is_never_run(tiny, tmp_path):
     folder = shutil.copytree(tiny, tmp_path / "encoder")
     (folder / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
