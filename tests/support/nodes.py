@@ -1,5 +1,6 @@
-"""Real nodes on loopback: in Docker where it runs, else from Maven's jars."""
+"""Real nodes on loopback: in Docker where it runs and has an image, else from Maven's jars."""
 
+import base64
 import contextlib
 import functools
 import json
@@ -8,9 +9,11 @@ import socket
 import subprocess
 import tempfile
 import time
+import urllib.parse
 import urllib.request
 from pathlib import Path
 
+from tests.support import security
 from tests.support.jars import java_command
 
 IMAGES = {
@@ -21,9 +24,13 @@ IMAGES = {
 
 
 def call(url, method, path, body=None):
-    """A request that does not go through the product."""
+    """A request that does not go through the product. The URL may hold credentials."""
     data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-    request = urllib.request.Request(url + path, data, {"Content-Type": "application/json"}, method=method)
+    headers, parts = {"Content-Type": "application/json"}, urllib.parse.urlsplit(url)
+    credentials, _, host = parts.netloc.rpartition("@")
+    if credentials:
+        headers["Authorization"] = "Basic " + base64.b64encode(urllib.parse.unquote_to_bytes(credentials)).decode()
+    request = urllib.request.Request(parts._replace(netloc=host).geturl() + path, data, headers, method=method)
     with urllib.request.urlopen(request, timeout=600) as response:
         return json.load(response)
 
@@ -66,8 +73,13 @@ class Node:
         self.home = Path(tempfile.mkdtemp(prefix="mico-os-node-", dir=_folder_in_memory() if quick_start else None))
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
+        (self.home / "config").mkdir()
+        if engine == security.ENGINE:
+            guarded, admin = security.configure(self.home / "config")
+            settings, self.url = guarded | settings, f"http://{admin}@127.0.0.1:{port}"
         settings = {
             "path.home": self.home,
+            "path.repo": self.home / "snapshots",
             "network.host": "127.0.0.1",
             "http.port": port,
             "transport.port": free_port(),
@@ -125,17 +137,32 @@ def docker_runs():
     return bool(shutil.which("docker")) and subprocess.run(["docker", "info"], capture_output=True).returncode == 0
 
 
+def _container(engine):
+    from testcontainers.core.config import testcontainers_config
+    from testcontainers.core.container import DockerContainer
+
+    # The reaper would publish its own port on every interface.
+    testcontainers_config.ryuk_disabled = True
+    environment = {
+        "discovery.type": "single-node",
+        "path.repo": "/tmp/snapshots",
+        "DISABLE_SECURITY_PLUGIN": "true",
+        "DISABLE_INSTALL_DEMO_CONFIG": "true",
+    }
+    container = DockerContainer(IMAGES[engine]).with_envs(**environment)
+    # The node asks for no password. `with_bind_ports` takes no address, but docker-py, which gets `ports`, does.
+    container.ports["9200"] = ("127.0.0.1", None)
+    return container
+
+
 @contextlib.contextmanager
 def running(engine):
     """The URL of a fresh single node."""
-    if not docker_runs():
+    if engine not in IMAGES or not docker_runs():
         with local_node(engine) as node:
             yield node.url
         return
-    from testcontainers.core.container import DockerContainer
-
-    container = DockerContainer(IMAGES[engine]).with_exposed_ports(9200).with_env("discovery.type", "single-node")
-    with container.with_env("DISABLE_SECURITY_PLUGIN", "true").with_env("DISABLE_INSTALL_DEMO_CONFIG", "true"):
+    with _container(engine) as container:
         url = f"http://{container.get_container_host_ip()}:{container.get_exposed_port(9200)}"
         if not wait_until_up(url):
             raise RuntimeError(f"the container of {engine} did not start")
