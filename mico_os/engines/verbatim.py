@@ -35,6 +35,7 @@ class _Document(TypedDict, total=False):
     _routing: str
     _source: msgspec.Raw
     _version: int
+    sort: Any
     found: bool
     error: Any
 

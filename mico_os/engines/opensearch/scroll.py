@@ -2,10 +2,10 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 from mico_os.engines.opensearch.cluster import PATIENT_SECONDS, Cluster
-from mico_os.engines.opensearch.faults import Fault, is_complete
+from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
 from mico_os.engines.steps import Request
 from mico_os.engines.verbatim import Original, source_of
 from mico_os.errors import EngineError
@@ -15,6 +15,12 @@ log = logging.getLogger(__name__)
 
 _PAGE = 1000
 _KEEP_ALIVE = "10m"
+# Where k-NN derives `_source`, a scroll that fetched ten documents in a row leaves the index unable to give any
+# `_source` until it is closed and opened. A point in time does no such harm, and nor do smaller pages.
+_DERIVED_SOURCE = "index.knn.derived_source.enabled"
+_HARMLESS_PAGE = 9
+
+Pages = Generator[Json, None, None]
 
 
 def refresh(cluster: Cluster, indices: str) -> None:
@@ -31,27 +37,61 @@ def original_of(hit: Json) -> Original:
 
 
 def scroll(cluster: Cluster, indices: str, shards: int | None = None, options: Json | None = None) -> Iterator[Json]:
-    """Every hit, with its `_source` unparsed. Writes that were acknowledged before the call are among them.
-
-    A scroll rather than a point in time, which Elasticsearch 7.10's open build lacks.
-    """
+    """Every hit, with its `_source` unparsed. Writes that were acknowledged before the call are among them."""
     refresh(cluster, indices)
     body = {"size": _PAGE, "sort": ["_doc"], "track_total_hits": True, **(options or {})}
-    page = cluster.on_primaries(Request("POST", f"/{indices}/_search", body, {"scroll": _KEEP_ALIVE}, verbatim=True))
-    expected, seen = page["hits"]["total"]["value"], 0
-    try:
-        while page["hits"]["hits"] and is_complete(page, shards):
+    read = _at_a_point_in_time if _derives_source(cluster, indices) else _scrolled
+    expected, seen = None, 0
+    with contextlib.closing(read(cluster, indices, body)) as pages:
+        for page in pages:
+            expected = page["hits"]["total"]["value"] if expected is None else expected
+            if not (page["hits"]["hits"] and is_complete(page, shards)):
+                break
             seen += len(page["hits"]["hits"])
             yield from page["hits"]["hits"]
+    # The count also catches a page whose answer was lost on the way.
+    if seen != expected or (not seen and not is_complete(page, shards)):
+        raise EngineError(f"reading {indices} gave {seen:,} documents and then a shard or connection failed; try again")
+
+
+def _derives_source(cluster: Cluster, indices: str) -> bool:
+    with tolerating(403):
+        held = cluster.call("GET", f"/{indices}/_settings/{_DERIVED_SOURCE}", None, {"flat_settings": "true"})
+        return any(each["settings"].get(_DERIVED_SOURCE) == "true" for each in held.values())
+    return False
+
+
+def _release(cluster: Cluster, path: str, body: Json) -> None:
+    with contextlib.suppress(Fault):  # it expires by itself
+        cluster.send_once(Request("DELETE", path, body, None, PATIENT_SECONDS))
+
+
+def _scrolled(cluster: Cluster, indices: str, body: Json) -> Pages:
+    page = cluster.on_primaries(Request("POST", f"/{indices}/_search", body, {"scroll": _KEEP_ALIVE}, verbatim=True))
+    try:
+        while True:
+            yield page
             onward = {"scroll": _KEEP_ALIVE, "scroll_id": page["_scroll_id"]}
             page = cluster.send(Request("POST", "/_search/scroll", onward, verbatim=True))
-        # The count also catches a page whose answer was lost on the way.
-        if seen != expected or (not seen and not is_complete(page, shards)):
-            raise EngineError(
-                f"reading {indices} gave {seen:,} documents and then a shard or connection failed; try again"
-            )
     finally:
         if "_scroll_id" in page:
-            with contextlib.suppress(Fault):
-                release = {"scroll_id": [page["_scroll_id"]]}
-                cluster.send_once(Request("DELETE", "/_search/scroll", release, None, PATIENT_SECONDS))
+            _release(cluster, "/_search/scroll", {"scroll_id": [page["_scroll_id"]]})
+
+
+def _at_a_point_in_time(cluster: Cluster, indices: str, body: Json) -> Pages:
+    point, page = None, None
+    try:
+        with tolerating(400, 403):  # `_shard_doc` is newer than derived source
+            opening = Request("POST", f"/{indices}/_search/point_in_time", None, {"keep_alive": _KEEP_ALIVE})
+            point = cluster.on_primaries(opening)["pit_id"]
+            at_point = body | {"pit": {"id": point, "keep_alive": _KEEP_ALIVE}, "sort": [{"_shard_doc": "asc"}]}
+            page = cluster.send(Request("POST", "/_search", at_point, verbatim=True))
+        if page is None:
+            yield from _scrolled(cluster, indices, body | {"size": _HARMLESS_PAGE})
+        while page:
+            yield page
+            onward = at_point | {"search_after": page["hits"]["hits"][-1]["sort"], "track_total_hits": False}
+            page = cluster.send(Request("POST", "/_search", onward, verbatim=True))
+    finally:
+        if point:
+            _release(cluster, "/_search/point_in_time", {"pit_id": [point]})

@@ -75,8 +75,6 @@ class BulkWriter:
         return target if change.routing is None else b'%b,"routing":%b' % (target, orjson.dumps(change.routing))
 
     def _lines(self, change: Change) -> bytes:
-        if change.version == BUILT_VERSION and change.source is not None:
-            return b'{"create":{%b}}\n%b\n' % (self._target(change), change.source)
         header = b'{%b,"version":%d,"version_type":"external"}' % (self._target(change), change.version)
         if change.source is None:
             return b'{"delete":%b}\n' % header

@@ -20,8 +20,8 @@ Tensors = dict[str, torch.Tensor]
 class Checkpoints:
     """`run` is a hash of the inputs and settings. Without a folder, nothing is kept."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None, run: str, *, resume: bool) -> None:
-        self._folder, self._run = Path(folder) if folder else None, run
+    def __init__(self, folder: str | os.PathLike[str] | None, run: str, pooling: str, *, resume: bool) -> None:
+        self._folder, self._run, self._pooling = Path(folder) if folder else None, run, pooling
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
             if not resume and any(self._folder.glob(f"*{_SUFFIX}")):
@@ -32,7 +32,7 @@ class Checkpoints:
         if self._folder is None:
             return
         draft = self._folder / f"{name}.partial"
-        header = json.dumps({"version": VERSION, "run": self._run, "progress": progress})
+        header = json.dumps({"version": VERSION, "run": self._run, "pooling": self._pooling, "progress": progress})
         tensors = {key: tensor.detach().cpu().clone().contiguous() for key, tensor in tensors.items()}
         try:
             safetensors.torch.save_file(tensors, draft, {"mico-os": header})
@@ -50,7 +50,7 @@ class Checkpoints:
                 header = json.loads(opened.metadata()["mico-os"])
             if header["version"] > VERSION:
                 raise FormatError(f"{file}: the checkpoint was written by a newer release; upgrade mico-os")
-            if header["run"] != self._run:
+            if header["run"] != self._run or header.get("pooling", self._pooling) != self._pooling:
                 raise UsageError(
                     f"{file} is from a run with other data or settings; repeat those, or name another folder"
                 )

@@ -73,7 +73,7 @@ def fit_bert(data: TrainingData, is_mico_q: bool) -> Learned:
     held_documents = np.append(held_documents, rng.integers(len(data.documents), size=_VALIDATION_PAIRS // 2))
     queries, documents = [*fitted.texts, *held_out.texts], [document_text(document) for document in data.documents]
     run = _fingerprint(data, encoder, [*queries, *documents], is_mico_q)
-    checkpoints = Checkpoints(settings.checkpoints, run, resume=settings.resume)
+    checkpoints = Checkpoints(settings.checkpoints, run, encoder.pooling, resume=settings.resume)
     frozen_queries, frozen_documents = _frozen_vectors(encoder, queries, documents, checkpoints)
     with seeded(int(rng.integers(2**63))):
         placer = _Head(frozen_documents, settings.hidden, data.shards)
@@ -133,7 +133,7 @@ def _fingerprint(data: TrainingData, encoder: Encoder, texts: Sequence[str], is_
     settings, links = dataclasses.asdict(data.settings) | _FREE_SETTINGS, data.pairs[0].links
     # Defaults are left out, so that a release with a new setting still resumes an older run.
     given = sorted((name, value) for name, value in settings.items() if value not in (None, ()) and value is not False)
-    digest = hashlib.sha256(repr((data.shards, data.seed, is_mico_q, encoder.pooling, given)).encode())
+    digest = hashlib.sha256(repr((data.shards, data.seed, is_mico_q, given)).encode())
     for text in texts:
         digest.update(text.encode(errors="replace") + b"\0")
     for array in (links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data):

@@ -1,6 +1,7 @@
 """Loads a pretrained encoder from safetensors alone: none of its own code, and no pickle."""
 
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ import transformers
 
 from mico_os.errors import InputError
 from mico_os.model.bert_encoder import Encoder, first_line, plain_configuration, seeded
+
+log = logging.getLogger(__name__)
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _DOWNLOADED = ["*.json", "*.txt", "*.model", "model*.safetensors"]
@@ -81,10 +84,8 @@ def _pooling(name: str, file: Path) -> str:
     asked = values.get("pooling_mode") or flags or "mean"
     modes = [asked] if isinstance(asked, str) else asked
     if len(modes) > 1 or modes[0] not in _POOLINGS:
-        raise InputError(
-            f"{name} pools by {' and '.join(modes)}, and BERT towers only by mean or by cls; "
-            f"choose another encoder, or set pooling_mode in its {_POOLING}"
-        )
+        log.warning("%s pools by %s, which BERT towers lack; they take its first token", name, " and ".join(modes))
+        return "first"
     return _POOLINGS[modes[0]]
 
 

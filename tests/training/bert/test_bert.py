@@ -248,9 +248,9 @@ def test_pooling_is_read_as_sentence_transformers_reads_it(tiny, tmp_path, value
         ({"pooling_mode_mean_tokens": True, "pooling_mode_max_tokens": True}, "mean_tokens and max_tokens"),
     ],
 )
-def test_a_pooling_that_we_lack_is_refused(tiny, tmp_path, values, named):
-    with pytest.raises(InputError, match=f"pools by {named},"):
-        pooled_by(tiny, tmp_path, values)
+def test_a_pooling_that_we_lack_is_warned_of(tiny, tmp_path, values, named, caplog):
+    assert pooled_by(tiny, tmp_path, values).pooling == "first"
+    assert f"pools by {named}," in caplog.text
 
 
 def test_texts_encoded_with_another_pooling_are_not_resumed_from(planted, tiny, tmp_path):
