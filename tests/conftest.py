@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 import mico_os
+from mico_os.writes import shard_writer, turns
 from tests.support import nodes
 from tests.support.distributions import DISTRIBUTIONS
 from tests.support.jars import MissingTool
@@ -41,6 +42,15 @@ def own_environment(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("MICO_OS_DATA_DIR", str(tmp_path_factory.mktemp("data")))
         patch.setenv("MICO_OS_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_waits():
+    """For writers and builders that a test has stalled or killed. Ending theirs early is always safe."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shard_writer, "LEASE_SECONDS", 0.3)
+        patch.setattr(turns, "HANDOVER_SECONDS", 1.0)
         yield
 
 

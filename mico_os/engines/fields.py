@@ -65,6 +65,13 @@ def columns_of(documents: Iterable[dict[str, Any]], prefix: str = "") -> dict[st
     return columns
 
 
+def as_strings(values: Sequence[Any]) -> Sequence[str]:
+    """As a keyword or text field reads them. Fractions must be text already."""
+    if set(map(type, values)) == {str}:
+        return values
+    return [value if type(value) is str else str(value).lower() for value in values]
+
+
 def document_of(columns: Mapping[str, Any]) -> dict[str, Any]:
     """One document with these values at these paths."""
     document: dict[str, Any] = {}

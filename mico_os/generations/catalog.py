@@ -68,6 +68,13 @@ class Field:
             return None
         return float(self.similarity.get("k1", K1)), float(self.similarity.get("b", B))
 
+    @property
+    def is_plain_keyword(self) -> bool:
+        """Whether its terms are simply its values."""
+        return self.kind == "keyword" and not (
+            self.nested or self.options.get("normalizer") or "null_value" in self.options
+        )
+
     def corrected_bm25(self, length_ratio: float) -> tuple[float, float]:
         """The k1 and b with which a shard normalises length as if by the corpus's mean."""
         assert self.bm25

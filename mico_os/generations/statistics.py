@@ -70,6 +70,9 @@ class FieldStatistics:
     def uncached_spread(self, term: str) -> Spread:
         return self._spread(term, self.counted.key_of(term))
 
+    def was_built_with(self, term: str) -> bool:
+        return self._keys.find(self.counted.key_of(term)) >= 0
+
     def _spread(self, term: str, key: int) -> Spread:
         if (at := self._keys.find(key)) < 0:
             return Spread(term, key, 0, (), (), 0)

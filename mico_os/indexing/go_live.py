@@ -101,7 +101,7 @@ class _CatchUp:
 
     def nearly(self) -> None:
         """Until little is left, or writers outrun it."""
-        after_handover(self._engine, self._journal)
+        after_handover(self._engine, self._journal.read())
         self._wait_for_open_batches()
         if self._missed:
             log.info("carrying over the writes to %s documents", f"{len(self._missed):,}")
@@ -128,7 +128,7 @@ class _CatchUp:
 
     def _copy(self, ids: Sequence[str], handover: str | None) -> None:
         engine = self._engine
-        turn = take_turn(engine, self._journal, ids, handover)
+        turn = take_turn(engine, self._journal.read(), ids, handover)
         self._follow(turn.position)
         source = require_kept(engine, turn.manifest, self._target).live
         if source is None or source.id == self._target.id:

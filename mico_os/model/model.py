@@ -117,7 +117,7 @@ class Model:
     def document_probabilities(self, documents: Sequence[Document]) -> Array:
         if not documents:
             return np.zeros((0, self.shards), np.float32)
-        batch = Vocabulary(analyzer_for(self.language)).count_documents(documents)
+        batch = Vocabulary(analyzer_for(self.language), is_small=True).count_documents(documents)
         return softmax(self.document_tower.document_logits(batch))
 
     def trained_on(self, queries: Sequence[str]) -> Array:

@@ -13,7 +13,7 @@ from mico_os.records import Json, listed
 from mico_os.scoring.clauses.match import MAX_CLAUSES
 from mico_os.scoring.compiler import Compiler
 from mico_os.scoring.context import Fields, fields_of
-from mico_os.scoring.nodes import Bool, Filter, Node
+from mico_os.scoring.nodes import Bool, Filter, Node, Verbatim
 from mico_os.scoring.tokens import TokenSource
 from mico_os.scoring.writers import write_request, write_unscored
 from mico_os.search.accents import with_joined_accents
@@ -54,7 +54,7 @@ class Compiled:
             body["query"], dfs = self.clause, True
             approximate |= len(shards) < view.generation.shards
         elif "knn" in options and self.node.local:  # the engine then runs DFS unasked, which boosts must not add to
-            body["query"], dfs, approximate = self.clause, True, True
+            body["query"], approximate = self.clause, True
         else:
             skipping &= "highlight" not in options  # a word is highlighted even where its clause as a whole fails
             clauses, dfs, bent = write_request([self.node, *self.rescorers], view.generation, shards, skipping)
@@ -64,7 +64,10 @@ class Compiled:
                 body["rescore"] = [each | {"query": each["query"] | {"rescore_query": new}} for each, new in pairs]
         if query.clause is None and query.text is None and not query.filters and body.keys() & {"knn", "retriever"}:
             del body["query"]  # these stand in place of a query
-        return body, dfs, approximate
+        elif "sort" in body and body["query"] == {"match_all": {}}:
+            # OpenSearch 3.9 takes a short cut for the bare clause, which loses documents that lack the sort's field.
+            body["query"] = {"bool": {"must": body["query"]}}
+        return body, dfs and "knn" not in options, approximate
 
 
 def compile_query(engine: Engine, view: View, query: Query, sure: bool) -> Steps[Compiled]:
@@ -89,7 +92,7 @@ def _compile(compiler: Compiler, query: Query) -> Compiled:
     if clause is None:
         room = MAX_CLAUSES - _SPARE_CLAUSES - sum(each.leaves for each in filters)
         clause, shortened = _text_clause(compiler.fields, query.text, room)
-    node = compiler.scoring(clause)
+    node = Verbatim(clause) if query.neighbours else compiler.scoring(clause)
     if filters:
         node, clause = Bool(must=[node], filters=filters), {"bool": {"must": clause, "filter": query.filters}}
     options, rescorers = query.options, []

@@ -1,4 +1,4 @@
-"""What an engine works out shard by shard, put right: a rescore's window, ties in score, and a facet's top terms."""
+"""What an engine works out shard by shard, put right: a rescore's window, neighbours, ties and top terms."""
 
 import functools
 import math
@@ -54,6 +54,17 @@ def rescored(send: Send, options: Json) -> Steps[tuple[Json, bool]]:
 
     second = yield from send(_without(options, *AGGREGATIONS), {shard_of(hit["_index"]) for hit in hits}, within_window)
     return first | {"hits": second["hits"] | {"total": first["hits"]["total"]}}, exact
+
+
+def nearest_neighbours(send: Send, options: Json, most: int) -> Steps[Json]:
+    """Each shard gives its own `most` nearest, of which one index would have only the best."""
+    start = min(options["from"], most)
+    response = yield from send(options | {"from": start, "size": min(options["size"], most - start)})
+    if response["hits"]["total"]["value"] >= most:
+        limit = options.get("track_total_hits")
+        counted = min(most, limit) if type(limit) is int else most
+        response["hits"]["total"] = {"value": counted, "relation": "eq" if counted == most else "gte"}
+    return response
 
 
 def _compared(keys: Sequence[SortKey], ours: Sequence[Any], theirs: Sequence[Any]) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 import time
 import zlib
 from collections.abc import Callable, Collection, Sequence
@@ -123,7 +124,9 @@ class Plan:
         send, exact, asked = functools.partial(self._send, shards), True, options
         if suggesting := "suggest" in options and len(shards) > 1:
             options = suggestions.unfiltered(self._view, asked)
-        if len(shards) == 1 or self._engine.scores_corpus_wide or not options["size"]:
+        if query.neighbours and query.neighbours < math.inf:
+            response = yield from merging.nearest_neighbours(send, options, int(query.neighbours))
+        elif len(shards) == 1 or self._engine.scores_corpus_wide or not options["size"]:
             response = yield from send(options)
         elif query.is_rescored:
             response, exact = yield from merging.rescored(send, options)

@@ -1,6 +1,7 @@
 """A search's arguments, checked and merged into one body of the query DSL."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ AGGREGATIONS = ("aggs", "aggregations")
 _LARGE_PAGE = 100
 # Besides a sort by `_score`, what can show a score or depend on one.
 _SIGNS_OF_SCORES = ("_score", "top_hits", "top_metrics", "inner_hits", "sampler", "rescore", "'explain'")
+_PAST_THE_PAGE = ("sort", "post_filter", "rescore", "collapse", "search_after", "terminate_after")
 
 
 class SortKey(NamedTuple):
@@ -66,7 +68,7 @@ class Query:
     @property
     def needs_all_shards(self) -> bool:
         """These find or define things apart from the query, so its terms say nothing of where they are."""
-        return not self.options.keys().isdisjoint(("suggest", "knn", "retriever"))
+        return bool(self.neighbours) or not self.options.keys().isdisjoint(("suggest", "knn", "retriever"))
 
     @functools.cached_property
     def needs_scores(self) -> bool:
@@ -76,6 +78,20 @@ class Query:
         return any(
             sign in written.replace("function_score", "").replace("constant_score", "") for sign in _SIGNS_OF_SCORES
         )
+
+    @functools.cached_property
+    def neighbours(self) -> float | None:
+        """How many nearest vectors a search asks for, where that is all it does. Infinity for those within a radius."""
+        by_field = (self.clause or {}).get("knn") if isinstance(self.clause, dict) and len(self.clause) == 1 else None
+        if not isinstance(by_field, dict) or len(by_field) != 1 or self.filters:
+            return None
+        (spec,) = by_field.values()
+        if not isinstance(spec, dict):
+            return None
+        if "k" not in spec:
+            return math.inf
+        sees_every_match = self.options.keys() & {*AGGREGATIONS, *_PAST_THE_PAGE}
+        return spec["k"] if type(spec["k"]) is int and not sees_every_match else None
 
     @property
     def has_aggregations(self) -> bool:

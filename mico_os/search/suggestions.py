@@ -50,20 +50,21 @@ def filter_suggestions(view: View, options: Json, response: Json) -> bool:
         if statistics := _followed(view, suggester):
             for entry in response.get("suggest", {}).get(name, ()):
                 exact &= len(entry["options"]) < _EVERY_NEAR_WORD
-                entry["options"] = _best(entry, suggester["term"], statistics, sum(view.bundle.sizes))
+                entry["options"], is_sure = _best(entry, suggester["term"], statistics, sum(view.bundle.sizes))
+                exact &= is_sure
         else:
             exact &= "completion" in suggester  # it ranks by weights alone
     return exact
 
 
-def _best(entry: Json, spec: Json, statistics: FieldStatistics, documents: int) -> list[Json]:
-    """As Lucene's DirectSpellChecker chooses."""
+def _best(entry: Json, spec: Json, statistics: FieldStatistics, documents: int) -> tuple[list[Json], bool]:
+    """As Lucene's DirectSpellChecker chooses. Also returns whether that is sure."""
     word, mode = entry["text"], spec.get("suggest_mode", "missing").lower()
     spread = statistics.spread(word)
     holders = spread.documents + (statistics.holders(spread) & ~spread.built).bit_count()
     most, least = spec.get("max_term_freq", 0.01), spec.get("min_doc_freq", 0)
     if (mode == "missing" and holders) or holders > (most if most >= 1 else math.ceil(most * documents - 1e-6)):
-        return []
+        return [], True
     floor = max(holders * (mode == "popular"), int(least) if least >= 1 else int(least * documents) - 1)
     options = [each for each in entry["options"] if each["freq"] > floor]
     size = int(spec.get("size", 5))
@@ -76,4 +77,8 @@ def _best(entry: Json, spec: Json, statistics: FieldStatistics, documents: int) 
     if len(nearest) < inspected:
         nearest += [each for each in options[:inspected] if each not in nearest]
     first, second = ("freq", "score") if str(spec.get("sort")).lower() == "frequency" else ("score", "freq")
-    return sorted(nearest, key=lambda each: (-each[first], -each[second], each["text"]))[: min(size, kept)]
+    nearest.sort(key=lambda each: (-each[first], -each[second], each["text"]))
+    # Under another measure of distance, which words Lucene inspects depends on the order in which it meets them.
+    return nearest[: min(size, kept)], spec.get("string_distance", "internal") == "internal" or len(
+        options
+    ) <= inspected

@@ -53,19 +53,26 @@ class _Chunks(dict[str, int]):
         self.terms = array("i")
 
     def __missing__(self, chunk: str) -> int:
-        for word in split_words(chunk):
-            if term := self.vocabulary.analyzer.term(word):
-                self.terms.append(self.vocabulary.add(term, word))
+        vocabulary = self.vocabulary
+        if vocabulary.is_small:
+            self.terms.extend([vocabulary.add(word.term, word.text) for word in vocabulary.analyzer.words(chunk)])
+        else:
+            for word in split_words(chunk):
+                if term := vocabulary.analyzer.term(word):
+                    self.terms.append(vocabulary.add(term, word))
         self.starts.append(len(self.terms))
         number = self[chunk] = len(self)
         return number
 
 
 class Vocabulary:
-    """Numbers terms in the order first seen. It grows as it counts, and is for one thread."""
+    """Numbers terms in the order first seen. It grows as it counts, and is for one thread.
 
-    def __init__(self, analyzer: Analyzer) -> None:
-        self.analyzer = analyzer
+    One that `is_small`, as for a batch of writes, goes through the analyzer's cache. A corpus would only churn that.
+    """
+
+    def __init__(self, analyzer: Analyzer, *, is_small: bool = False) -> None:
+        self.analyzer, self.is_small = analyzer, is_small
         self.numbers: dict[str, int] = {}
         self.words: list[str] = []  # for each term, the shortest word seen that gives it
         self._keys = array("q")

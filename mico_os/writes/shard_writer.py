@@ -1,6 +1,6 @@
 """One batch of writes to one generation: read, open, write, close.
 
-An edit first replaces the document where it is, then writes it to its new shard, then deletes the old copy. A crash
+An edit that moves a document writes it both where it is and to its new shard, and then deletes the old copy. A crash
 therefore loses nothing and leaves no stale text: at worst two equal copies, which its opening leads others to.
 """
 
@@ -134,30 +134,29 @@ class ShardWriter:
         writes = {intent.id: intent for intent in opening.intents if intent.digest}
         deleted = {intent.id for intent in opening.intents if intent.action == "delete"}
 
-        def put(key: str, step: int) -> Change:
-            _, source, routing = batch.documents[key]
-            return Change(writes[key].shards[step], key, source, version + step, routing)
-
-        changes = [put(key, 0) for key in writes]
+        changes = [
+            Change(shard, key, batch.documents[key].source, version + step, batch.documents[key].routing)
+            for key, intent in writes.items()
+            for step, shard in enumerate(intent.shards)
+        ]
         for copy in batch.copies:
             # A second copy can only be left from an earlier format, or from a restore.
-            if copy.id in deleted or (copy.id in writes and copy.shard != writes[copy.id].shards[0]):
+            if copy.id in deleted or (copy.id in writes and copy.shard not in writes[copy.id].shards):
                 changes.append(Change(copy.shard, copy.id, None, version))
         if not changes:
             return deleted
         refused, overtaken = engine.apply(generation, changes)
-        rejected += refused
-        landed = writes.keys() - {rejection.id for rejection in refused}
-        if not overtaken and (moves := [key for key in writes if key in landed and len(writes[key].shards) > 1]):
-            # A move that is rejected leaves the document whole where it was.
-            refused, overtaken = engine.apply(generation, [put(key, 1) for key in moves])
-            moved = dict.fromkeys(moves).keys() - {rejection.id for rejection in refused}
-            if moved and not overtaken:
-                engine.apply(
-                    generation, [Change(writes[key].shards[0], key, None, version + 1) for key in sorted(moved)]
-                )
-        # A version that is taken may be this batch's own request sent twice, or another writer's fence.
-        return settle(engine, generation, opening) if overtaken else landed | deleted
+        reasons, moves = dict(refused), [intent for intent in writes.values() if len(intent.shards) > 1]
+        # A version that is taken may be this batch's own request sent twice, or another writer's fence. And a move may
+        # have been refused in only one of its shards. The shards then say what happened.
+        if overtaken or any(intent.id in reasons for intent in moves):
+            landed = settle(engine, generation, opening)
+        else:
+            landed = (writes.keys() - reasons) | deleted
+            if moves:
+                engine.apply(generation, [Change(intent.shards[0], intent.id, None, version + 1) for intent in moves])
+        rejected += [Rejection(key, reason) for key, reason in reasons.items() if key not in landed]
+        return landed
 
     def _remove_late_writes(self, opening: Entry) -> None:
         """An engine forgets a delete after some minutes. A batch that stalled for longer may have undone one."""
@@ -199,12 +198,10 @@ class ShardWriter:
             return None
         shards = {intent.id: intent.shards for intent in intents if intent.digest}
         placed = [Placed(each, shards[each.id][-1], True) for each in documents]
-        # A moved document still counts where it was first written, if another keeps that new segment alive.
-        alive = {own[0] for own in shards.values() if len(own) == 1}
-        moved = [(each, shards[each.id][0]) for each in documents if len(shards[each.id]) > 1]
-        return news_of(
-            self._engine, self._view, placed + [Placed(each, first, first in alive) for each, first in moved]
-        )
+        moved = [Placed(each, shards[each.id][0], False) for each in documents if len(shards[each.id]) > 1]
+        # A moved document still counts where it was, if another keeps that new segment alive.
+        alive = {own[-1] for own in shards.values()}
+        return news_of(self._engine, self._view, placed + [each._replace(stays=each.shard in alive) for each in moved])
 
 
 def _resolved(write: Write, current: Copy | None) -> Original | str | None:

@@ -5,25 +5,22 @@ a local IDF near zero, which every new document without it multiplies, and with 
 """
 
 import collections
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from mico_os.engines.fields import columns_of
 from mico_os.generations import format_1
 from mico_os.generations.bundle import Bundle
 from mico_os.generations.journal.entry import News
-from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine
 from mico_os.generations.statistics import RARE_DOCUMENTS
-from mico_os.generations.value_terms import ID_FIELD, value_terms
 from mico_os.generations.view import View
 from mico_os.records import Document
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.shard_frequencies import CountedField
+from mico_os.writes.document_terms import Terms, terms_of
 
 _MOST_CHARACTERS = 4_000_000  # of terms in one entry, which every client downloads
-
-Terms = Mapping[str, Iterable[str] | None]  # by field; None where they are not known
 
 
 class Placed(NamedTuple):
@@ -35,35 +32,17 @@ class Placed(NamedTuple):
 def news_of(engine: Engine, view: View, placed: Sequence[Placed]) -> News:
     bundle = view.bundle
     documents = list({each.document.id: each.document for each in placed}.values())
-    found = zip(documents, _terms_of(engine, view.generation, bundle, documents), strict=True)
-    terms = {document.id: own for document, own in found}
+    shards: dict[str, list[int]] = collections.defaultdict(list)
+    for each in placed:
+        shards[each.document.id].append(each.shard)
+    terms, by_shard = terms_of(engine, view, documents, shards)
     dilutions = _dilutions(bundle, [(terms[each.document.id], each.shard) for each in placed if each.stays])
     if bundle.format == 1:
         pairs, analyzer = [each[:2] for each in placed], analyzer_for(bundle.schema.language)
         return News(None, dilutions, (), format_1.rare_arrivals(bundle.word_tables, analyzer, pairs, RARE_DOCUMENTS))
-    arrivals = _arrivals(bundle, [(terms[each.document.id], each.shard) for each in placed])
+    brought = [(terms[each.document.id], each.shard) for each in placed] + [(own, n) for n, own in by_shard.items()]
+    arrivals = _arrivals(bundle, brought)
     return News(arrivals, dilutions, bundle.catalog.new_paths(columns_of(each.source for each in documents)))
-
-
-def _terms_of(engine: Engine, generation: Generation, bundle: Bundle, documents: Sequence[Document]) -> list[Terms]:
-    catalog = bundle.catalog
-    strings = [field for field in catalog.of_kind("text", "keyword") if field.name in bundle.fields]
-    analysed = [field for field in strings if not field.nested]
-    others = [field for field in catalog.of_kind("number", "boolean") if field.name in bundle.fields]
-    sources = [document.source for document in documents]
-    answers = engine.terms_of(generation, bundle.schema, analysed, sources) if analysed else [{}] * len(sources)
-    found: list[Terms] = []
-    for document, answer in zip(documents, answers, strict=True):
-        columns = columns_of([document.source])
-        terms: dict[str, Iterable[str] | None] = {ID_FIELD: [document.id]} if ID_FIELD in bundle.fields else {}
-        for field in (*strings, *others):
-            if any(path in columns for path in field.sources) or "null_value" in field.options:
-                if field.kind in ("number", "boolean"):
-                    terms[field.name] = value_terms(field, columns)
-                else:
-                    terms[field.name] = None if answer is None or field.nested else answer.get(field.name, ())
-        found.append(terms)
-    return found
 
 
 def _arrivals(bundle: Bundle, placed: Iterable[tuple[Terms, int]]) -> list[tuple[str, int, list[Any] | None]]:

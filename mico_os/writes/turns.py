@@ -7,6 +7,7 @@ how long a dead process is waited for.
 import logging
 import random
 import time
+import weakref
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from mico_os.errors import FormatError, ShardError
 from mico_os.generations.journal.entry import Entry
 from mico_os.generations.journal.journal import Journal
 from mico_os.generations.lifecycle import change_manifest, read_manifest
-from mico_os.generations.manifest import Manifest
+from mico_os.generations.manifest import FORMAT, Manifest
 from mico_os.generations.protocol import Engine
 from mico_os.writes.closing import close, settle
 
@@ -24,6 +25,9 @@ log = logging.getLogger(__name__)
 # A handover that has added nothing to the journal for this long is ended. Copying one batch takes about a second.
 HANDOVER_SECONDS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.2  # from about the time of one small write
+_MANIFEST_SECONDS = 1.0  # for which a writer goes by a manifest that it has read, and so spares a request a write
+# For a journal, the last manifest that showed no handover, the position before it was read, and the time.
+_CALM: weakref.WeakKeyDictionary[Journal, tuple[Manifest, int, float]] = weakref.WeakKeyDictionary()
 
 
 class Turn(NamedTuple):
@@ -44,12 +48,17 @@ def _pauses() -> Iterator[float]:
 def after_handover(engine: Engine, journal: Journal, own: str | None = None) -> tuple[Manifest, int]:
     """The manifest and the journal's position, at a moment with no handover but the caller's `own`.
 
-    The journal is read first. So a handover that the manifest does not show yet puts its seal after that position.
+    The caller has just read the journal. A handover that the manifest does not show yet seals it after that position.
     """
     seen, since = None, 0.0
     for waited in _pauses():
-        position = journal.read().position
+        position = journal.read().position if seen else journal.position
+        manifest, read_at, read_when = _CALM.get(journal) or (Manifest(), -1, 0.0)
+        if journal.sealed <= read_at and time.monotonic() < read_when + _MANIFEST_SECONDS:
+            break  # no generation goes live without a seal
         manifest = read_manifest(engine)
+        if manifest.handover is None and manifest.format == FORMAT:
+            _CALM[journal] = manifest, position, time.monotonic()
         if manifest.handover in (None, own):
             break
         if seen != (manifest.handover, position):
@@ -65,7 +74,7 @@ def holders_of(journal: Journal, ids: Collection[str]) -> list[Entry]:
 
 
 def take_turn(engine: Engine, journal: Journal, ids: Collection[str], own_handover: str | None = None) -> Turn:
-    """Where other batches hold all of the ids, it waits for them, and gives no id: the caller should look again."""
+    """For a journal that has just been read. Where other batches hold all of the ids, it waits, and gives none."""
     manifest, position = after_handover(engine, journal, own_handover)
     holders = holders_of(journal, ids)
     if not (free := [key for key in ids if not any(key in opening.locked for opening in holders)]):

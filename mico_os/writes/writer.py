@@ -1,6 +1,5 @@
 """Upserts, updates and deletes, in batches to whichever generation is live."""
 
-import contextlib
 import itertools
 import logging
 import time
@@ -109,13 +108,13 @@ class Writer:
 
     def _write_batch(self, waiting: dict[str, Write], report: Report) -> None:
         """Empties `waiting`."""
-        looked, takeovers = None, 0
+        began, looked, takeovers = None, 0, 0
         for _ in range(_MOST_ROUNDS):
             if not waiting:
                 return
-            view, turn = self._turn(list(waiting))
-            if looked is None:
-                began = looked = turn.position
+            view, turn, position = self._turn(list(waiting))
+            if began is None:
+                began = looked = position
             # A write that began after this one has the last word, so this one counts as made just before it.
             for key in _overwritten(view.journal, began, looked, turn.position) & waiting.keys():
                 if waiting[key].action in ("replace", "delete"):
@@ -144,10 +143,13 @@ class Writer:
         if waiting:
             raise ConflictError(f"other writers kept coming first for {shown(next(iter(waiting)))}; try again")
 
-    def _turn(self, ids: list[str]) -> tuple[View, Turn]:
-        view = self._follower.held()
+    def _turn(self, ids: list[str]) -> tuple[View, Turn, int]:
+        """Also returns where the journal stood before any waiting."""
+        view, began = self._follower.held(), None
         while True:
-            with contextlib.suppress(Rewritten):
+            try:
+                view.journal.read()
+                began = view.journal.position if began is None else began
                 turn = take_turn(self._engine, view.journal, ids)
                 live = live_generation(self._engine, turn.manifest)
                 if turn.manifest.format < FORMAT:
@@ -155,7 +157,9 @@ class Writer:
                     change_manifest(self._engine, lambda manifest: replace(manifest, format=FORMAT))
                 elif live.id == view.generation.id and not view.follows_earlier_journal:
                     self._tidy(view)
-                    return view, turn
+                    return view, turn, began
+            except Rewritten:
+                began = None
             view = self._follower.renew()
 
     def _tidy(self, view: View) -> None:

@@ -1,4 +1,4 @@
-"""Signing in and TLS, through a proxy that demands them: the nodes built from jars have no security plugin."""
+"""Signing in and TLS, through a proxy that demands them. `test_roles.py` has the real security plugin."""
 
 import asyncio
 import base64

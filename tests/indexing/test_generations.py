@@ -219,13 +219,12 @@ def test_a_write_that_does_not_fit_the_old_mapping_stops_a_rollback_unless_force
     assert "not carried over: 'odd'" in caplog.text
 
 
-def test_a_write_that_the_joining_generation_rejects_succeeds_and_stops_the_switch(
-    place, name, shop_model, monkeypatch
-):
+def test_a_write_that_comes_late_and_does_not_fit_succeeds_and_stops_the_switch(place, name, shop_model, monkeypatch):
     rebuilt_with_prices_as_text(place, name, shop_model)
     odd = {"id": "odd", "text": "saw", "price": "EUR 7"}
     with contextlib.closing(connect(name, **place.where)) as engine:
-        after(monkeypatch, type(engine.store), "last_position", lambda: place.client(name).upsert([odd]))
-    with pytest.raises(ConflictError, match="during the switch"):
+        # The handover has begun, so the writer has to end it.
+        after(monkeypatch, type(engine.store), "append", lambda: place.client(name).upsert([odd]))
+    with pytest.raises(ConflictError, match="'odd'"):
         mico_os.rollback(name, **place.where)
     assert place.contents(name)["odd"] == odd

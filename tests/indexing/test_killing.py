@@ -33,7 +33,8 @@ def dying(*arguments):
 setattr(owner, step, dying)
 mico_os.index(name, documents, model=model, **where)
 """
-# The manifest is written to register a build, to have writers join it, to switch, and to forget the discarded.
+# The manifest is written to register a build, to note its bundle, to begin the handover, to switch, and to forget
+# the discarded.
 BEFORE_THE_SWITCH = [
     ("write", 1),
     ("create", 1),
@@ -42,8 +43,10 @@ BEFORE_THE_SWITCH = [
     ("counts", 1),
     ("put_bundle", 1),
     ("write", 2),
+    ("write", 3),
+    ("append", 1),
 ]
-AFTER_THE_SWITCH = [("write", 3), ("remove", 1), ("remove_bundle", 1)]
+AFTER_THE_SWITCH = [("write", 4), ("remove", 1), ("remove_bundle", 1)]
 
 
 @pytest.fixture(scope="module")

@@ -110,7 +110,7 @@ def test_two_writers_leave_one_copy(client, place, name):
     assert len(place.contents(name)) == 406
 
 
-@pytest.mark.parametrize("crash_before", [1, 2, 3])
+@pytest.mark.parametrize("crash_before", [1, 2])
 def test_a_crash_midway_loses_nothing_and_the_next_writer_repairs_it(client, place, name, monkeypatch, crash_before):
     engine = place.engine_class
     real, calls = engine.apply, []

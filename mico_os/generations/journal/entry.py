@@ -18,7 +18,7 @@ class Intent(NamedTuple):
 
     id: str
     action: Literal["replace", "merge", "delete"]
-    # A document is written to the first, and then moved to the last. A delete names all that hold a copy.
+    # A document is in the first, and is to be in the last. A delete names all that hold a copy.
     shards: Sequence[int]
     digest: str = ""  # of the document, by which it is told from the one that was there
 

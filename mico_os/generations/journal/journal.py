@@ -41,6 +41,7 @@ class Journal:
         self._absorbing, self._appending = ForkSafeLock(), ForkSafeLock()
         self._recent: collections.deque[Entry] = collections.deque(maxlen=_RECENT)
         self._last: Entry | None = None
+        self.sealed = 0  # the position of the last seal
         self.open: dict[str, Entry] = {}  # the openings without a closing, by id. It is replaced, never changed
 
     @property
@@ -65,6 +66,8 @@ class Journal:
                     entry = replace(entry, news=None)
                     if entry.kind == "open":
                         self.open = self.open | {entry.id: entry}
+                    elif entry.kind == "seal":
+                        self.sealed = entry.position
                     elif entry.closes in self.open:
                         self.open = {key: each for key, each in self.open.items() if key != entry.closes}
                     self._recent.append(entry)

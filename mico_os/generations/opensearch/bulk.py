@@ -13,7 +13,7 @@ from mico_os.engines.steps import Request
 from mico_os.errors import Rejection, ShardError
 from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.aliases import WRITE_PARAMS, mend_alias, write_alias
-from mico_os.generations.protocol import BUILT_VERSION, Applied, Change
+from mico_os.generations.protocol import Applied, Change
 
 REQUEST_BYTES = 2 << 20
 _ACTION_BYTES = 100

@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from mico_os.engines.fields import columns_of, document_of, leaves
+from mico_os.engines.fields import as_strings, columns_of, document_of, leaves
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault
 from mico_os.generations.catalog import Catalog, Field
@@ -65,11 +65,7 @@ class ShardTermReader:
         self._cluster, self._catalog = cluster, catalog
         # Most analyzers treat each word alone, so a shard's distinct words are enough, and most keywords can be counted
         # here. These fields need their whole values sent, or have proved to.
-        self._needs_values = {
-            field.name
-            for field in catalog.of_kind("keyword")
-            if field.nested or field.options.get("normalizer") or "null_value" in field.options
-        }
+        self._needs_values = {field.name for field in catalog.of_kind("keyword") if not field.is_plain_keyword}
 
     def read(self, index: str, fields: Sequence[Field], blocks: ShardBlocks) -> dict[str, ShardTerms | None]:
         found, waiting = _Found(), [field for field in fields if field.kind != "boolean"]
@@ -94,10 +90,10 @@ class ShardTermReader:
             for field, counts in keywords.items():
                 longest = field.options.get("ignore_above", math.inf)
                 for path in field.sources:
-                    counts.update([each for each in _as_indexed(block.columns.get(path, ())) if len(each) <= longest])
+                    counts.update([each for each in as_strings(block.columns.get(path, ())) if len(each) <= longest])
             for path, own in words.items():
-                own.update(" ".join(_as_indexed(block.columns.get(path, ()))).split())
-            values = {path: list(set(_as_indexed(block.columns.get(path, ())))) for path in _root_sources(by_values)}
+                own.update(" ".join(as_strings(block.columns.get(path, ()))).split())
+            values = {path: list(set(as_strings(block.columns.get(path, ())))) for path in _root_sources(by_values)}
             self._send_values(index, by_values, values, found)
             if nested:
                 ids = [key for key, source in block.documents if self._brings_news(source, nested, seen)]
@@ -112,7 +108,7 @@ class ShardTermReader:
     def _brings_news(self, source: Json, nested: Sequence[Field], seen: set[tuple[str, Any]]) -> bool:
         before, columns = len(seen), columns_of([source])
         for field in nested:
-            values = _as_indexed(columns.get(field.sources[0], ()))
+            values = as_strings(columns.get(field.sources[0], ()))
             pieces = values if field.name in self._needs_values else " ".join(values).split()
             seen.update((field.name, hash(piece)) for piece in pieces)
         return len(seen) > before
@@ -207,12 +203,6 @@ def terms_of_documents(
 
 def _root_sources(fields: Sequence[Field]) -> list[str]:
     return list(dict.fromkeys(path for field in fields if not field.nested for path in field.sources))
-
-
-def _as_indexed(values: Sequence[Any]) -> Sequence[str]:
-    if set(map(type, values)) == {str}:
-        return values
-    return [value if type(value) is str else str(value).lower() for value in values]
 
 
 def _joined(words: list[str]) -> list[str]:

@@ -51,7 +51,9 @@ class MemoryStore:
 
     def append(self, entry):
         stored = Entry.from_json(orjson.loads(orjson.dumps(entry.to_json())))
-        return self._one(lambda: entry.position not in self.journal and bool(self.journal.setdefault(entry.position, stored)))
+        return self._one(
+            lambda: entry.position not in self.journal and bool(self.journal.setdefault(entry.position, stored))
+        )
 
     def entries(self, first, hurry=False):
         while page := self._one(lambda: [self.journal[n] for n in range(first, len(self.journal) + 1)][:20]):  # noqa: B023

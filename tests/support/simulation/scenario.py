@@ -19,7 +19,7 @@ from mico_os.generations.value_terms import ID_FIELD
 from mico_os.indexing import build, maintenance
 from mico_os.inputs import Layout, read_corpus
 from mico_os.records import TextField
-from mico_os.writes import turns, writer
+from mico_os.writes import shard_writer, turns, writer
 from mico_os.writes.shard_writer import Write
 from tests.support.simulation.history import History, Source
 from tests.support.simulation.memory_engine import MemoryEngine
@@ -97,8 +97,11 @@ class Scenario:
             self.counts["taken over"] += 1
             return real(*arguments)
 
-        patches = [(each, "time", self.scheduler) for each in (journal, lifecycle, maintenance, manifest, turns, view, writer)]
+        patches = [
+            (each, "time", self.scheduler) for each in (journal, lifecycle, maintenance, manifest, turns, view, writer)
+        ]
         patches += [(turns, "random", self.rng), (turns, "settle", settle), (self.engine, "create", create)]
+        patches += [(turns, "HANDOVER_SECONDS", 10), (shard_writer, "LEASE_SECONDS", 2)]  # other tests shorten these
         patches += [(Bundle, "save", save), (build, "Placement", Placement), (build, "count_fields", count_fields)]
         patches += [(maintenance, "connect", lambda *_: self.engine), (maintenance, "read_status", lambda *_: None)]
         with contextlib.ExitStack() as stack:
@@ -132,7 +135,9 @@ class Scenario:
         own = writer.Writer(self.engine, view.Follower(self.engine, 2))
         for _ in range(self.rng.randint(2, 6)):
             self.scheduler.sleep(self.rng.random() * self.rng.choice([0, 0.1, 3]))
-            writes = [self._random_write(key) for key in self.rng.sample(self._ids, self.rng.randint(1, len(self._ids)))]
+            writes = [
+                self._random_write(key) for key in self.rng.sample(self._ids, self.rng.randint(1, len(self._ids)))
+            ]
             calls = [self.history.begin(each.id, each.action, orjson.loads(each.source or b"null")) for each in writes]
             try:
                 rejected = dict(own.write(writes).rejected)

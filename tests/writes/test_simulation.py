@@ -1,0 +1,70 @@
+"""The write protocol under a seeded scheduler that delays, repeats, fails and kills any request.
+
+MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, and `Scenario(seed).run()` repeats it.
+"""
+
+import collections
+import os
+from dataclasses import replace
+
+import pytest
+
+from mico_os.generations.journal.journal import Journal
+from mico_os.indexing import go_live
+from mico_os.writes import closing, turns
+from tests.support.simulation.scenario import Scenario
+
+SEEDS = int(os.environ.get("MICO_OS_TEST_SIMULATIONS", 300))
+
+
+def simulate(seeds):
+    counts = collections.Counter()
+    for seed in range(seeds):
+        try:
+            counts += Scenario(seed).run()
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+    return counts
+
+
+def test_every_history_is_one_that_an_ordinary_index_could_have():
+    counts = simulate(SEEDS)
+    print(dict(counts))
+    assert all(counts[each] > SEEDS / 20 for each in ("taken over", "failed", "sync", "build", "rollback", "conflict"))
+
+
+def test_a_seed_repeats():
+    assert [Scenario(seed).run() for seed in range(5)] == [Scenario(seed).run() for seed in range(5)]
+
+
+def without_fences(engine, generation, opening):
+    class Unfenced:
+        get = staticmethod(engine.get)
+
+        @staticmethod
+        def apply(generation, changes):
+            deleted = {intent.id for intent in opening.intents if intent.action == "delete"}
+            return engine.apply(generation, [each for each in changes if each.id in deleted])
+
+    return closing.settle(Unfenced, generation, opening)
+
+
+def without_seals(self, draft, real=Journal.append):
+    return real(self, lambda: (entry := draft()) and (replace(entry, kind="close") if entry.kind == "seal" else entry))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        (turns, "settle", without_fences),
+        (turns, "holders_of", lambda *_: []),
+        (Journal, "append", without_seals),
+        (go_live, "wait_for", lambda *_: None),
+    ],
+    ids=["no fence", "no waiting for ids", "no seal", "a switch past open batches"],
+)
+def test_it_finds_a_protocol_that_lacks_a_part(monkeypatch, fault):
+    monkeypatch.setattr(*fault)
+    with pytest.raises(AssertionError):
+        simulate(300)
