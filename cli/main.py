@@ -21,6 +21,7 @@ class _Listed(NamedTuple):
 _GROUPS = {
     "Index and search": {
         "demo": _Listed("demo", "Try it on Python's own docstrings, with no server."),
+        "serve": _Listed("serve", "Give any application selective search, by changing its URL."),
         "index": _Listed("index", "Write documents into topical shards, and make them live."),
         "search": _Listed("search", "Search the shards that matter, and report the cost."),
         "status": _Listed("status", "Show what is live, and what it needs."),

@@ -55,7 +55,7 @@ class _Response(TypedDict, total=False):
 
 _RESPONSES = msgspec.json.Decoder(_Response)
 _FRACTIONS_AS_TEXT = msgspec.json.Decoder(float_hook=str)
-_FRACTIONS_UNTOUCHED = msgspec.json.Decoder(float_hook=msgspec.Raw)
+FRACTIONS_UNTOUCHED = msgspec.json.Decoder(float_hook=msgspec.Raw)
 # A whole surrogate pair, half of one, or any other escape.
 _ESCAPE = re.compile(r"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|(\\u[dD][89a-fA-F]..)|\\.")
 
@@ -97,4 +97,4 @@ def merged(source: bytes, changes: bytes) -> bytes:
             return new
         return old | {key: merge(old.get(key), value) for key, value in new.items()}
 
-    return msgspec.json.encode(merge(_FRACTIONS_UNTOUCHED.decode(source), _FRACTIONS_UNTOUCHED.decode(changes)))
+    return msgspec.json.encode(merge(FRACTIONS_UNTOUCHED.decode(source), FRACTIONS_UNTOUCHED.decode(changes)))

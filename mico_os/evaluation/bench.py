@@ -34,7 +34,7 @@ class OrdinaryIndex:
 
     def __init__(self, url: str, auth: Auth | None, index: str, text_fields: Sequence[str]) -> None:
         index_path(index)
-        arguments, _, self._place, self._secrets = transport_options(url, auth)
+        arguments, _, self._place, self._secrets, _ = transport_options(url, auth)
         self._client = opensearchpy.OpenSearch(**{key: arguments[key] for key in arguments if key != "serializer"})
         self._index, self._fields = index, list(text_fields)
         self._documents = self._send({"size": 0, "track_total_hits": True})["hits"]["total"]["value"]

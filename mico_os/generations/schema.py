@@ -29,6 +29,8 @@ class Schema:
     twin_paths: Sequence[str] = ()  # those that hold the same text as a text field
     has_terms_analyzer: bool = False
     own_text_fields: Sequence[str] = ()  # those that `definition` leaves to us, so that it only adds to our defaults
+    # Where it is a true copy of an index: the build's `id`, that index's `state`, and the `documents` that it had.
+    copied: Json | None = None
 
     @property
     def has_own_analyzer(self) -> bool:

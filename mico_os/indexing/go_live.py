@@ -146,7 +146,7 @@ class _CatchUp:
         writes += [Write(key, "delete") for key in turn.ids if key not in held and self._missed[key]]
         # Without `force`, a document can be absent only because a build has replaced the one that it was written to.
         absent = [key for key in turn.ids if key not in held and not self._missed[key]]
-        written, rejected, _ = self._writer.carry_out(self._writer.prepare(writes), turn, carried=True)
+        written, rejected, *_ = self._writer.carry_out(self._writer.prepare(writes), turn, carried=True)
         if rejected and not self._force:
             raise ConflictError(
                 f"a live write does not fit the mapping of generation {self._target.id}: {describe(rejected[0])}"

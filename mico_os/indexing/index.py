@@ -140,6 +140,7 @@ def _schema(target: Engine, material: Material, model: Model, replicas: int | No
         source.mixed_names if source else (),
         _twin_paths(corpus),
         own_text_fields=material.own_text_fields,
+        copied=material.copied,
     )
 
 

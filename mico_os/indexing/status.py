@@ -68,6 +68,11 @@ def is_stale(engine: Engine, view: View) -> bool:
     return bool(known) or engine.counts(view.generation) != view.bundle.sizes
 
 
+def is_sync_due(engine: Engine, view: View) -> bool:
+    is_diluted = not engine.scores_corpus_wide and view.statistics.has_unsure_terms
+    return is_diluted or view.writes > _STALE_SHARE * sum(view.bundle.sizes)
+
+
 def _journal_advice(engine: Engine, view: View, sizes: list[int] | None) -> Iterator[str]:
     sync = f"`mico-os sync {engine.name}`"
     if view.has_gap or view.unlogged_version:
@@ -101,7 +106,7 @@ def _lost_writes(engine: Engine, view: View) -> list[str]:
 def read_status(engine: Engine, manifest: Manifest) -> Status:
     live = live_generation(engine, manifest)
     view = View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load))
-    bundle, writes, statistics = view.bundle, view.writes, view.statistics
+    bundle, writes = view.bundle, view.writes
     body = {"query": {"match_none": {}}, "from": 0, "size": 0}
     probe = Search(range(live.shards), lambda _: body, "status", allow_partial=True)
     failed = engine.run(engine.search(live, bundle.schema, probe)).failed
@@ -114,7 +119,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
         "roll back, or index again"
         for shard, reason in failed.items()
     ]
-    if writes > _STALE_SHARE * sum(bundle.sizes) or (not engine.scores_corpus_wide and statistics.has_unsure_terms):
+    if is_sync_due(engine, view):
         advice.append(f"scores drift after {writes:,} writes: run `mico-os sync {engine.name}`")
     elif bundle.format < _WHOLE_FORMAT:
         advice.append(f"an earlier release built this: `mico-os sync {engine.name}` lets more queries skip shards")

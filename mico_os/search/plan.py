@@ -6,7 +6,7 @@ import math
 import time
 import zlib
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 from mico_os.engines.steps import Steps
 from mico_os.generations import format_1
@@ -36,11 +36,22 @@ def possible_shards(view: View, compiled: Compiled) -> int:
     return holders & view.statistics.every_shard
 
 
+class Steering(Protocol):
+    """For a caller that has another way to answer. Either method may raise, to give the search up before it is sent."""
+
+    def coverage(self, shape: str) -> float:
+        """In place of the query's."""
+
+    def approve(self, shards: int, scored: bool, approximate: bool) -> None: ...
+
+
 class Plan:
     """`current` says that the view knows of every write but those of the last moments, so shards may be skipped."""
 
-    def __init__(self, engine: Engine, view: View, query: Query, current: bool) -> None:
-        self._engine, self._view, self._query = engine, view, query
+    def __init__(
+        self, engine: Engine, view: View, query: Query, current: bool, steering: Steering | None = None
+    ) -> None:
+        self._engine, self._view, self._query, self._steering = engine, view, query, steering
         self._skipping = current and not query.exhaustive
         self._possible = view.statistics.every_shard
         self._answers: list[Answer] = []
@@ -95,7 +106,10 @@ class Plan:
         signals = read_signals(self._view, compiled, tuple(weights) != DEFAULT_WEIGHTS)
         known = signals.probabilities(weights)
         probabilities = among(bundle.model.prior if known is None else known, self._possible)
-        count = shards_to_search(bundle.model, probabilities, query.top, query.coverage, tuning and tuning.cutoffs)
+        coverage = query.coverage
+        if self._steering and not query.needs_every_match:
+            coverage = self._steering.coverage(compiled.shape)
+        count = shards_to_search(bundle.model, probabilities, query.top, coverage, tuning and tuning.cutoffs)
         order = (-probabilities).argsort(kind="stable").tolist()
         if query.exhaustive or (query.needs_every_match and compiled.needs_dfs):
             return order, list(order)  # DFS is as good as the share of the corpus that it counts
@@ -161,6 +175,8 @@ class Plan:
 
         # Under DFS, fewer shards would have other statistics.
         shards = list(chosen if fewer is None or compiled.needs_dfs else fewer)
+        if self._steering:  # before the body is written, which for many shards takes a while
+            self._steering.approve(len(shards), query.needs_scores and compiled.node.local, compiled.needs_dfs)
         body, dfs, approximate = written(shards)
         self._approximate |= approximate
         preference = f"mico{zlib.crc32(' '.join(compiled.notes.texts).encode(errors='replace'))}"

@@ -53,6 +53,7 @@ class Outcome(NamedTuple):
 
     written: list[str]
     rejected: list[Rejection]
+    batch: str = ""  # its opening's id
     taken_over: bool = False
 
 
@@ -68,7 +69,7 @@ class ShardWriter:
 
     def prepare(self, writes: Sequence[Write]) -> Batch:
         """At most one write for each id. This changes no document."""
-        copies = self._copies([write.id for write in writes])
+        copies = self.copies([write.id for write in writes])
         current = newest_copies(copies)
         documents, rejected = {}, []
         for write in writes:
@@ -108,13 +109,13 @@ class ShardWriter:
         try:
             landed = self._write(batch, opening, rejected)
             if close(self._journal, opening, landed):
-                return Outcome(list(landed), rejected)
+                return Outcome(list(landed), rejected, opening.id)
         except MicoError:
             if opening.id in self._journal.read().open:
                 raise
         closing = next(each for each in self._journal.since(opening.position) if each.closes == opening.id)
         self._remove_late_writes(opening)
-        return Outcome(closing.written, rejected, taken_over=True)
+        return Outcome(closing.written, rejected, opening.id, taken_over=True)
 
     def _opening(self, batch: Batch, position: int, carried: bool, lease: float) -> Entry | None:
         """For the ids that no other batch has touched since they were read."""
@@ -168,7 +169,7 @@ class ShardWriter:
             if changes := [Change(n, each.id, None, opening.version + 2) for each in intents for n in each.shards]:
                 self._engine.apply(self._generation, changes)
 
-    def _copies(self, ids: Sequence[str]) -> list[Copy]:
+    def copies(self, ids: Sequence[str]) -> list[Copy]:
         holders = [self._view.statistics.id_holders(key) for key in ids]
         if None in holders:
             return self._engine.locate(self._generation, ids, sources=True)

@@ -58,6 +58,7 @@ class Report:
     written: int = 0
     found: int = 0  # of the ids that were written, those that had a document
     rejected: list[Rejection] = field(default_factory=list)
+    batches: list[str] = field(default_factory=list)  # the ids of their openings in the journal
     textless: list[str] = field(default_factory=list)
 
 
@@ -135,6 +136,7 @@ class Writer:
             report.written += len(outcome.written)
             report.found += len({copy.id for copy in batch.copies}.intersection(outcome.written))
             report.rejected += outcome.rejected
+            report.batches += filter(None, [outcome.batch])
             report.textless += sorted(batch.textless.intersection(outcome.written))
             for key in (*outcome.written, *(rejection.id for rejection in outcome.rejected)):
                 waiting.pop(key, None)

@@ -48,6 +48,7 @@ def test_a_template_is_overridden(cluster, name, shop_model, kind, caplog):
         ({"mappings": {"_source": {"excludes": ["price"]}}}, "_source"),
         ({"mappings": {"properties": {"brand": {"type": "keyword", "index": False}}}}, "index of brand"),
         ({"settings": {"analysis": {"analyzer": {"default_search": {"type": "keyword"}}}}}, "analyzer default_search"),
+        ({"settings": {"analysis": {"analyzer": {"default": {"type": "english"}}}}}, "analyzer default"),
         ({"settings": {"analysis": {"tokenizer": {"standard": {"type": "keyword"}}}}}, "tokenizer standard"),
     ],
 )
@@ -56,7 +57,7 @@ def test_a_template_that_would_change_results_stops_the_build(newest, name, shop
         template(newest, name, "_template", body),
         pytest.raises(EngineError, match=f"changes (the )?{named} in mico-"),
     ):
-        newest.index(name, DOCUMENTS.values(), model=shop_model)
+        newest.index(name, DOCUMENTS.values(), model=shop_model, mapping={"properties": {"title": {"type": "text"}}})
     assert not newest.stored(name)
 
 

@@ -257,18 +257,6 @@ def test_a_field_with_too_many_terms_is_flagged_and_never_skipped(newest, shop_m
     copy.assert_same({"query": {"bool": {"must": match("guitar"), "should": {"term": {"brand": "acme"}}}}})
 
 
-def test_an_analyzer_from_the_clusters_templates_is_followed(newest, shop_model, name):
-    template = {"settings": {"analysis": {"analyzer": {"default": {"type": "english"}}}}}
-    newest.call("PUT", f"/_index_template/{name}", {"index_patterns": [f"mico-{name}.*"], "template": template})
-    try:
-        newest.index(name, model=shop_model, mapping={"properties": {"text": {"type": "text"}}})
-    finally:
-        newest.call("DELETE", f"/_index_template/{name}")
-    assert newest.client(name).count(body={"query": match("guitars")}) == sum(
-        "guitar" in each["text"] for each in DOCUMENTS
-    )
-
-
 def test_an_empty_shard_costs_no_field_its_statistics(newest, shop_model, name, caplog):
     mapping = {
         "settings": {"analysis": {"normalizer": {"lower": {"filter": ["lowercase"]}}}},

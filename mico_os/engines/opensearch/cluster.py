@@ -59,6 +59,11 @@ class Cluster:
         else:
             raise UsageError("engine must be an opensearchpy.OpenSearch object; AsyncClient takes AsyncOpenSearch too")
 
+    @property
+    def signs_in(self) -> bool:
+        """Whether it sends credentials. The application's own object may."""
+        return not self._owned or self._options.signs_in
+
     def _own_transport(self) -> Any:
         if self._process != os.getpid():
             # The parent's sockets must not be shared. The application's own object is left as it is.

@@ -38,6 +38,7 @@ class TransportOptions(NamedTuple):
     for_asyncio: Json  # those that differ there
     place: str
     secrets: list[str]
+    signs_in: bool
 
 
 def transport_options(url: str, auth: Auth | None) -> TransportOptions:
@@ -72,7 +73,7 @@ def transport_options(url: str, auth: Auth | None) -> TransportOptions:
         "retry_on_timeout": True,  # with no retries, this only makes it pass over a node that hung
     }
     if any(host["use_ssl"] for host in hosts):
-        arguments["ssl_context"] = _tls_context(auth)
+        arguments["ssl_context"] = tls_context(auth)
     if sum(map(bool, (auth.username, auth.api_key, auth.aws_region))) > 1:
         raise UsageError("choose one way to sign in: a user name, an API key or an AWS region")
     token, for_asyncio = "", dict[str, Any]()
@@ -87,7 +88,9 @@ def transport_options(url: str, auth: Auth | None) -> TransportOptions:
             raise UsageError("the API key holds a character that cannot be sent in a header")
         arguments["headers"] = {"authorization": f"ApiKey {token}"}
     secrets = [each for each in (token, auth.password, auth.api_key) if each]
-    return TransportOptions(arguments, for_asyncio, ",".join(places), secrets)
+    return TransportOptions(
+        arguments, for_asyncio, ",".join(places), secrets, bool(token or auth.aws_region or auth.client_cert)
+    )
 
 
 def _addresses(url: str) -> list[str]:
@@ -100,7 +103,7 @@ def _base64(text: str) -> str:
     return base64.b64encode(text.encode(errors="surrogateescape")).decode()
 
 
-def _tls_context(auth: Auth) -> ssl.SSLContext:
+def tls_context(auth: Auth) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=auth.ca_file)
     except OSError as error:

@@ -72,22 +72,24 @@ def line_chart(
     x_label: str,
     y_label: str,
     x_format: Formatter = plain,
+    y_format: Formatter = percent,
     log_x: bool = False,
+    height: int = 320,
 ) -> str:
     """An `<svg>` element, fit for a page or a file of its own. Axes start at 0; `log_x` leaves out points at 0."""
     series = [Series(line.name, [point for point in line.points if point.x > 0 or not log_x]) for line in series]
     legend, top = _legend([line.name for line in series])
     points = [point for line in series for point in line.points]
     across = _Axis([point.x for point in points], _LEFT, _RIGHT, log_x)
-    up = _Axis([point.y for point in points], top + 320, top)
-    parts = [legend, _frame(up, percent, x_label, y_label)]
+    up = _Axis([point.y for point in points], top + height, top)
+    parts = [legend, _frame(up, y_format, x_label, y_label)]
     for tick in across.ticks:
         parts += [_rule(f"M{across(tick)} {top}V{up.start}"), _text(across(tick), up.start + 20, x_format(tick))]
     # The first series matters most, so it is drawn last, on top.
     for number, line in reversed(list(enumerate(series))):
         parts.append(_stroke(number, "L".join(f"{across(x)} {up(y)}" for x, y, _ in line.points)))
         for x, y, label in line.points:
-            parts.append(_mark(number, across(x), up(y), f"{line.name}: {percent(y)} at {x_format(x)}"))
+            parts.append(_mark(number, across(x), up(y), f"{line.name}: {y_format(y)} at {x_format(x)}"))
             if label:
                 parts.append(_text(across(x) - 7, up(y) - 7, label, "end", f' fill="{_colour(number)}"'))
     return _svg(title, up.start + 52, parts)

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _KEPT_FOR_A_NAME = 4
 
 
-def _shelf(name: str) -> Path:
+def shelf_of(name: str) -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mico-os"
     return Path(os.path.expanduser(os.environ.get("MICO_OS_CACHE_DIR") or default)) / name
 
@@ -44,7 +44,7 @@ def packed(folder: Path) -> Iterator[tuple[IO[bytes], str]]:
 
 def keep(name: str, fingerprint: str, folder: Path) -> bool:
     """Copy a bundle into the cache, whole or not at all. False where the cache cannot be written."""
-    shelf = _shelf(name)
+    shelf = shelf_of(name)
     try:
         shelf.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=shelf, prefix=".") as staging:
@@ -57,7 +57,7 @@ def keep(name: str, fingerprint: str, folder: Path) -> bool:
 
 
 def open_cached(name: str, fingerprint: str, download: Callable[[], Iterator[bytes]], load: Callable[[Path], T]) -> T:
-    cached = _shelf(name) / fingerprint
+    cached = shelf_of(name) / fingerprint
     if os.path.isdir(cached):
         try:
             return load(cached)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import secrets
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -43,6 +44,17 @@ class Material(NamedTuple):
         """Those that a mapping of the user's leaves to our own analyzer."""
         is_partial = self.definition and not (self.source and self.definition is self.source.definition)
         return unmapped_text(self.definition, self.corpus.text_fields) if self.definition and is_partial else []
+
+    @property
+    def copied(self) -> Json | None:
+        """For a proxy, which follows a copy only if it has its source's own mapping and ids."""
+        if (
+            not (self.source and self.originals)
+            or self.originals.renamed
+            or self.definition is not self.source.definition
+        ):
+            return None
+        return {"id": secrets.token_hex(6), "state": self.source.state, "documents": len(self.corpus)}
 
     def language(self) -> str:
         if self.definition is None:

@@ -1,9 +1,12 @@
 """The index that `--from-index` names: its mapping, its documents, and its answers to the application's bodies."""
 
+import hashlib
 import logging
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+
+import orjson
 
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
@@ -44,20 +47,34 @@ class SourceIndex:
         settings = [each["settings"]["index"] for each in held.values()]
         pipelines = (each.get(key, "_none") for each in settings for key in ("default_pipeline", "final_pipeline"))
         self.pipelines = sorted(set(pipelines) - {"_none"})
-        self._catalog = Catalog(self.definition["mappings"], {})
+        self.indices = sorted(held)
+        self.shards, self.window = (
+            int(settings[0]["number_of_shards"]),
+            int(settings[0].get("max_result_window", 10_000)),
+        )
+        # It changes when the name comes to stand for another index, and with the mapping or the analysis.
+        described = [[each["uuid"] for each in settings], self.definition]
+        self.state = hashlib.sha256(orjson.dumps(described, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+        self.obstacle = _obstacle(name, held)
+
+    def count(self) -> int:
+        return int(self._cluster.call("GET", f"/{self._path}/_count")["count"])
+
+    def fetch_options(self) -> Json:
+        """From 9.2, Elasticsearch leaves vectors out unless asked. Other engines do not know the option."""
+        asked = {"_source": {"exclude_vectors": False}}
+        with tolerating(400):
+            if self._vector_fields():
+                self._cluster.call("POST", f"/{self._path}/_search", asked | {"size": 0})
+                return asked
+        return {}
 
     def documents(self) -> Iterator[Original]:
-        options = None
-        if self._vector_fields():
-            # From 9.2, Elasticsearch leaves vectors out unless asked. Other engines do not know the option.
-            with tolerating(400):
-                asked = {"_source": {"exclude_vectors": False}}
-                self._cluster.call("POST", f"/{self._path}/_search", asked | {"size": 0})
-                options = asked
-        return map(original_of, scroll(self._cluster, self._path, options=options))
+        return map(original_of, scroll(self._cluster, self._path, options=self.fetch_options()))
 
     def _vector_fields(self) -> list[Field]:
-        return [each for each in self._catalog.fields.values() if each.options.get("type") in VECTOR_TYPES]
+        fields = Catalog(self.definition["mappings"], {}).fields
+        return [each for each in fields.values() if each.options.get("type") in VECTOR_TYPES]
 
     def corpus(
         self, definition: Json, read: ReadOptions | None, like: Layout | None, bodies: Sequence[Json], kept: Originals
@@ -113,3 +130,15 @@ class SourceIndex:
         if not is_complete(response):
             raise EngineError(f"some shards of {self.name} did not answer")
         return [(sys.intern(hit["_id"]), hit["_score"]) for hit in response["hits"]["hits"]]
+
+
+def _obstacle(name: str, held: Json) -> str | None:
+    """Why a copy could not answer searches in the name's place."""
+    first = next(iter(held.values()))
+    if len(held) > 1 or "data_stream" in first:
+        return "several indices"
+    if first.get("aliases", {}).get(name, {}).keys() & {"filter", "search_routing"}:
+        return "filtered alias"
+    if first["settings"]["index"].get("search", {}).get("default_pipeline", "_none") != "_none":
+        return "search pipeline"
+    return None

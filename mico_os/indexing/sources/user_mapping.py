@@ -47,6 +47,8 @@ def definition_of(given: Any, what: str) -> Json:
     """Takes the body of `PUT /index`, the answer of `GET /index`, or bare mappings."""
     if isinstance(given, dict) and "properties" in given:
         given = {"mappings": given}
+    if isinstance(given, dict) and "mappings" in given:
+        given = {key: value for key, value in given.items() if key != "data_stream"}
     if not isinstance(given, dict) or not given or not all(isinstance(each, dict) for each in given.values()):
         raise InputError(f'{what} must be a JSON object with "mappings", and optionally "settings"')
     if not given.keys() <= {"mappings", "settings", "aliases"}:

@@ -1,0 +1,85 @@
+"""`mico-os serve`."""
+
+import importlib.util
+import os
+from typing import Any
+
+import click
+
+from mico_os.errors import UsageError
+from mico_os.model.model import DEFAULT_COVERAGE
+
+from .engine_options import engine_options
+from .output import show_progress
+from .sections import Sectioned
+
+_NEEDED = ("httptools", "prometheus_client", "uvicorn")
+_SHARE = click.FloatRange(0, 1)
+
+
+def _address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdecimal() and int(port) < 65536):
+        raise UsageError(f"--listen takes a host and a port, such as 127.0.0.1:9201, not {text!r}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+@click.command(cls=Sectioned)
+@click.argument("indices", metavar="INDEX...", nargs=-1, required=True)
+@click.option("--listen", default="127.0.0.1:9201", show_default=True, metavar="HOST:PORT", help="Where to listen.")
+@click.option("--shards", type=click.IntRange(1), metavar="K", help="Shards of each copy. Default: by its size.")
+@click.option(
+    "--coverage",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=DEFAULT_COVERAGE,
+    show_default=True,
+    metavar="P",
+    help="The share of the source's hits to keep, on average.",
+)
+@click.option("--shadow", is_flag=True, help="Let the source answer everything, and measure what the shards would do.")
+@click.option("--exact-totals", is_flag=True, help="Count all matches, for an application that ignores `relation`.")
+@click.option(
+    "--max-lag",
+    type=click.FloatRange(1),
+    default=5.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="The source answers while the copy is further behind.",
+)
+@click.option(
+    "--sample",
+    type=_SHARE,
+    default=0.02,
+    show_default=True,
+    metavar="P",
+    help="The share of searches to check against the source.",
+)
+@click.option("--record/--no-record", default=True, help="Keep a sample of search bodies to train on. Default: on.")
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 256),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Processes that take requests.",
+)
+@click.option("--tls-cert", metavar="FILE", help="Serve HTTPS with this certificate.")
+@click.option("--tls-key", metavar="FILE", help="Its private key, if that is a file of its own.")
+@engine_options
+def serve(indices: tuple[str, ...], listen: str, where: dict[str, Any], **options: Any) -> None:
+    """Stand between an application and its cluster, and answer searches of each INDEX from a few shards.
+
+    An INDEX may be an alias. It stays the truth, and is only read: a copy is built and follows it. Every other
+    request passes through, so the application changes only its URL.
+    """
+    if not (url := where["url"] or os.environ.get("MICO_OS_URL")) or where["data_dir"]:
+        raise UsageError("serve stands in front of a cluster: give --url, and no --data-dir")
+    if not all(map(importlib.util.find_spec, _NEEDED)):
+        raise UsageError('serve needs an extra: run pip install ".[serve]" in a clone of mico-os')
+    from mico_os.proxy import settings, supervisor
+
+    host, port = _address(listen)
+    names = tuple(dict.fromkeys(indices))
+    supervisor.serve(
+        settings.Serving(names=names, url=url, auth=where["auth"], host=host, port=port, **options), show_progress
+    )

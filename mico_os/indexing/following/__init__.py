@@ -1,0 +1,1 @@
+"""Keeps a copy equal to an index that others write to."""

@@ -1,0 +1,126 @@
+"""What the follower has seen of the source: each document's shard and sequence number, and the ids still to be copied.
+
+It is a cache on local disk. Without it, the follower compares every document once.
+"""
+
+import collections
+import contextlib
+import sqlite3
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from filelock import FileLock
+
+BUCKET = 1024  # sequence numbers, which are counted together. One request lists a bucket
+_FORMAT = 1
+_TABLES = """
+pragma journal_mode = wal;
+pragma synchronous = normal;
+create table if not exists seen (shard integer, number integer, id text, primary key (shard, number)) without rowid;
+create unique index if not exists seen_by_id on seen (id, shard);
+create table if not exists owed (id text primary key) without rowid;
+create table if not exists place (slot integer primary key, copy text, position integer, entry text);
+"""
+
+
+class Tally(NamedTuple):
+    """Of some sequence numbers. A write raises the sum and a delete lowers the count, so no change keeps both."""
+
+    documents: int = 0
+    total: int = 0
+
+
+class Ledger:
+    def __init__(self, file: Path, copy: str) -> None:
+        """`copy` names the build. A ledger of another build, or of another format, is begun anew."""
+        self._copy, self._stack = f"{_FORMAT} {copy}", contextlib.ExitStack()
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            self._stack.enter_context(FileLock(f"{file}.lock", timeout=0))
+            try:
+                self._open(file)
+            except sqlite3.DatabaseError:
+                file.unlink()
+                self._open(file)
+        except (OSError, sqlite3.Error):  # the cache is read-only, or another process holds the file
+            self._open("")
+
+    def _open(self, file: Path | str) -> None:
+        self._database = self._stack.enter_context(contextlib.closing(sqlite3.connect(file)))
+        self._database.executescript(_TABLES)
+        place = self._database.execute("select position, entry from place where copy = ?", (self._copy,)).fetchone()
+        # The position and id of the journal's entry up to which every write to the copy is accounted for.
+        self.place: tuple[int, str] | None = place
+        if place is None:
+            self.clear()
+        self._buckets: dict[int, dict[int, Tally]] = collections.defaultdict(dict)
+        for shard, bucket, *tally in self._database.execute(
+            f"select shard, number / {BUCKET}, count(*), sum(number) from seen group by 1, 2"
+        ):
+            self._buckets[shard][bucket] = Tally(*tally)
+
+    def clear(self) -> None:
+        self._database.executescript("delete from place; delete from seen; delete from owed")
+        self.place, self._buckets = None, collections.defaultdict(dict)
+
+    def __len__(self) -> int:
+        return sum(tally.documents for buckets in self._buckets.values() for tally in buckets.values())
+
+    def top(self, shard: int) -> int:
+        (highest,) = self._database.execute("select max(number) from seen where shard = ?", (shard,)).fetchone()
+        return -1 if highest is None else int(highest)
+
+    def tallies(self, shard: int, low: int, high: int, width: int) -> dict[int, Tally]:
+        """By the start of each range of `width` numbers. All three are multiples of BUCKET."""
+        counts, totals = collections.Counter[int](), collections.Counter[int]()
+        for bucket, tally in self._buckets[shard].items():
+            if tally.documents and low <= (start := bucket * BUCKET) < high:
+                counts[start - start % width] += tally.documents
+                totals[start - start % width] += tally.total
+        return {start: Tally(counts[start], totals[start]) for start in counts}
+
+    def note(self, shard: int, low: int, high: int, listed: Sequence[tuple[int, str]]) -> None:
+        """The numbers and ids that a shard now has in a range. Those that differ from what was seen are owed."""
+        run = self._database.execute
+        held = set(
+            run("select number, id from seen where shard = ? and number >= ? and number < ?", (shard, low, high))
+        )
+        new, gone = set(listed) - held, held.difference(listed)
+        for _, key in new:
+            gone.update(run("select number, id from seen where id = ? and shard = ?", (key, shard)))
+        new = {(number, key) for key, number in {key: number for number, key in sorted(new)}.items()}
+        with self._database:
+            self._database.executemany("delete from seen where shard = ? and number = ?", [(shard, n) for n, _ in gone])
+            self._database.executemany("insert into seen values (?, ?, ?)", [(shard, *row) for row in sorted(new)])
+            self._database.executemany("insert or ignore into owed values (?)", [(key,) for _, key in new | gone])
+        for sign, rows in ((-1, gone), (1, new)):
+            for number, _ in rows:
+                count, total = self._buckets[shard].get(number // BUCKET, Tally())
+                self._buckets[shard][number // BUCKET] = Tally(count + sign, total + sign * number)
+                if not count + sign:
+                    del self._buckets[shard][number // BUCKET]
+
+    def owe(self, ids: Iterable[str], place: tuple[int, str] | None = None) -> None:
+        with self._database:
+            self._database.executemany("insert or ignore into owed values (?)", ((key,) for key in ids))
+            if place and place != self.place:
+                self._database.execute("replace into place values (0, ?, ?, ?)", (self._copy, *place))
+                self.place = place
+
+    def owe_all(self) -> None:
+        with self._database:
+            self._database.execute("insert or ignore into owed select id from seen")
+
+    def knows(self, key: str) -> bool:
+        return self._database.execute("select 1 from seen where id = ?", (key,)).fetchone() is not None
+
+    def owed(self, most: int) -> list[str]:
+        return [key for (key,) in self._database.execute("select id from owed limit ?", (most,))]
+
+    def settle(self, ids: Iterable[str]) -> None:
+        with self._database:
+            self._database.executemany("delete from owed where id = ?", ((key,) for key in ids))
+
+    def close(self) -> None:
+        self._stack.close()

@@ -1,0 +1,87 @@
+"""What the proxies of one name tell each other, through three small documents in its control index."""
+
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.engines.opensearch.faults import Fault, reason_of, tolerating
+from mico_os.engines.steps import Request
+from mico_os.generations.manifest import check_format
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
+from mico_os.records import Json
+
+FORMAT = 1
+_FOLLOWER, _BARRIER, _STANDBY = "note-follower", "note-barrier", "note-standby"
+_SECONDS = 3  # a note that comes later is of no use
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How the copy stands, as the proxy that follows says."""
+
+    owner: str | None = None  # that proxy
+    obstacle: str | None = "starting"  # why the source must answer
+    task: str | None = None  # a build or sync that is running
+    copy: str | None = None  # the build that is followed
+    generation: str | None = None
+    position: int = 0  # of the journal, when the copy was last equal to the source
+    barrier: int = -1  # the last one that came before that
+    lag: float = 0.0  # seconds from then to this note
+    documents: int = 0
+    # Of the source:
+    index: str = ""
+    shards: int = 1
+    window: int = 0  # its limit on from + size
+    names: list[str] = field(default_factory=list)  # its own, and its aliases
+
+
+class Read(NamedTuple):
+    standing: Standing
+    token: Json | None  # changes with each write of the standing
+    barrier: int  # rises when a write through a proxy must be seen by the next search
+    standby: int  # rises while some proxy is waiting to follow
+
+
+class Notes:
+    """Each call is one attempt: its caller comes again soon."""
+
+    def __init__(self, cluster: Cluster, control_index: str) -> None:
+        self._cluster, self._index = cluster, control_index
+
+    def read(self) -> Read:
+        request = Request("POST", f"/{self._index}/_mget", {"ids": [_FOLLOWER, _BARRIER, _STANDBY]}, timeout=_SECONDS)
+        follower, barrier, standby = documents = self._cluster.send_once(request)["docs"]
+        for error in (each["error"] for each in documents if "error" in each):
+            if error.get("type") != "index_not_found_exception":
+                raise Fault(f"{self._index} cannot be read: {reason_of(error)}")
+        standing, token = Standing(), None
+        if follower.get("found"):
+            stored = follower["_source"]["mico_note"]
+            check_format(stored, FORMAT, f"the follower's note in {self._index}")
+            standing = Standing(**stored["standing"])
+            token = {"if_seq_no": str(follower["_seq_no"]), "if_primary_term": str(follower["_primary_term"])}
+        return Read(standing, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
+
+    def publish(self, standing: Standing, token: Json | None) -> Json | None:
+        """Compare and swap. Returns the next token, or None if another proxy came first."""
+        with tolerating(409):
+            written = self._put(_FOLLOWER, {"standing": asdict(standing)}, token or {"op_type": "create"})
+            return {"if_seq_no": str(written["_seq_no"]), "if_primary_term": str(written["_primary_term"])}
+        return None
+
+    def raise_barrier(self) -> None:
+        with tolerating(404):  # nothing is built, so the source answers anyway
+            self._put(_BARRIER, {}, {})
+
+    def stand_by(self) -> None:
+        self._put(_STANDBY, {}, {})
+
+    def _put(self, identifier: str, note: Json, condition: Json) -> Json:
+        alias, document = control_alias(self._index), {"kind": "note", "mico_note": {"format": FORMAT, **note}}
+        request = Request("PUT", f"/{alias}/_doc/{identifier}", document, WRITE_PARAMS | condition, _SECONDS)
+        try:
+            return self._cluster.send_once(request)
+        except Fault as fault:
+            if fault.status != 404 or not mend_alias(self._cluster, self._index, alias):
+                raise
+        return self._cluster.send_once(request)

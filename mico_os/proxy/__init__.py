@@ -1,0 +1,1 @@
+"""HTTP in and out: `mico-os serve`, between an application and its cluster."""

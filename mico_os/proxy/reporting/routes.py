@@ -1,0 +1,108 @@
+"""`/_mico/health`, `/_mico/metrics` and `/_mico/status`. None of them shows a query, a document or an error's text."""
+
+import collections
+import time
+from collections.abc import Mapping
+
+import orjson
+
+from mico_os.proxy.exchange import Exchange
+from mico_os.proxy.reporting import metrics
+from mico_os.proxy.reporting.page import Moment, status_page
+from mico_os.proxy.searching.declined import Declined
+from mico_os.proxy.searching.served import Served
+from mico_os.proxy.settings import Serving
+from mico_os.records import Json
+
+PREFIX = "_mico"
+MOMENT_SECONDS = 5
+_MOMENTS = 3600 // MOMENT_SECONDS
+
+
+class Routes:
+    def __init__(self, serving: Serving, served: Mapping[str, Served]) -> None:
+        self._serving, self._served = serving, served
+        self._history = {name: collections.deque[Moment](maxlen=_MOMENTS) for name in served}
+
+    def note_moment(self) -> None:
+        totals = metrics.totals()
+        for name, served in self._served.items():
+            self._history[name].append(Moment(time.monotonic(), totals[name], served.freshness.lag))
+
+    async def answer(self, exchange: Exchange) -> None:
+        route, status, kind = "/".join(exchange.parts[1:]), 200, "application/json"
+        if route not in ("health", "metrics", "status"):
+            return await exchange.refuse(404, "mico_os_exception", "the routes are health, metrics and status")
+        if exchange.method not in ("GET", "HEAD"):
+            return await exchange.refuse(405, "mico_os_exception", "this route takes GET", [(b"allow", b"GET, HEAD")])
+        if route == "metrics":
+            kind, body = "text/plain; version=0.0.4", self._metrics()
+        elif route == "health":
+            # Whoever answers, searches succeed as long as the cluster can be reached.
+            is_well = any(each.freshness.is_reachable for each in self._served.values())
+            states = {name: self._state(each)[0] for name, each in self._served.items()}
+            status = 200 if is_well else 503
+            body = orjson.dumps({"status": "ok" if is_well else "the cluster cannot be reached", "indices": states})
+        elif (
+            exchange.params.get("format", "html" if b"text/html" in exchange.by_name.get(b"accept", b"") else "")
+            == "html"
+        ):
+            kind, body = "text/html", status_page(self._status(), self._history).encode()
+        else:
+            body = orjson.dumps(self._status(), option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+        headers = [(b"content-type", f"{kind}; charset=utf-8".encode()), (b"cache-control", b"no-store")]
+        return await exchange.answer(status, [*headers, (b"x-content-type-options", b"nosniff")], body)
+
+    def _state(self, served: Served) -> tuple[str, str | None]:
+        """Who would answer an ordinary search now, and if the source, why."""
+        try:
+            served.freshness.fresh()
+        except Declined as declined:
+            return "source", declined.reason
+        return ("source", "shadow") if self._serving.shadow else ("shards", None)
+
+    def _metrics(self) -> bytes:
+        served = self._served.items()
+        lags = [(name, lag) for name, each in served if (lag := each.freshness.lag) is not None]
+        fresh = [(name, float(self._state(each)[1] in (None, "shadow"))) for name, each in served]
+        return metrics.exposition(
+            {
+                ("mico_lag_seconds", "How far the copy may be behind its source."): lags,
+                ("mico_copy_ready", "1 while the copy is fresh enough to answer."): fresh,
+            }
+        )
+
+    def _status(self) -> Json:
+        totals = metrics.totals()
+        indices = {name: self._status_of(each, totals[name]) for name, each in self._served.items()}
+        return {"shadow": self._serving.shadow, "coverage": self._serving.coverage, "indices": indices}
+
+    def _status_of(self, served: Served, totals: metrics.Totals) -> Json:
+        standing, (state, reason), view = served.freshness.standing, self._state(served), served.freshness.view
+
+        def split(counts: collections.Counter[str]) -> Json:
+            reasons = {key: count for key, count in counts.most_common() if key}
+            return {"shards": counts[""], "source": sum(reasons.values()), "reasons": reasons}
+
+        def milliseconds(side: str) -> float | None:
+            return (seconds := totals.mean(f"{side}_search_seconds")) and 1000 * seconds
+
+        return {
+            "served": state,
+            "reason": reason,
+            "lag_seconds": served.freshness.lag,
+            "follows": standing.owner == self._serving.identity,
+            "task": standing.task,
+            "source_index": standing.index or None,
+            "generation": standing.generation,
+            "documents": standing.documents,
+            "shards": view and view.generation.shards,
+            "searches": split(totals.answers),
+            "trials": split(totals.trials),
+            "samples": int(totals.sums["overlap_count"]),
+            "overlap": totals.mean("overlap"),
+            "mean_shards": totals.mean("shards_searched"),
+            "documents_share": totals.mean("documents_share"),
+            "highest_coverage": served.highest_coverage,
+            "mean_ms": {side: milliseconds(side) for side in ("shards", "source")},
+        }

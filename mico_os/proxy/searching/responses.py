@@ -1,0 +1,98 @@
+"""The shards' response, as the source would have sent it. Documents and facets keep the engine's own spelling."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from mico_os.engines.verbatim import FRACTIONS_UNTOUCHED
+from mico_os.generations.catalog import matcher
+from mico_os.indexing.following.notes import Standing
+from mico_os.proxy.searching.asked import Asked, Presentation
+from mico_os.records import Json
+
+_PARTS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_HITS = msgspec.json.Decoder(list[dict[str, msgspec.Raw]])
+_READ_OF_A_HIT = ("_id", "_index", "_score", "sort")  # by the search itself
+_NOTHING = object()
+_OF_OUR_SHARDS = ("num_reduce_phases", "terminated_early")
+
+
+def read_search(text: bytes) -> Json:
+    """A search's response, with whatever a search does not look at left unparsed."""
+    decode = msgspec.json.decode
+    response: Json = _PARTS.decode(text)
+    for key, raw in response.items():
+        if key != "hits":
+            response[key] = FRACTIONS_UNTOUCHED.decode(raw)
+            continue
+        found = response[key] = {
+            name: (_HITS.decode if name == "hits" else decode)(each) for name, each in _PARTS.decode(raw).items()
+        }
+        for hit in found["hits"]:
+            for name in _READ_OF_A_HIT:
+                if name in hit:
+                    hit[name] = decode(hit[name])
+    return response
+
+
+def shards_of(standing: Standing) -> Json:
+    return {"total": standing.shards, "successful": standing.shards, "skipped": 0, "failed": 0}
+
+
+def as_the_source(response: Json, asked: Asked, shown: Presentation, standing: Standing, milliseconds: float) -> Json:
+    hits = dict(response["hits"])
+    if asked.counted and hits["total"]["value"] > asked.counted:
+        hits["total"] = {"value": asked.counted, "relation": "gte"}
+    if shown.total_as_number:
+        hits["total"] = -1 if asked.counted == 0 else hits["total"]["value"]
+    elif asked.counted == 0:
+        del hits["total"]
+    kept = {key: value for key, value in response.items() if key not in _OF_OUR_SHARDS}
+    return kept | {"took": round(milliseconds), "_shards": shards_of(standing), "hits": hits}
+
+
+def encoded(response: Json, shard_prefix: str, index: str) -> bytes:
+    """Inner hits and top hits name their index too. The prefix has a random part, so no document holds it by chance."""
+    name = b'"_index":' + msgspec.json.encode(index)
+    return re.sub(
+        rb'"_index":"%b\.\d+"' % re.escape(shard_prefix.encode()), lambda _: name, msgspec.json.encode(response)
+    )
+
+
+def presented(text: bytes, shown: Presentation) -> bytes:
+    if shown.filter_path:
+        response = FRACTIONS_UNTOUCHED.decode(text)
+        for excluding in (False, True):
+            chosen = [path[excluding:] for path in shown.filter_path if path.startswith("-") == excluding]
+            if paths := [[step.replace("\\.", ".") for step in re.split(r"(?<!\\)\.", path)] for path in chosen]:
+                response = _filtered(response, paths, excluding)
+                response = {} if response is _NOTHING else response
+        text = msgspec.json.encode(response)
+    return msgspec.json.format(text, indent=2) + b"\n" if shown.pretty else text
+
+
+def _filtered(node: Any, paths: Sequence[Sequence[str]], excluding: bool) -> Any:
+    """As `filter_path`: what is left empty by it is left out."""
+    if not paths or not isinstance(node, dict | list) or not node:
+        return node if excluding else _NOTHING
+    if isinstance(node, list):
+        return [kept for each in node if (kept := _filtered(each, paths, excluding)) is not _NOTHING] or _NOTHING
+    left = {}
+    for key, value in node.items():
+        onward = [rest for path in paths for rest in _after(path, key)]
+        if all(onward):
+            value = _filtered(value, list(dict.fromkeys(map(tuple, onward))), excluding)
+        elif excluding:
+            continue
+        if value is not _NOTHING:
+            left[key] = value
+    return left or _NOTHING
+
+
+def _after(path: Sequence[str], key: str) -> list[Sequence[str]]:
+    """What remains to be matched of a path beneath a key. An empty path means that all of it has matched."""
+    if path[0] == "**":
+        return [path, *_after(path[1:], key)] if path[1:] else [()]
+    return [path[1:]] if path[0] == key or ("*" in path[0] and matcher(path[0]).fullmatch(key)) else []

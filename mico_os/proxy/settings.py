@@ -1,0 +1,49 @@
+"""What `mico-os serve` was asked for, as each of its processes gets it."""
+
+import re
+import secrets
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mico_os.engines.auth import Auth
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.generations.manifest import MAX_NAME_LENGTH
+from mico_os.generations.opensearch.engine import OpenSearchEngine
+from mico_os.model.model import DEFAULT_COVERAGE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Serving:
+    names: tuple[str, ...]
+    url: str = field(repr=False)  # it may hold a password
+    auth: Auth
+    host: str = "127.0.0.1"
+    port: int = 9201
+    shards: int | None = None
+    coverage: float = DEFAULT_COVERAGE
+    shadow: bool = False
+    exact_totals: bool = False
+    max_lag: float = 5.0
+    sample: float = 0.02
+    record: bool = True
+    workers: int = 1
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    folder: Path = Path()  # private to this run
+    identity: str = field(default_factory=lambda: secrets.token_hex(6))  # among the proxies of a cluster
+
+    def engine(self, name: str) -> OpenSearchEngine:
+        """With the proxy's own credentials."""
+        return OpenSearchEngine(copy_name(name), Cluster(self.url, self.auth))
+
+    def recorded(self, name: str) -> Path:
+        return self.folder / "bodies" / copy_name(name)
+
+
+def copy_name(name: str) -> str:
+    """The index's own name, unless that has characters which ours cannot."""
+    plain = re.sub(r"[^a-z0-9._-]", "-", name).lstrip("._-")
+    if plain == name and len(name) <= MAX_NAME_LENGTH:
+        return name
+    return f"{plain[:20]}{zlib.crc32(name.encode(errors='replace')):08x}"

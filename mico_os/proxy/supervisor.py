@@ -1,0 +1,151 @@
+"""The processes of `mico-os serve`: workers for requests, and a keeper of the copies. One that dies is replaced."""
+
+import contextlib
+import functools
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import socket
+import ssl
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from typing import Any
+
+from mico_os.engines.opensearch.faults import Fault
+from mico_os.engines.opensearch.transport_options import transport_options
+from mico_os.errors import EngineError, UsageError
+from mico_os.indexing.sources.user_mapping import index_path
+from mico_os.proxy.settings import Serving
+
+log = logging.getLogger(__name__)
+
+_CONTEXT = multiprocessing.get_context("spawn")
+_STOP_SECONDS = 25  # a little more than workers wait for requests under way
+_BACKLOG = 2048
+
+SetUp = Callable[[], None]
+
+
+def serve(serving: Serving, set_up: SetUp) -> None:
+    """Until SIGTERM or SIGINT. Each process calls `set_up` first, for its logging."""
+    _check(serving)
+    with _listening(serving) as listener, tempfile.TemporaryDirectory(prefix="mico-os-serve-") as folder:
+        serving = replace(serving, folder=Path(folder))
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+        barriers = _CONTEXT.RawArray("d", len(serving.names))
+        start = functools.partial(_start, set_up, serving.folder)
+        starters = [
+            functools.partial(start, _work, serving, number, barriers, listener) for number in range(serving.workers)
+        ]
+        starters.append(functools.partial(start, _keep, serving, set_up))
+        stop = threading.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: stop.set())
+        processes = [starter() for starter in starters]
+        host, port = listener.getsockname()[:2]
+        address = f"http{'s' * bool(serving.tls_cert)}://{f'[{host}]' if ':' in host else host}:{port}"
+        log.info("listening on %s; the status is at %s/_mico/status", address, address)
+        try:
+            while not stop.wait(0.2):
+                for at, process in enumerate(processes):
+                    if not process.is_alive() and not stop.wait(1):
+                        log.warning("a process ended with code %s, and is started again", process.exitcode)
+                        processes[at] = starters[at]()
+        finally:
+            listener.close()
+            _stop(processes)
+
+
+def _check(serving: Serving) -> None:
+    """What can be told at once. A cluster that is down, or an index that is not there yet, is waited for."""
+    for name in serving.names:
+        index_path(name)
+    for host in transport_options(serving.url, serving.auth).arguments["hosts"]:
+        if host["port"] == serving.port and host["host"] in (serving.host, "localhost", "127.0.0.1", "::1"):
+            raise UsageError("--url names the proxy itself; it must name the cluster")
+    if serving.tls_cert or serving.tls_key:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
+                serving.tls_cert or "", serving.tls_key, password=""
+            )
+        except OSError as error:
+            raise UsageError(f"cannot use the certificate {serving.tls_cert} with its key: {error.strerror}") from None
+    with contextlib.closing(serving.engine(serving.names[0])) as engine:
+        try:
+            engine.store.read(hurry=True)
+        except Fault as fault:
+            if fault.status in (401, 403):
+                raise EngineError(f"the proxy needs credentials of its own, to build with: {fault}") from None
+            if fault.kind == "tls":
+                raise
+            log.warning("%s", fault)
+
+
+def _listening(serving: Serving) -> socket.socket:
+    family = socket.AF_INET6 if ":" in serving.host else socket.AF_INET
+    try:
+        return socket.create_server((serving.host, serving.port), family=family, backlog=_BACKLOG)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise UsageError(f"cannot listen on {serving.host}:{serving.port}: {cause}") from None
+
+
+def _start(set_up: SetUp, folder: Path | None, target: Callable[..., None], *arguments: Any) -> BaseProcess:
+    process = _CONTEXT.Process(target=_run_child, args=(set_up, folder, target, arguments))
+    process.start()
+    return process
+
+
+def _run_child(set_up: SetUp, folder: Path | None, target: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+    def end_with_parent() -> None:
+        """One that was killed cannot tell its children to stop."""
+        parent = multiprocessing.parent_process()
+        assert parent
+        wait([parent.sentinel])
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)  # it holds recorded bodies
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all, and the parent stops us in order
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    set_up()
+    target(*arguments)
+
+
+def _stop(processes: list[BaseProcess]) -> None:
+    deadline = time.monotonic() + _STOP_SECONDS
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        process.join(max(deadline - time.monotonic(), 0))
+        process.kill()
+
+
+def _work(*arguments: Any) -> None:
+    from mico_os.proxy.worker import work  # here, so that metrics begin in the folder that all workers share
+
+    work(*arguments)
+
+
+def _keep(serving: Serving, set_up: SetUp) -> None:
+    from mico_os.indexing.following.keeper import Copying, Keeper
+
+    stop, where, threads = threading.Event(), {"url": serving.url, "auth": serving.auth}, []
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    for name in serving.names:
+        copying = Copying(name, where, serving.shards, serving.recorded(name))
+        keeper = Keeper(serving.engine(name), copying, serving.identity, functools.partial(_start, set_up, None), stop)
+        threads.append(threading.Thread(target=keeper.run))
+        threads[-1].start()
+    for thread in threads:
+        thread.join()
