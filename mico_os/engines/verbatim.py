@@ -34,6 +34,7 @@ class _Document(TypedDict, total=False):
     _index: str
     _routing: str
     _source: msgspec.Raw
+    _seq_no: int
     _version: int
     sort: Any
     found: bool

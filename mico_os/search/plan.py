@@ -209,7 +209,9 @@ class Plan:
         documents, largest = sum(searched), max(searched, default=0)
         all_documents, largest_of_all = self._view.bundle.exhaustive_cost
         total = response["hits"]["total"]
-        whole = self._is_whole(shards) and not response.get("terminated_early")
+        # OpenSearch 3 also says "terminated early" of a search for no hits, which has counted them all.
+        cut_short = "terminate_after" in self._query.options and response.get("terminated_early")
+        whole = self._is_whole(shards) and not cut_short
         if not whole:
             total["relation"] = "gte"  # also for code that reads the raw response
         return Result(

@@ -33,7 +33,11 @@ def request(url, method, path, body=None, headers=None, tls=None):
     if isinstance(body, list | dict):
         body = "".join(json.dumps(line) + "\n" for line in (body if isinstance(body, list) else [body])).encode()
     host = urlsplit(url).netloc.rpartition("@")[2]
-    connection = http.client.HTTPSConnection(host, timeout=60, context=tls) if tls else http.client.HTTPConnection(host, timeout=60)
+    connection = (
+        http.client.HTTPSConnection(host, timeout=60, context=tls)
+        if tls
+        else http.client.HTTPConnection(host, timeout=60)
+    )
     with contextlib.closing(connection):
         connection.request(method, path, body, ({"Content-Type": "application/json"} if body else {}) | (headers or {}))
         response = connection.getresponse()
@@ -57,7 +61,10 @@ class Proxy:
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         command = [sys.executable, "-m", "mico_os_cli", "serve", *map(str, arguments), "--url", url]
         self.process = subprocess.Popen(
-            [*command, "--listen", f"127.0.0.1:{port}"], stdout=self._output, stderr=self._output, env=os.environ | (env or {})
+            [*command, "--listen", f"127.0.0.1:{port}"],
+            stdout=self._output,
+            stderr=self._output,
+            env=os.environ | (env or {}),
         )
         self.wait_for(lambda: self.process.poll() is not None or self.call("GET", "/_mico/health"))
         assert self.process.poll() is None, self.log
@@ -72,7 +79,7 @@ class Proxy:
     def status(self, name):
         return self.call("GET", "/_mico/status").json["indices"][name]
 
-    def wait_for(self, condition, seconds=120):
+    def wait_for(self, condition, seconds=90):
         return wait_for(condition, seconds, lambda: self.log)
 
     def wait_until_ready(self, name, **wanted):

@@ -112,11 +112,17 @@ class Ledger:
         with self._database:
             self._database.execute("insert or ignore into owed select id from seen")
 
-    def knows(self, key: str) -> bool:
-        return self._database.execute("select 1 from seen where id = ?", (key,)).fetchone() is not None
+    def number_of(self, key: str) -> int:
+        """The document's sequence number, or -1 if the source has none with this id."""
+        return max(
+            (number for (number,) in self._database.execute("select number from seen where id = ?", (key,))), default=-1
+        )
 
-    def owed(self, most: int) -> list[str]:
-        return [key for (key,) in self._database.execute("select id from owed limit ?", (most,))]
+    def owed(self, after: str, most: int) -> list[str]:
+        return [
+            key
+            for (key,) in self._database.execute("select id from owed where id > ? order by id limit ?", (after, most))
+        ]
 
     def settle(self, ids: Iterable[str]) -> None:
         with self._database:

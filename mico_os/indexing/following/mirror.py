@@ -81,6 +81,7 @@ class Mirror:
             self._counted = time.monotonic()
 
     def _pay(self) -> None:
+        ids = [""]
         while True:
             self._between()
             try:
@@ -90,26 +91,28 @@ class Mirror:
                 raise
             self._ledger.owe(self._foreign, self._place)
             self._foreign.clear()
-            if not (ids := self._ledger.owed(self._changes.most_fetched)):
+            if not (ids := self._ledger.owed(ids[-1], self._changes.most_fetched)):
                 return
             wanted = self._changes.fetch(ids)
             held = newest_copies(ShardWriter(self._engine, self._follower.renew()).copies(ids))
             writes = [Write(key, "delete") for key in held.keys() - wanted]
-            for key, source, routing in wanted.values():
+            for (key, source, routing), _ in wanted.values():
                 if key not in held or (held[key].source, held[key].routing) != (source, routing):
                     writes.append(Write(key, "replace", source, routing))
             report = self._writer.write(writes)
             self._own.update(report.batches)
             if report.rejected:
                 raise rejected_error(report.rejected, "so the copy is not whole")
-            self._ledger.settle(ids)
+            # A replica may have answered that is behind the one that listed the document. Then it is read again later.
+            numbers = {key: number for key, (_, number) in wanted.items()}
+            self._ledger.settle([key for key in ids if numbers.get(key, -1) >= self._ledger.number_of(key)])
 
     def _make_sizes_equal(self) -> None:
         """The build may have copied documents that were deleted before the ledger began."""
         generation = self._follower.renew().generation
         if sum(self._engine.counts(generation)) > len(self._ledger):
             hits = scroll(self._engine.cluster, f"{generation.prefix}.*", generation.shards, {"_source": False})
-            self._ledger.owe([hit["_id"] for hit in hits if not self._ledger.knows(hit["_id"])])
+            self._ledger.owe([hit["_id"] for hit in hits if self._ledger.number_of(hit["_id"]) < 0])
             self._pay()
         # Sizes also differ for a moment, when a document is deleted between being listed and being read.
         if sum(self._engine.counts(generation)) < len(self._ledger):

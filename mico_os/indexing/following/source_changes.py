@@ -42,11 +42,10 @@ class SourceChanges:
         self._signatures: dict[int, Any] = {}
         self._tops: dict[int, collections.deque[tuple[float, int]]] = collections.defaultdict(collections.deque)
         self._checked = -float("inf")
-        # Every request must reach the same copy of a shard, or a document that is listed might not be found.
-        self._preference = "mico-follower"
-        with tolerating(400):
+        self._primaries: Json = {}
+        with tolerating(400):  # Elasticsearch has no such preference, so there any copy of a shard may answer
             cluster.call("POST", f"/{self._index}/_search", {"size": 0}, {"preference": "_primary"})
-            self._preference = "_primary"
+            self._primaries = {"preference": "_primary"}
 
     def look(self) -> None:
         """Bring the ledger up to what the source could be searched for when this was called."""
@@ -143,7 +142,10 @@ class SourceChanges:
             self._between()
             lines = []
             for shard, body in searches[start : start + _SEARCHES_A_REQUEST]:
-                lines += [{"preference": f"_shards:{shard}|{self._preference}", "request_cache": False}, body]
+                lines += [
+                    {"preference": "|".join([f"_shards:{shard}", *self._primaries.values()]), "request_cache": False},
+                    body,
+                ]
             request = Request("POST", f"/{self._index}/_msearch", b"".join(encode(line) + b"\n" for line in lines))
             responses += self._cluster.send(request)["responses"]
         for response in responses:
@@ -155,16 +157,22 @@ class SourceChanges:
     def most_fetched(self) -> int:
         return max(self._page // 2, 1)
 
-    def fetch(self, ids: Iterable[str]) -> dict[str, Original]:
-        """The source's documents with these ids, of which there are at most `most_fetched`."""
-        body = {"query": {"ids": {"values": list(ids)}}, "size": self._page, **self._fetching}
-        request = Request("POST", f"/{self._index}/_search", body, {"preference": self._preference}, verbatim=True)
-        response, found = self._cluster.send(request), dict[str, Original]()
+    def fetch(self, ids: Iterable[str]) -> dict[str, tuple[Original, int]]:
+        """The source's documents, with their numbers, for these ids, of which there are at most `most_fetched`."""
+        body = {
+            "query": {"ids": {"values": list(ids)}},
+            "size": self._page,
+            "seq_no_primary_term": True,
+            **self._fetching,
+        }
+        request = Request("POST", f"/{self._index}/_search", body, self._primaries, verbatim=True)
+        response, found = self._cluster.send(request), dict[str, tuple[Original, int]]()
         if not is_complete(response, self._shards):
             raise Fault(f"some shards of {self._index} did not answer")
-        for original in map(original_of, response["hits"]["hits"]):
-            if found.setdefault(original.id, original) is not original:
-                raise InputError(f"{self._index} has the id {original.id!r} in several shards, by custom routing")
+        for hit in response["hits"]["hits"]:
+            if hit["_id"] in found:
+                raise InputError(f"{self._index} has the id {hit['_id']!r} in several shards, by custom routing")
+            found[hit["_id"]] = original_of(hit), hit["_seq_no"]
         return found
 
 

@@ -31,7 +31,8 @@ class Tasks:
         self._start = start
         self._process: BaseProcess | None = None
         self._running: str | None = None
-        self._began = self._retry_at = self._rested_at = 0.0
+        self._began = self._retry_at = 0.0
+        self._ended_at, self._took = -float("inf"), dict[str | None, float]()  # by kind of task
         self.failures = 0
 
     @property
@@ -44,12 +45,13 @@ class Tasks:
         now, self.failures = time.monotonic(), self.failures + 1 if failed else 0
         pause = min(_FIRST_RETRY_SECONDS * 2 ** min(self.failures, 20), _LONGEST_RETRY_SECONDS)
         self._retry_at = now + pause * failed
-        self._rested_at = now + max(_REST_SECONDS, _REST_FACTOR * (now - self._began))
+        self._ended_at, self._took[self._running] = now, now - self._began
         self._process = self._running = None
 
     def begin(self, what: str, work: Callable[..., None], *arguments: Any, urgent: bool = False) -> None:
         """Unless another is running, or it is too soon."""
-        if not self.running and time.monotonic() >= max(self._retry_at, 0 if urgent else self._rested_at):
+        rest = 0 if urgent else max(_REST_SECONDS, _REST_FACTOR * self._took.get(what, 0))
+        if not self.running and time.monotonic() >= max(self._retry_at, self._ended_at + rest):
             self._began, self._running = time.monotonic(), what
             self._process = self._start(_run, what, work, arguments)
 

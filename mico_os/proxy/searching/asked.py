@@ -22,7 +22,9 @@ _OF_THE_INDEX = re.compile(
 _INDEX_FIELD = re.compile(r"(?<!\w)_index(?!\w)")
 _ASKS_VERSIONS = re.compile(r"'(version|seq_no_primary_term)': True")
 
-_FLAG, _NUMBER, _ANY = re.compile("true|false|"), re.compile(r"[1-9]\d{0,8}"), re.compile(".*", re.DOTALL)
+_FLAG, _NUMBER = re.compile("true|false|"), re.compile(r"[1-9]\d{0,8}")
+_PATHS = re.compile(".{0,2000}")
+_PLAIN_DESCENT = re.compile(r"([^*-][^*]*\.)?\*\*\.[^*.]+")  # engines have rules of their own for other uses of **
 # Parameters that change nothing in a whole answer from one index that is open, with the values that an engine takes.
 _WITHOUT_EFFECT = {
     **dict.fromkeys(("ignore_unavailable", "allow_no_indices", "allow_partial_search_results", "request_cache"), _FLAG),
@@ -33,7 +35,7 @@ _WITHOUT_EFFECT = {
     "preference": re.compile("_local|[^_].*", re.DOTALL),
     "format": re.compile("json"),
 }
-_PRESENTING = {"pretty": _FLAG, "typed_keys": _FLAG, "rest_total_hits_as_int": _FLAG, "filter_path": _ANY}
+_PRESENTING = {"pretty": _FLAG, "typed_keys": _FLAG, "rest_total_hits_as_int": _FLAG, "filter_path": _PATHS}
 _OF_Q = {"df": "default_field", **{key: key for key in ("analyzer", "default_operator", "analyze_wildcard", "lenient")}}
 
 
@@ -70,7 +72,10 @@ def presentation_of(params: dict[str, str]) -> Presentation:
             taken[key] = params.pop(key)
     flags = (taken.get(key, "false") != "false" for key in ("typed_keys", "rest_total_hits_as_int", "pretty"))
     typed_keys, as_number, pretty = flags
-    return Presentation(typed_keys, as_number, pretty, [path.strip() for path in _commas(taken.get("filter_path", ""))])
+    paths = [path.strip() for path in _commas(taken.get("filter_path", ""))]
+    if any("**" in path and not _PLAIN_DESCENT.fullmatch(path) for path in paths):
+        raise Declined("parameter")
+    return Presentation(typed_keys, as_number, pretty, paths)
 
 
 def _commas(text: str) -> list[str]:

@@ -16,7 +16,6 @@ _PARTS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _HITS = msgspec.json.Decoder(list[dict[str, msgspec.Raw]])
 _READ_OF_A_HIT = ("_id", "_index", "_score", "sort")  # by the search itself
 _NOTHING = object()
-_OF_OUR_SHARDS = ("num_reduce_phases", "terminated_early")
 
 
 def read_search(text: bytes) -> Json:
@@ -49,7 +48,7 @@ def as_the_source(response: Json, asked: Asked, shown: Presentation, standing: S
         hits["total"] = -1 if asked.counted == 0 else hits["total"]["value"]
     elif asked.counted == 0:
         del hits["total"]
-    kept = {key: value for key, value in response.items() if key not in _OF_OUR_SHARDS}
+    kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
     return kept | {"took": round(milliseconds), "_shards": shards_of(standing), "hits": hits}
 
 
@@ -94,5 +93,5 @@ def _filtered(node: Any, paths: Sequence[Sequence[str]], excluding: bool) -> Any
 def _after(path: Sequence[str], key: str) -> list[Sequence[str]]:
     """What remains to be matched of a path beneath a key. An empty path means that all of it has matched."""
     if path[0] == "**":
-        return [path, *_after(path[1:], key)] if path[1:] else [()]
+        return [path, *_after(path[1:], key)]
     return [path[1:]] if path[0] == key or ("*" in path[0] and matcher(path[0]).fullmatch(key)) else []
