@@ -40,6 +40,7 @@ def serve(serving: Serving, set_up: SetUp) -> None:
     _check(serving)
     with _listening(serving) as listener, tempfile.TemporaryDirectory(prefix="mico-os-serve-") as folder:
         serving = replace(serving, folder=Path(folder))
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # routing's sums are tiny, and builds must leave cores free
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
         barriers = _CONTEXT.RawArray("d", len(serving.names))
         start = functools.partial(_start, set_up, serving.folder)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import socket
 import threading
 from collections.abc import MutableSequence
@@ -18,6 +19,7 @@ from mico_os.proxy.upstream import Upstream
 
 DRAIN_SECONDS = 20  # for requests under way at a stop. Orchestrators commonly wait 30
 _IDLE_SECONDS = 3600  # an engine never closes an idle connection, so clients do not expect that
+_ALLOCATIONS_A_COLLECTION = 20_000  # the default of 700 comes round in every search
 
 
 class Application:
@@ -90,4 +92,6 @@ def work(serving: Serving, number: int, barriers: MutableSequence[float], listen
         ssl_certfile=serving.tls_cert,
         ssl_keyfile=serving.tls_key,
     )
+    gc.freeze()  # what has been imported need not be walked by each collection
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
     uvicorn.Server(config).run([listener])

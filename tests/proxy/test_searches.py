@@ -122,9 +122,7 @@ def test_filter_path_as_the_engine_reads_it(served):
             for _ in range(rng.randint(1, 3))
         ]
         path = f"/{served.name}/_search?filter_path={','.join(paths)}"
-        served_by = served.call("POST", path, about(2, size=2, aggs=FACET)).served
-        assert served_by == "shards" or "**" in path
-        assert_same(served, served_by, "POST", path, about(2, size=2, aggs=FACET))
+        assert_same(served, "shards", "POST", path, about(2, size=2, aggs=FACET))
 
 
 def test_multi_searches(served):

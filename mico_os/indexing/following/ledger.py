@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from filelock import FileLock
 
-BUCKET = 1024  # sequence numbers, which are counted together. One request lists a bucket
+BUCKET = 1024  # sequence numbers, which are counted together
 _FORMAT = 1
 _TABLES = """
 pragma journal_mode = wal;
@@ -72,7 +72,13 @@ class Ledger:
         return -1 if highest is None else int(highest)
 
     def tallies(self, shard: int, low: int, high: int, width: int) -> dict[int, Tally]:
-        """By the start of each range of `width` numbers. All three are multiples of BUCKET."""
+        """By the start of each range of `width` numbers. The bounds are multiples of BUCKET."""
+        if width < BUCKET:
+            within = "from seen where shard = ?2 and number >= ?3 and number < ?4"
+            rows = self._database.execute(
+                f"select number / ?1 * ?1, count(*), sum(number) {within} group by 1", (width, shard, low, high)
+            )
+            return {start: Tally(*tally) for start, *tally in rows}
         counts, totals = collections.Counter[int](), collections.Counter[int]()
         for bucket, tally in self._buckets[shard].items():
             if tally.documents and low <= (start := bucket * BUCKET) < high:

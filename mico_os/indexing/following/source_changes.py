@@ -22,6 +22,7 @@ from mico_os.records import Json
 _NUMBER = "_seq_no"
 _END = 1 << 62
 _BRANCHES = 32  # a histogram that would have more than this many times this many ranges gets wider ones
+_FINEST = 32  # numbers. Reading a document's id costs the engine a hundred times what counting it does
 _MOST_LISTED = 32 * BUCKET  # at once, in memory
 _PAGE = 1000
 _SEARCHES_A_REQUEST = 32
@@ -29,6 +30,8 @@ _SEARCHES_A_REQUEST = 32
 # changes, and at least of the last seconds, are compared by their sum too.
 _RECENT_CHANGES, _RECENT_SECONDS = 3, 10
 _FULL_CHECK_SECONDS = 600
+
+Range = tuple[int, int, int]  # a shard, and the numbers from one to before another
 
 
 class SourceChanges:
@@ -52,9 +55,8 @@ class SourceChanges:
         signatures, began = self._read_signatures(), time.monotonic()
         if began > self._checked + _FULL_CHECK_SECONDS:
             for shard in range(self._shards):
-                self._between()
                 (response,) = self._search([(shard, _tallying(0, _END))])
-                self._compare(shard, 0, _aligned_end(response, self._ledger.top(shard)))
+                self._compare([(shard, 0, _aligned_end(response, self._ledger.top(shard)))])
             self._checked = began
         else:
             self._look_at(
@@ -93,35 +95,42 @@ class SourceChanges:
         recent = self._search([(shard, _tallying(starts[shard], _END)) for shard in shards])
         new = [(shard, ledger.top(shard) + 1, _highest(each) + 1) for shard, each in zip(shards, recent, strict=True)]
         self._list([(shard, low, high) for shard, low, high in new if 0 < high - low <= _MOST_LISTED])
+        differing: list[Range] = []
         for shard, old, found in zip(shards, older, recent, strict=True):
             start, numbers = starts[shard], found["aggregations"]["numbers"]
             if Tally(numbers["count"], round(numbers["sum"] or 0)) != ledger.tallies(shard, start, _END, _END).get(
                 0, Tally()
             ):
-                self._compare(shard, start, _aligned_end(found, ledger.top(shard)))
+                differing.append((shard, start, _aligned_end(found, ledger.top(shard))))
             if old["hits"]["total"]["value"] != ledger.tallies(shard, 0, start, _END).get(0, Tally()).documents:
-                self._compare(shard, 0, start)
+                differing.append((shard, 0, start))
+        self._compare(differing)
 
-    def _compare(self, shard: int, low: int, high: int) -> None:
-        """List the parts of a range in which the source differs from the ledger."""
-        width = BUCKET
-        while high - low > width * _BRANCHES**2:
-            width *= _BRANCHES
-        histogram = {"histogram": {"field": _NUMBER, "interval": width, "min_doc_count": 1}}
-        aggregations = {"ranges": histogram | {"aggs": {"total": {"sum": {"field": _NUMBER}}}}}
-        (response,) = self._search([(shard, {"size": 0, "query": _within(low, high), "aggs": aggregations})])
-        buckets = response["aggregations"]["ranges"]["buckets"]
-        theirs = {int(each["key"]): Tally(each["doc_count"], round(each["total"]["value"])) for each in buckets}
-        ours, ranges = self._ledger.tallies(shard, low, high, width), []
-        for start in sorted(key for key in theirs.keys() | ours.keys() if theirs.get(key) != ours.get(key)):
-            part = shard, max(start, low), min(start + width, high)
-            if width > BUCKET and theirs.get(start, Tally()).documents + ours.get(start, Tally()).documents > BUCKET:
-                self._compare(*part)
-            else:
-                ranges.append(part)
-        self._list(ranges)
+    def _compare(self, ranges: list[Range]) -> None:
+        """Narrow ranges down to the parts in which the source differs from the ledger, and list those."""
+        while ranges:
+            widths = [_width_for(high - low) for _, low, high in ranges]
+            searches = [
+                (shard, _histogram(low, high, width)) for (shard, low, high), width in zip(ranges, widths, strict=True)
+            ]
+            narrower, differing = list[Range](), list[Range]()
+            for (shard, low, high), width, response in zip(ranges, widths, self._search(searches), strict=True):
+                buckets = response["aggregations"]["ranges"]["buckets"]
+                theirs = {int(each["key"]): Tally(each["doc_count"], round(each["total"]["value"])) for each in buckets}
+                ours = self._ledger.tallies(shard, low, high, width)
+                for start in sorted(key for key in theirs.keys() | ours.keys() if theirs.get(key) != ours.get(key)):
+                    first, end = max(start, low), min(start + width, high)
+                    fewer, more = sorted(each.get(start, Tally()).documents for each in (theirs, ours))
+                    if fewer > _FINEST or more > _MOST_LISTED:
+                        narrower.append((shard, first, end))
+                    elif width == _FINEST and first > low and differing and differing[-1][::2] == (shard, first):
+                        differing[-1] = shard, differing[-1][1], end
+                    else:
+                        differing.append((shard, first, end))
+            self._list(differing)
+            ranges = narrower
 
-    def _list(self, ranges: Sequence[tuple[int, int, int]]) -> None:
+    def _list(self, ranges: Sequence[Range]) -> None:
         def listing(low: int, high: int) -> Json:
             options = {"size": self._page, "sort": [_NUMBER], "_source": False, "track_total_hits": False}
             return {"query": _within(low, high), **options}
@@ -178,6 +187,22 @@ class SourceChanges:
 
 def _within(low: int, high: int) -> Json:
     return {"range": {_NUMBER: {"gte": low, "lt": high}}}
+
+
+def _width_for(span: int) -> int:
+    width = _FINEST if span <= BUCKET else BUCKET
+    while span > width * _BRANCHES**2 and width >= BUCKET:
+        width *= _BRANCHES
+    return width
+
+
+def _histogram(low: int, high: int, width: int) -> Json:
+    ranges = {"histogram": {"field": _NUMBER, "interval": width, "min_doc_count": 1}}
+    return {
+        "size": 0,
+        "query": _within(low, high),
+        "aggs": {"ranges": ranges | {"aggs": {"total": {"sum": {"field": _NUMBER}}}}},
+    }
 
 
 def _tallying(low: int, high: int) -> Json:

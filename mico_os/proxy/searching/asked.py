@@ -24,7 +24,6 @@ _ASKS_VERSIONS = re.compile(r"'(version|seq_no_primary_term)': True")
 
 _FLAG, _NUMBER = re.compile("true|false|"), re.compile(r"[1-9]\d{0,8}")
 _PATHS = re.compile(".{0,2000}")
-_PLAIN_DESCENT = re.compile(r"([^*-][^*]*\.)?\*\*\.[^*.]+")  # engines have rules of their own for other uses of **
 # Parameters that change nothing in a whole answer from one index that is open, with the values that an engine takes.
 _WITHOUT_EFFECT = {
     **dict.fromkeys(("ignore_unavailable", "allow_no_indices", "allow_partial_search_results", "request_cache"), _FLAG),
@@ -73,8 +72,6 @@ def presentation_of(params: dict[str, str]) -> Presentation:
     flags = (taken.get(key, "false") != "false" for key in ("typed_keys", "rest_total_hits_as_int", "pretty"))
     typed_keys, as_number, pretty = flags
     paths = [path.strip() for path in _commas(taken.get("filter_path", ""))]
-    if any("**" in path and not _PLAIN_DESCENT.fullmatch(path) for path in paths):
-        raise Declined("parameter")
     return Presentation(typed_keys, as_number, pretty, paths)
 
 

@@ -93,5 +93,5 @@ def _filtered(node: Any, paths: Sequence[Sequence[str]], excluding: bool) -> Any
 def _after(path: Sequence[str], key: str) -> list[Sequence[str]]:
     """What remains to be matched of a path beneath a key. An empty path means that all of it has matched."""
     if path[0] == "**":
-        return [path, *_after(path[1:], key)]
+        return [path, path[1:]]  # it stands for one key or more
     return [path[1:]] if path[0] == key or ("*" in path[0] and matcher(path[0]).fullmatch(key)) else []
