@@ -18,5 +18,22 @@ services:
     volumes:
       - data:/usr/share/opensearch/data
 
+  # INDEX=products docker compose --profile serve up, and give the application http://127.0.0.1:9201.
+  mico-os:
+    profiles: [serve]
+    build: .
+    command: ["${INDEX:-products}"]
+    environment:
+      MICO_OS_URL: http://opensearch:9200
+    ports:
+      - "127.0.0.1:9201:9201"
+    depends_on:
+      opensearch:
+        condition: service_healthy
+    stop_grace_period: 30s
+    volumes:
+      - cache:/cache
+
 volumes:
+  cache:
   data:

@@ -7,6 +7,7 @@ caller is answered, and the source answers until the follower has passed it.
 import asyncio
 import logging
 import math
+import re
 import threading
 import time
 from collections.abc import MutableSequence
@@ -27,9 +28,10 @@ _READ_SECONDS = 0.2
 # Beside other proxies, a reading of the notes is trusted this long, and a barrier is waited out for as long.
 _TRUST_SECONDS = 3 * _READ_SECONDS
 _PEER_SECONDS = 10 * BEAT_SECONDS  # without a sign of it, another proxy is taken to be gone
-_READING = {"_search", "_msearch", "_count", "_mget", "_analyze", "_field_caps", "_explain", "_validate", "_pit"}
-_READING |= {"_termvectors", "_mtermvectors", "_rank_eval", "_render", "_search_shards", "_simulate", "_async_search"}
-_WRITING = {"_doc", "_create", "_update", "_bulk", "_update_by_query", "_delete_by_query", "_reindex"}
+# What changes a search's answer at once, besides any request with `refresh` and the making or deleting of an index.
+_AT_ONCE = {"_refresh", "_flush", "_forcemerge", "_alias", "_aliases", "_rollover", "_restore"}
+_AT_ONCE |= {"_mapping", "_mappings", "_settings", "_block", "_close", "_open"}
+_WITHIN_ONE_INDEX = {"_refresh", "_doc", "_create", "_update", "_update_by_query", "_delete_by_query"}
 
 
 class Fresh(NamedTuple):
@@ -49,13 +51,13 @@ def must_be_seen(exchange: Exchange, names: list[str]) -> bool:
     """Whether a request may change at once what a search of the index with these names finds."""
     parts = exchange.parts
     if exchange.method in ("GET", "HEAD", "OPTIONS"):
+        # Asking after a task is how a caller learns that a change by query has ended.
         return parts[-1:] == ["_refresh"] or (parts[:1] == ["_tasks"] and len(parts) > 1)
-    endpoint = next((part for part in parts if part.startswith("_") and part != "_all"), None)
-    if endpoint in _READING or (endpoint in _WRITING and exchange.params.get("refresh", "false") == "false"):
+    is_whole_index = len(parts) == 1 and (parts[0] == "_all" or not parts[0].startswith("_"))
+    if _AT_ONCE.isdisjoint(parts) and not is_whole_index and exchange.params.get("refresh", "false") == "false":
         return False
-    is_one_index = bool(parts) and not parts[0].startswith("_") and not any(sign in parts[0] for sign in "*,<")
-    stays_there = endpoint in ("_refresh", *_WRITING) and endpoint != "_bulk"
-    return not (is_one_index and stays_there and names and parts[0] not in names)
+    is_elsewhere = len(parts) > 1 and names and parts[0] not in names and not re.search("^_|[*,<]", parts[0])
+    return not (is_elsewhere and parts[1] in _WITHIN_ONE_INDEX)
 
 
 class Freshness:
@@ -102,8 +104,7 @@ class Freshness:
                 self._look()
             except (MicoError, OSError) as error:
                 log.debug("the copy's standing could not be read: %s", error)
-                status = getattr(error, "status", None)
-                self.is_reachable = status != 0 and self.is_reachable
+                self.is_reachable = getattr(error, "kind", "") not in ("connection", "timeout", "tls")
             stop.wait(_READ_SECONDS)
 
     def _look(self) -> None:

@@ -42,7 +42,7 @@ class Steering(Protocol):
     def coverage(self, shape: str) -> float:
         """In place of the query's."""
 
-    def approve(self, shards: int, scored: bool, approximate: bool) -> None: ...
+    def approve(self, shards: int, compiled: Compiled) -> None: ...
 
 
 class Plan:
@@ -176,7 +176,7 @@ class Plan:
         # Under DFS, fewer shards would have other statistics.
         shards = list(chosen if fewer is None or compiled.needs_dfs else fewer)
         if self._steering:  # before the body is written, which for many shards takes a while
-            self._steering.approve(len(shards), query.needs_scores and compiled.node.local, compiled.needs_dfs)
+            self._steering.approve(len(shards), compiled)
         body, dfs, approximate = written(shards)
         self._approximate |= approximate
         preference = f"mico{zlib.crc32(' '.join(compiled.notes.texts).encode(errors='replace'))}"

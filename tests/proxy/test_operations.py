@@ -91,7 +91,7 @@ def test_no_search_is_wrong_or_fails_through_a_kill_a_closed_shard_and_an_alias_
                 second.wait_for(lambda: second.status(name)["task"] is None)
                 shard = newest.status(name).indices[newest.client(name).search("topic0").hits[0].shard]
                 newest.call("POST", f"/{shard}/_close")
-                until_served("source; shard failure")
+                until_served("source")
                 request(newest.url, "POST", f"/{shard}/_open")
                 second.wait_until_ready(name)
 
@@ -161,6 +161,26 @@ def test_a_rebuild_calibrates_on_what_was_recorded(newest, record):
         proxy.call("PUT", f"/{source}/_mapping", {"properties": {"late": {"type": "keyword"}}})
         proxy.wait_for(lambda: proxy.status(source)["generation"] != generation)
     assert newest.status(source).calibrated_bodies == 72 * record
+
+
+def test_a_shortfall_has_the_copy_trained_on_the_recorded_bodies(newest):
+    """The best hits are those of the highest rank, wherever they are, which the router cannot know."""
+    source, rng = newest.ordinary(catalogue(800)), random.Random(0)
+    words = sorted({word for each in catalogue(40) for word in each["text"].split()})
+
+    def search():
+        ranked = {
+            "query": {"match": {"text": " ".join(rng.sample(words, 3))}},
+            "field_value_factor": {"field": "price"},
+        }
+        body = {"query": {"function_score": ranked | {"boost_mode": "replace"}}}
+        reasons.add(proxy.call("POST", f"/{source}/_search", body).served)
+        return rng.random() < 0.02 and newest.status(source).calibrated_bodies
+
+    with Proxy(newest.url, source, "--shards", 16, "--coverage", 0.9) as proxy:
+        reasons = set()
+        proxy.wait_until_ready(source).wait_for(search)
+    assert "source; overlap" in reasons
 
 
 def test_a_name_that_holds_documents_of_its_own_is_left_alone(newest, shop_model):

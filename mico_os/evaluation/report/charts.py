@@ -75,12 +75,13 @@ def line_chart(
     y_format: Formatter = percent,
     log_x: bool = False,
     height: int = 320,
+    x_end: float | None = None,
 ) -> str:
     """An `<svg>` element, fit for a page or a file of its own. Axes start at 0; `log_x` leaves out points at 0."""
     series = [Series(line.name, [point for point in line.points if point.x > 0 or not log_x]) for line in series]
     legend, top = _legend([line.name for line in series])
     points = [point for line in series for point in line.points]
-    across = _Axis([point.x for point in points], _LEFT, _RIGHT, log_x)
+    across = _Axis([*(point.x for point in points), *filter(None, [x_end])], _LEFT, _RIGHT, log_x)
     up = _Axis([point.y for point in points], top + height, top)
     parts = [legend, _frame(up, y_format, x_label, y_label)]
     for tick in across.ticks:

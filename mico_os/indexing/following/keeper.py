@@ -14,7 +14,7 @@ from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import Follower, View
 from mico_os.indexing.following.lease import Lease
 from mico_os.indexing.following.mirror import Mirror
-from mico_os.indexing.following.tasks import Start, Tasks, rebuild, recorded_bodies, renew_statistics
+from mico_os.indexing.following.tasks import SHORTFALL, Start, Tasks, rebuild, recorded_bodies, renew_statistics
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.status import is_sync_due
 from mico_os.records import Json
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.5
 _BROKEN_SECONDS = 60  # for which a shard of the copy may fail before the copy is built again
 # A copy is trained again once it has doubled, or once enough bodies are recorded to train and calibrate on.
-_ENOUGH_BODIES, _RECORDING_SECONDS = 600, 900
+_ENOUGH_BODIES, _RECORDING_SECONDS, _COUNTING_SECONDS = 400, 900, 5
 
 
 class Copying(NamedTuple):
@@ -48,7 +48,7 @@ class Keeper:
         self._mirror: Mirror | None = None
         self._state = self._trouble = ""
         self._broken_since: dict[str, float] = {}  # by generation
-        self._bodies_counted = time.monotonic()
+        self._started = self._next_learning = time.monotonic()
 
     def run(self) -> None:
         keeping = threading.Thread(target=self._lease.keep, args=[self._stop])
@@ -175,13 +175,21 @@ class Keeper:
             return
         wanted, copied = self._copying.shards, view.bundle.schema.copied or {}
         resized = wanted is not None and wanted != view.generation.shards and documents >= wanted
-        if resized or documents > 2 * copied["documents"] or self._has_bodies_to_learn(view):
-            self._build(documents, urgent=resized and copied["documents"] >= (wanted or 0))
+        if self._has_bodies_to_learn(view) or (resized and copied["documents"] >= (wanted or 0)):
+            self._build(documents, urgent=True)
+        elif resized or documents > 2 * copied["documents"]:
+            self._build(documents)
         elif is_sync_due(self._engine, view) or view.has_gap or view.unlogged_version:
             self._tasks.begin("sync", renew_statistics, self._engine.name, self._copying.where)
 
     def _has_bodies_to_learn(self, view: View) -> bool:
-        if time.monotonic() < self._bodies_counted + _RECORDING_SECONDS or view.bundle.bodies != b"[]":
+        folder, now = self._copying.recorded, time.monotonic()
+        is_uncalibrated = view.bundle.bodies == b"[]" and now > self._started + _RECORDING_SECONDS
+        if now < self._next_learning or not (is_uncalibrated or (folder / SHORTFALL).exists()):
             return False
-        self._bodies_counted = time.monotonic()
-        return len(recorded_bodies(self._copying.recorded)) >= _ENOUGH_BODIES
+        self._next_learning = now + _COUNTING_SECONDS
+        if len(recorded_bodies(folder)) < _ENOUGH_BODIES:
+            return False
+        self._next_learning = now + _RECORDING_SECONDS
+        (folder / SHORTFALL).unlink(missing_ok=True)
+        return True

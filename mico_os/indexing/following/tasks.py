@@ -20,6 +20,7 @@ from mico_os.records import Json
 log = logging.getLogger(__name__)
 
 Start = Callable[..., BaseProcess]  # runs a function, with its arguments, in a new process
+SHORTFALL = "shortfall"  # a file among the recorded bodies, by which a worker asks for training
 _NICENESS = 10  # searches come first
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2, 600
 # Between tasks that can wait: at least this, and so long that they take a tenth of the time.

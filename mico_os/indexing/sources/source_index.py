@@ -13,7 +13,7 @@ from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
 from mico_os.engines.opensearch.scroll import original_of, scroll
 from mico_os.engines.verbatim import Original
 from mico_os.errors import EngineError, InputError, NotFoundError
-from mico_os.generations.catalog import Catalog, Field
+from mico_os.generations.catalog import Catalog, Field, is_on
 from mico_os.generations.opensearch.definition.create_index import VECTOR_TYPES
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
@@ -141,4 +141,6 @@ def _obstacle(name: str, held: Json) -> str | None:
         return "filtered alias"
     if first["settings"]["index"].get("search", {}).get("default_pipeline", "_none") != "_none":
         return "search pipeline"
+    if is_on(first["settings"]["index"].get("blocks", {}).get("read")):
+        return "read block"
     return None

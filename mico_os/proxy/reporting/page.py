@@ -26,6 +26,7 @@ REASONS = {
     "several indices": "The name stands for several indices, or for a data stream.",
     "filtered alias": "The alias has a filter or a search routing.",
     "search pipeline": "The index has a default search pipeline.",
+    "read block": "The index is blocked for reading.",
     "lag": "The copy is further behind than --max-lag.",
     "recent write": "A write with refresh has not reached the copy yet.",
     "shadow": "With --shadow the source always answers.",
@@ -37,6 +38,7 @@ REASONS = {
     "scroll": "A scroll or a point in time.",
     "body": "The body is too large to be parsed here, or is not JSON.",
     "media type": "The request or the response is not JSON.",
+    "switching": "A sync or a build has just replaced the copy's shards.",
     "shard failure": "A shard of the copy did not answer.",
     "error": "A fault in mico-os.",
 }
@@ -137,6 +139,7 @@ def _plots(moments: list[Moment], target: float, shadow: bool) -> list[str]:
     def worst_lag(span: list[Moment]) -> float | None:
         return max((each.lag for each in span if each.lag is not None), default=None)
 
+    minutes = (moments[-1].time - moments[0].time) / 60
     reasons = [key for key, _ in answers(moments).most_common() if key][:_PLOTTED_REASONS]
     plots = [
         (
@@ -152,7 +155,15 @@ def _plots(moments: list[Moment], target: float, shadow: bool) -> list[str]:
     return [
         f"<h3>{title}</h3>"
         + (
-            line_chart(lines, title=title, x_label="minutes, ending now", y_label=unit, y_format=form, height=_HEIGHT)
+            line_chart(
+                lines,
+                title=title,
+                x_label="minutes from the first point",
+                y_label=unit,
+                y_format=form,
+                height=_HEIGHT,
+                x_end=minutes,
+            )
             if lines and lines[0].points
             else '<p class="quiet">Nothing to show.</p>'
         )

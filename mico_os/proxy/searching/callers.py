@@ -51,14 +51,23 @@ class Callers:
         self._recent_checks: collections.deque[float] = collections.deque(maxlen=_CHECKS_A_SECOND)
         self._witnesses: tuple[list[str], str, float] = [], "", 0.0
 
-    async def require_clearance(self, headers: Headers, view: View, multi: bool) -> None:
+    def _signing_in(self, headers: Headers) -> Headers | None:
+        """The headers that may say who the caller is. None where the cluster cannot tell them from the proxy."""
         if self._cluster.signs_in:
-            own = [(name, value) for name, value in headers if not _OF_THE_REQUEST.fullmatch(name)]
-        elif not (own := [each for each in headers if _SIGNING_IN.fullmatch(each[0]) and each[0] != b"user-agent"]):
-            return  # to the cluster, this caller is the proxy
+            return [(name, value) for name, value in headers if not _OF_THE_REQUEST.fullmatch(name)]
+        return [each for each in headers if _SIGNING_IN.fullmatch(each[0]) and each[0] != b"user-agent"] or None
+
+    def was_cleared(self, headers: Headers, view: View) -> bool:
+        """At their last check, however long ago."""
+        own = self._signing_in(headers)
+        return own is None or self._known.get(_key(own, view), Clearance(0)).searches
+
+    async def require_clearance(self, headers: Headers, view: View, multi: bool) -> None:
+        if (own := self._signing_in(headers)) is None:
+            return
         if any(value.startswith(b"AWS4-") for _, value in own):
             raise Declined("caller")  # a signature holds for one request
-        key, now = hashlib.sha256(repr((view.generation.id, sorted(own))).encode()).digest(), time.monotonic()
+        key, now = _key(own, view), time.monotonic()
         clearance = self._known.get(key, Clearance(-_HOLDS_SECONDS * 2.0))
         is_due, checks = now > clearance.checked + _RENEWED_SECONDS, self._recent_checks
         if is_due and key not in self._checking and not (len(checks) == checks.maxlen and checks[0] > now - 1):
@@ -118,6 +127,11 @@ class Callers:
             ids = sorted({hit["_id"] for each in responses for hit in each.get("hits", {}).get("hits", ())})
             self._witnesses = ids, view.generation.id, time.monotonic()
         return ids
+
+
+def _key(headers: Headers, view: View) -> bytes:
+    """A digest, so that no credentials are kept."""
+    return hashlib.sha256(repr((view.generation.id, sorted(headers))).encode()).digest()
 
 
 def _probes(index: str, ids: list[str]) -> list[Request]:

@@ -27,6 +27,7 @@ from mico_os.proxy.searching.responses import read_search
 from mico_os.proxy.settings import Serving
 from mico_os.proxy.upstream import Unreachable, Upstream
 from mico_os.records import Json
+from mico_os.search.compiled import Compiled
 from mico_os.search.plan import Plan
 from mico_os.search.result import Result
 
@@ -38,6 +39,7 @@ _SHARD_SECONDS = 10  # after which the source is asked instead
 # A scored search has a branch for each shard, and every shard reads them all. Reading this many costs as much as one
 # visit to a shard. An unscored one has no branches, and is worth it while it skips this share.
 _BRANCHES_A_VISIT, _LEAST_SKIPPED = 8, 0.25
+_EXPANSION_VISITS = 10  # what each of the source's shards spends on fuzzy words, which we expand once
 _RANKING = ("query", "post_filter", "min_score", "rescore", "sort", "runtime_mappings", "derived")
 
 
@@ -51,6 +53,7 @@ class _Attempt:
 
     def __init__(self, served: "Served", view: View, headers: Headers, typed_keys: bool) -> None:
         self._served, self._view, self._headers, self._typed_keys = served, view, headers, typed_keys
+        self._source_shards = served.freshness.standing.shards
         self.dial: Dial | None = None
         self.is_trial = False  # its result is only measured
         self.response_headers: Headers = []
@@ -61,12 +64,16 @@ class _Attempt:
             raise Declined("overlap")
         return self.dial.coverage
 
-    def approve(self, shards: int, scored: bool, approximate: bool) -> None:
-        if approximate:
+    def approve(self, shards: int, compiled: Compiled) -> None:
+        if compiled.needs_dfs:
             raise Declined("clause")
-        every = self._view.generation.shards
-        cost = shards + shards * (shards - 1) / _BRANCHES_A_VISIT if scored else shards / (1 - _LEAST_SKIPPED)
-        if shards > 1 and cost > every:
+        ours = shards / (1 - _LEAST_SKIPPED)
+        if compiled.query.needs_scores and compiled.node.local:
+            ours = shards + shards * (shards - 1) / _BRANCHES_A_VISIT
+        # A source with fewer shards than the copy has larger ones, so it counts as no cheaper.
+        theirs = max(self._view.generation.shards, self._source_shards)
+        theirs += _EXPANSION_VISITS * self._source_shards * compiled.node.expands
+        if shards > 1 and ours > theirs:
             raise Declined("cost")
 
     async def send(self, request: Request) -> Json:
@@ -76,7 +83,9 @@ class _Attempt:
             request.method, request.path, urlencode(params), self._headers, encode(request.body)
         )
         if reply.status != 200:
-            raise Declined({400: "clause", 401: "caller", 403: "caller"}.get(reply.status, "shard failure"))
+            raise Declined(
+                {400: "clause", 401: "caller", 403: "caller", 404: "switching"}.get(reply.status, "shard failure")
+            )
         if not is_search:
             return dict(orjson.loads(reply.body))
         response, self.response_headers = read_search(reply.body), reply.headers
@@ -114,7 +123,8 @@ class Served:
         """`headers` are the caller's, for a body of JSON. Raises Declined where the source must answer."""
         view, rate = fresh.view, self._serving.sample
         if self._serving.shadow:
-            self._record(asked)
+            if self._callers.was_cleared(headers, view):
+                self._record(asked)
             if self._shadowed.wants_sample(rate):
                 self._sample(view, asked, headers, None, None)
             raise Declined("shadow")
@@ -186,3 +196,5 @@ class Served:
             overlap = kept_share(result.hits, response["hits"]["hits"], query.offset, query.size)
             dial.note(overlap)
             self.meters.sampled(overlap)
+            if dial.is_exhausted and self.recording:
+                self.recording.falls_short = True

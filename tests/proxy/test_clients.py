@@ -1,0 +1,92 @@
+"""Real clients, with only their URL changed, through indexing, searching, editing, deleting and reindexing."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from opensearchpy import OpenSearch, helpers
+
+from tests.support.jars import CACHE, MissingTool
+from tests.support.pure_topics import MAPPING, about, documents
+from tests.support.serving import Proxy
+
+pytestmark = pytest.mark.extended
+SCRIPTS = Path(__file__).parent / "clients"
+
+
+def succeed(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-3000:]
+
+
+def installed(package, install):
+    """A folder of its own for each, kept between runs."""
+    folder = CACHE / "clients" / package.replace("/", "-")
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (folder / "done").exists():
+            install(folder)
+            (folder / "done").touch()
+    return folder
+
+
+def test_opensearch_py(newest, name):
+    with Proxy(newest.url, name, "--shards", 8) as proxy, OpenSearch(proxy.url, http_compress=True) as client:
+
+        def expect(body, total):
+            def is_served():
+                assert client.search(index=name, body=body, track_total_hits=True)["hits"]["total"]["value"] == total
+                return proxy.status(name)["searches"]["shards"] > before
+
+            before = proxy.status(name)["searches"]["shards"]
+            proxy.wait_for(is_served)
+
+        client.indices.create(index=f"{name}-1", body=MAPPING | {"aliases": {name: {}}})
+        helpers.bulk(client, ({"_index": name, "_id": each["id"], **each} for each in documents()), refresh=True)
+        expect(about(1), 25)
+        client.update(index=name, id="d2", body={"script": "ctx._source.text = 'topic1'"}, refresh=True)
+        expect(about(1), 26)
+        client.delete_by_query(index=name, body={"query": {"range": {"rank": {"gte": 160}}}}, refresh=True)
+        expect(about(1), 21)
+        assert len(list(helpers.scan(client, about(1), index=name, size=5))) == 21
+        client.indices.create(index=f"{name}-2", body=MAPPING)
+        half = {"index": name, "query": {"range": {"rank": {"lt": 80}}}}
+        client.reindex(body={"source": half, "dest": {"index": f"{name}-2"}}, refresh=True)
+        swap = [{"remove_index": {"index": f"{name}-1"}}, {"add": {"index": f"{name}-2", "alias": name}}]
+        client.indices.update_aliases(body={"actions": swap})
+        expect(about(1), 11)
+
+
+def run_javascript(required, place, name, package, version):
+    with required():
+        if not shutil.which("npm"):
+            raise MissingTool("Node.js and npm were not found")
+    folder = installed(
+        f"{package}@{version}", lambda own: succeed("npm", "install", "--prefix", own, f"{package}@{version}")
+    )
+    with Proxy(place.url, name, "--shards", 8) as proxy:
+        modules = {"NODE_PATH": str(folder / "node_modules")}
+        succeed("node", SCRIPTS / "javascript.cjs", package, proxy.url, name, env=os.environ | modules)
+
+
+def test_opensearchs_javascript_client(required, newest, name):
+    run_javascript(required, newest, name, "@opensearch-project/opensearch", "3.9.0")
+
+
+def test_elastics_javascript_client(required, elasticsearch_9, name):
+    run_javascript(required, elasticsearch_9, name, "@elastic/elasticsearch", "9.0.3")
+
+
+def test_haystack(knn, name):
+    def install(folder):
+        succeed(sys.executable, "-m", "venv", folder)
+        succeed(folder / "bin" / "pip", "install", "opensearch-haystack==9.0.0", "haystack-ai==3.4.1")
+
+    folder = installed("opensearch-haystack-9.0.0", install)
+    with Proxy(knn.url, name, "--shards", 8) as proxy:
+        quiet = {"HAYSTACK_TELEMETRY_ENABLED": "False"}
+        succeed(folder / "bin" / "python", SCRIPTS / "with_haystack.py", proxy.url, name, env=os.environ | quiet)
