@@ -122,6 +122,7 @@ def test_ties_are_no_reason_to_retrain(mico, name, tmp_path):
     assert drift["exhaustive_coverage"]["now"] == pytest.approx(drift["exhaustive_coverage"]["at_training"], abs=0.05)
 
 
+@pytest.mark.extended
 def test_bench(mico, either, files):
     arguments = ("bench", "typed", "--queries", files / "queries.txt", "--rounds", 1, "--warm-up", 1)
     measured = json.loads(mico(*arguments, "--top", 1, "--concurrency", 2, "--json").stdout)

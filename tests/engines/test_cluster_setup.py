@@ -27,6 +27,7 @@ def template(place, name, kind, body):
         place.call("DELETE", f"/{kind}/{name}")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", ["_template", "_index_template"])
 def test_a_template_is_overridden(cluster, name, shop_model, kind, caplog):
     settings = {"default_pipeline": "absent", "final_pipeline": "absent", "max_result_window": 5, "number_of_shards": 3}
@@ -41,6 +42,7 @@ def test_a_template_is_overridden(cluster, name, shop_model, kind, caplog):
     assert "adds to" in caplog.text and "index.mapping.total_fields.limit" in caplog.text
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("body", "named"),
     [
@@ -76,6 +78,7 @@ def test_zone_balance(required, newest, shop_model, zones):
             place.index("zoned", DOCUMENTS.values(), model=shop_model, replicas=copies)
 
 
+@pytest.mark.extended
 def test_space_can_be_freed_under_the_disk_full_block(cluster, name, shop_model):
     first, second = (cluster.index(name, DOCUMENTS.values(), model=shop_model) for _ in range(2))
 
@@ -97,6 +100,7 @@ def test_space_can_be_freed_under_the_disk_full_block(cluster, name, shop_model)
     assert not cluster.stored(name)
 
 
+@pytest.mark.extended
 def test_a_node_that_hangs_is_passed_over(newest, name, shop_model, monkeypatch):
     newest.index(name, DOCUMENTS.values(), model=shop_model)
     monkeypatch.setattr(cluster_module, "_HURRIED_SECONDS", 0.5)

@@ -42,6 +42,7 @@ def kept(newest, name, source):
     return fmean(shares)
 
 
+@pytest.mark.extended
 def test_coverage_holds_under_a_boost_by_popularity(newest, name, source, files):
     flags = ["--from-index", source, "--shards", SHARDS, "--method", "kmeans", *newest.flags]
     run("index", name, *flags)

@@ -73,6 +73,7 @@ def test_random_changes_restarts_and_syncs(cluster, shop_model, monkeypatch, tmp
                     mico_os.sync(source, **cluster.where)
 
 
+@pytest.mark.extended
 def test_changes_by_query_and_a_stalled_followers_writes(newest, shop_model):
     source = copied(newest, shop_model)
     with mirroring(newest.url, source) as mirror:
@@ -88,6 +89,7 @@ def test_changes_by_query_and_a_stalled_followers_writes(newest, shop_model):
     assert len(held(newest, source)) == 45
 
 
+@pytest.mark.extended
 def test_a_write_that_shows_after_a_later_one_is_found(newest, shop_model):
     """An engine does not do that on demand, so the proxy hides one document for a while."""
     source, hiding = copied(newest, shop_model), [False]
@@ -127,6 +129,7 @@ def test_an_idle_source_is_not_searched_and_an_unchanged_document_not_written(ne
         assert (searches(), newest.status(source).writes_since_sync) == (before, 0)
 
 
+@pytest.mark.extended
 def test_a_copy_that_was_changed_behind_its_back_is_mended(newest, shop_model, monkeypatch):
     monkeypatch.setattr(mirrors, "_COUNT_SECONDS", 0)
     source = copied(newest, shop_model)
@@ -137,6 +140,7 @@ def test_a_copy_that_was_changed_behind_its_back_is_mended(newest, shop_model, m
     assert newest.contents(source) == held(newest, source)
 
 
+@pytest.mark.extended
 def test_an_id_in_two_shards_of_the_source_is_an_error(newest, shop_model):
     source = copied(newest, shop_model)
     bulk(

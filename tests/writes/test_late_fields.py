@@ -116,6 +116,7 @@ def test_a_late_date_is_a_date(place, name, shop_model):
             mico_os.sync(name, **place.where)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("mapping", [None, {"properties": {"place": {"type": "geo_point"}}}])
 def test_no_whole_number_loses_digits(newest, name, shop_model, mapping):
     newest.index(name, catalogue(12), model=shop_model, mapping=mapping)
@@ -127,6 +128,7 @@ def test_no_whole_number_loses_digits(newest, name, shop_model, mapping):
                 newest.client(name).update([{"id": "p2", **change}])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "mapping",
     [

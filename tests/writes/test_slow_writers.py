@@ -53,6 +53,7 @@ def test_a_slow_upsert_undoes_no_later_write(newest, name, shop_model, later, sw
     assert at > 5
 
 
+@pytest.mark.extended
 def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(newest, name, shop_model, monkeypatch):
     live = newest.index(name, catalogue(8), model=shop_model)
     newest.call("PUT", f"/{','.join(live.indices)}/_settings", {"index.gc_deletes": "0s"})
@@ -71,6 +72,7 @@ def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(
     assert (revived, "p0" in newest.contents(name)) == ([True], False)
 
 
+@pytest.mark.extended
 def test_a_late_delete_recreates_no_index(cluster, name, shop_model, monkeypatch):
     cluster.index(name, catalogue(8), model=shop_model)
     real = cluster.engine_class.apply

@@ -64,6 +64,7 @@ ACTIONS = [
 ]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("form", ["list", "generator", "lines", "bulk file"])
 def test_bulk_actions_are_carried_out(client, either, name, tmp_path, form):
     actions = [{"_op_type": kind, "_index": "any", "_id": key, **(body or {})} for kind, key, body in ACTIONS]
