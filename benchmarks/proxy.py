@@ -129,7 +129,7 @@ def costs(node: Node, proxy: Proxy, bodies: Sequence[Json], requests: int) -> It
     for number in range(passes):
         for name, (url, index) in targets.items():
             connection, before, own = Connection(url), list(map(cpu_seconds, processes)), []
-            for body in bodies if name == "proxy" else bodies[number % 5 :: 5]:
+            for body in bodies if name == "proxy" else bodies[number % 10 :: 10]:
                 began = time.perf_counter()
                 connection.send("POST", f"/{index}/_search", body)
                 own.append(time.perf_counter() - began)
@@ -205,7 +205,8 @@ def cost(data: Path, shards: int, requests: int) -> None:
     shape = {"index": {"mappings": {"properties": {"id": {"type": "keyword"}, "title": text, "text": text}}}}
     with own_node() as node:
         load(node.url, "source", shape, [(row["id"], row) for row in rows], shards)
-        with Proxy(node.url, "source", "--shards", shards) as proxy:
+        # With bodies on record, a training would begin after a quarter of an hour, and be counted.
+        with Proxy(node.url, "source", "--shards", shards, "--no-record") as proxy:
             proxy.wait_for(lambda: proxy.status("source")["reason"] is None, 3600)
             settle(node.url, ",".join(mico_os.status("source", url=node.url).indices))
             print_table(

@@ -38,23 +38,28 @@ def terms_of(engine: Engine, view: View, documents: Sequence[Document], shards: 
     doubtful: dict[int, dict[str, set[str]]] = collections.defaultdict(lambda: collections.defaultdict(set))
     present, asked, mirrored = set[str]().union(*columns), [], []
     for field in counted:
-        if present.isdisjoint(field.sources) and "null_value" not in field.options:
+        has_default = "null_value" in field.options
+        if present.isdisjoint(field.sources) and not has_default:
             continue
+        is_value = field.kind in ("number", "boolean")
+        # The embedded engine is asked for all strings, which costs no request.
         mirror = None if engine.scores_corpus_wide else _Mirror.of(view, field)
-        mirrored += [field] * bool(mirror)
-        is_asked = not (field.kind in ("number", "boolean") or field.nested or mirror or field.is_plain_keyword)
-        asked += [field] * (is_asked or (engine.scores_corpus_wide and field.kind == "keyword"))
+        is_plain = field.is_plain_keyword and not engine.scores_corpus_wide
+        if mirror:
+            mirrored.append(field)
+        elif not (is_value or is_plain or field.nested):
+            asked.append(field)
         for document, own, terms in zip(documents, columns, found, strict=True):
-            if not (values := _values(field, own)) and "null_value" not in field.options:
+            if not (values := _values(field, own)) and not has_default:
                 continue
-            if field.kind in ("number", "boolean"):
+            if is_value:
                 terms[field.name] = value_terms(field, own)
             elif mirror:
                 terms[field.name], unsure = mirror.terms(values)
                 for shard in shards[document.id] if unsure else ():
                     doubtful[shard][field.sources[0]].update(unsure)
             else:
-                terms[field.name] = as_strings(values) if field.is_plain_keyword else None
+                terms[field.name] = as_strings(values) if is_plain else None
     if asked:
         answers = engine.terms_of(view.generation, bundle.schema, asked, [each.source for each in documents])
         for terms, answer in zip(found, answers, strict=True):

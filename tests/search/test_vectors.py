@@ -48,6 +48,13 @@ def test_top_level_knn_and_retrievers(elasticsearch_9, shop_model):
     assert result.total == elasticsearch_9.call("POST", f"/{source}/_search", hybrid)["hits"]["total"]["value"]
 
 
+def test_what_an_engine_adds_to_a_vector_field_is_not_taken_for_a_template(elasticsearch_9, name, shop_model, caplog):
+    mapping = {"properties": {"vector": {"type": "dense_vector", "dims": 3}, "stock.count": {"type": "integer"}}}
+    documents = [each | {"vector": VECTOR} for each in catalogue(12)]
+    assert elasticsearch_9.index(name, documents, model=shop_model, mapping=mapping).documents == 12
+    assert "template" not in caplog.text
+
+
 def test_the_knn_query(knn, shop_model):
     vector = {"type": "knn_vector", "dimension": 3, "method": {"name": "hnsw", "engine": "lucene"}}
     source = copied(knn, shop_model, vector, {"index.knn": True})

@@ -12,6 +12,7 @@ from mico_os.generations.protocol import BUILT_VERSION, Copy
 from mico_os.records import Json
 
 _IDS_A_REQUEST = 1000
+_MOST_OWN_BOUNDS = 128  # shards that get a clause each. Every shard reads them all
 _LOST = ("index_not_found_exception", "index_closed_exception")
 
 
@@ -60,12 +61,19 @@ def locate(cluster: Cluster, generation: Generation, ids: Sequence[str], sources
 
 
 def newest_version(cluster: Cluster, generation: Generation, built_sizes: Sequence[int]) -> int:
-    """A shard numbers its changes from 0, so the range passes over most of what the build loaded."""
+    """A shard numbers its changes from 0, so a range passes over what the build loaded."""
     last = {"top_hits": {"size": 1, "sort": [{"_seq_no": "desc"}], "version": True, "_source": False}}
     by_shard = {"terms": {"field": "_index", "size": generation.shards}, "aggs": {"last": last}}
-    body = {"query": {"range": {"_seq_no": {"gte": min(built_sizes)}}}, "size": 0, "aggs": {"shards": by_shard}}
+    query: Json = {"range": {"_seq_no": {"gte": min(built_sizes)}}}
+    if generation.shards <= _MOST_OWN_BOUNDS:
+        pairs = zip(generation.indices, built_sizes, strict=True)
+        own = [[{"term": {"_index": index}}, {"range": {"_seq_no": {"gte": size}}}] for index, size in pairs]
+        query = {"bool": {"should": [{"bool": {"filter": each}} for each in own]}}
+    request = Request(
+        "POST", f"/{generation.prefix}.*/_search", {"query": query, "size": 0, "aggs": {"shards": by_shard}}
+    )
     try:
-        found = cluster.send(Request("POST", f"/{generation.prefix}.*/_search", body), hurry=True)
+        found = cluster.persist(lambda: cluster.send_once(request), hurry=True)
     except Fault as fault:
         if not fault.status:
             raise

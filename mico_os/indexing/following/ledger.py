@@ -71,6 +71,9 @@ class Ledger:
         (highest,) = self._database.execute("select max(number) from seen where shard = ?", (shard,)).fetchone()
         return -1 if highest is None else int(highest)
 
+    def tally(self, shard: int, low: int, high: int) -> Tally:
+        return self.tallies(shard, low, high, max(high, BUCKET)).get(0, Tally())
+
     def tallies(self, shard: int, low: int, high: int, width: int) -> dict[int, Tally]:
         """By the start of each range of `width` numbers. The bounds are multiples of BUCKET."""
         if width < BUCKET:

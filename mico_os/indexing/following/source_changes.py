@@ -22,7 +22,7 @@ from mico_os.records import Json
 _NUMBER = "_seq_no"
 _END = 1 << 62
 _BRANCHES = 32  # a histogram that would have more than this many times this many ranges gets wider ones
-_FINEST = 32  # numbers. Reading a document's id costs the engine a hundred times what counting it does
+_FINEST = 32  # numbers. Reading a document's id costs the engine far more than counting it
 _MOST_LISTED = 32 * BUCKET  # at once, in memory
 _PAGE = 1000
 _SEARCHES_A_REQUEST = 32
@@ -98,11 +98,9 @@ class SourceChanges:
         differing: list[Range] = []
         for shard, old, found in zip(shards, older, recent, strict=True):
             start, numbers = starts[shard], found["aggregations"]["numbers"]
-            if Tally(numbers["count"], round(numbers["sum"] or 0)) != ledger.tallies(shard, start, _END, _END).get(
-                0, Tally()
-            ):
+            if Tally(numbers["count"], round(numbers["sum"] or 0)) != ledger.tally(shard, start, _END):
                 differing.append((shard, start, _aligned_end(found, ledger.top(shard))))
-            if old["hits"]["total"]["value"] != ledger.tallies(shard, 0, start, _END).get(0, Tally()).documents:
+            if old["hits"]["total"]["value"] != ledger.tally(shard, 0, start).documents:
                 differing.append((shard, 0, start))
         self._compare(differing)
 
@@ -151,10 +149,8 @@ class SourceChanges:
             self._between()
             lines = []
             for shard, body in searches[start : start + _SEARCHES_A_REQUEST]:
-                lines += [
-                    {"preference": "|".join([f"_shards:{shard}", *self._primaries.values()]), "request_cache": False},
-                    body,
-                ]
+                preference = "|".join([f"_shards:{shard}", *self._primaries.values()])
+                lines += [{"preference": preference, "request_cache": False}, body]
             request = Request("POST", f"/{self._index}/_msearch", b"".join(encode(line) + b"\n" for line in lines))
             responses += self._cluster.send(request)["responses"]
         for response in responses:

@@ -57,8 +57,9 @@ def definition_of(given: Any, what: str) -> Json:
             raise InputError(f"{what} stands for indices with different mappings or analyzers; name one of them")
         return first
     mappings = given.get("mappings", {})
-    if not all(isinstance(each, dict) for each in listed(mappings.get("dynamic_templates", []))):
-        raise InputError(f"{what} must give dynamic_templates as a list of objects")
+    rules = mappings.get("dynamic_templates", [])
+    if not isinstance(rules, list) or not all(_is_named_rule(each) for each in rules):
+        raise InputError(f"{what} must give dynamic_templates as a list of objects, each with one named rule")
     source = mappings.get("_source", {})
     if source.get("enabled") is False or source.get("excludes") or source.get("includes"):
         raise InputError(f"{what} does not keep the whole _source, which mico-os needs to copy documents")
@@ -68,6 +69,10 @@ def definition_of(given: Any, what: str) -> Json:
     for key in ("index.knn.derived_source.enabled", "index.mapping.exclude_source_vectors"):
         settings.pop(key, None)  # our indices keep vectors in `_source`, for the next sync
     return {"settings": settings, "mappings": {key: value for key, value in mappings.items() if key != "_routing"}}
+
+
+def _is_named_rule(given: Any) -> bool:
+    return isinstance(given, dict) and all(isinstance(rule, dict) for rule in given.values())
 
 
 def _flattened(settings: Json, prefix: str = "") -> Json:
@@ -90,7 +95,7 @@ def unmapped_text(definition: Json, text_fields: Sequence[TextField]) -> list[st
     def may_match(rule: Json, path: str) -> bool:
         names = {"match": path.rpartition(".")[2], "path_match": path, "match_mapping_type": "string"}
         return rule.get("match_pattern") == "regex" or all(
-            any(matcher(pattern).fullmatch(name) for pattern in listed(rule.get(key, "*")))
+            any(matcher(str(pattern)).fullmatch(name) for pattern in listed(rule.get(key, "*")))
             for key, name in names.items()
         )
 

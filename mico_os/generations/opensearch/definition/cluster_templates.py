@@ -11,12 +11,13 @@ from mico_os.records import Json
 
 log = logging.getLogger(__name__)
 
-# The options of a field that decide what it matches. An engine shows them only where they were set.
+# The options of a field that decide what it matches. For the plain types, an engine shows only those set.
 _FIELD_OPTIONS = (
     *("analyzer", "search_analyzer", "search_quote_analyzer", "normalizer", "position_increment_gap", "index_options"),
     *("index", "norms", "doc_values", "enabled", "dynamic", "copy_to", "ignore_above", "null_value", "format", "boost"),
 )
-_PLAIN_KINDS = ("text", "keyword", "boolean", "number", "object", "unsearchable")
+_PLAIN_TYPES = ("text", "keyword", "boolean", "long", "integer", "double", "float", "date", "object", "nested")
+_FALLBACK_ANALYZERS = ("default", "default_search", "default_search_quoted")
 _HARMFUL = re.compile(r"index\.(similarity\.|mode$|mapping\.source\.|derived_source\.|append_only\.|blocks\.)")
 _NOTABLE = re.compile(r"index\.(mapping\.|sort\.|lifecycle\.|(plugins|opendistro)\.index_state_management\.)")
 
@@ -35,7 +36,8 @@ def check_unchanged(cluster: Cluster, index: str, settings: Json, mappings: Json
             f"an index template of the cluster changes {', '.join(harmful[:5])} in {index}, so nothing was loaded: "
             "narrow its pattern, or add an empty template of higher priority for mico-*"
         )
-    notable = [*filter(_NOTABLE.match, added), *(f"the field {name}" for name in real.fields.keys() - given.fields)]
+    others = (name for name in real.fields.keys() - given.fields if real.fields[name].kind != "object")
+    notable = [*filter(_NOTABLE.match, added), *(f"the field {name}" for name in others)]
     notable += [f"the alias {name}" for name in held["aliases"] if not name.startswith("mico-")]
     if len(held["mappings"].get("dynamic_templates", ())) > len(mappings.get("dynamic_templates", ())):
         notable.append("dynamic templates")
@@ -45,14 +47,17 @@ def check_unchanged(cluster: Cluster, index: str, settings: Json, mappings: Json
 
 def _changed_fields(given: Catalog, real: Catalog) -> Iterator[str]:
     for name, field in given.fields.items():
-        if field.kind in _PLAIN_KINDS and name in real.fields:
+        if field.options.get("type", "object") in _PLAIN_TYPES and name in real.fields:
             options = real.fields[name].options
             own = {"search_analyzer": field.options.get("analyzer")}
             own["search_quote_analyzer"] = field.options.get("search_analyzer", own["search_analyzer"])
             if options.get("type", "object") != field.options.get("type", "object"):
                 yield f"the type of {name}"
             for option in _FIELD_OPTIONS:
-                if option in options.keys() - field.options and options[option] not in (own.get(option), "default"):
+                if option in options.keys() - field.options and options[option] not in (
+                    own.get(option),
+                    *_FALLBACK_ANALYZERS,
+                ):
                     yield f"the {option} of {name}"
 
 
