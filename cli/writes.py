@@ -1,7 +1,7 @@
 """`mico-os upsert`, `update` and `delete`."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
@@ -27,28 +27,21 @@ def listing_rejections() -> Iterator[None]:
         raise
 
 
-@click.command(cls=Sectioned)
-@click.argument("name")
-@click.option(
-    "--docs", multiple=True, required=True, metavar="FILE", help="Documents, or - to read them in. Repeatable."
-)
-@engine_options
-@document_options
+def _from_files(command: Callable[..., None]) -> click.Command:
+    docs = click.option("--docs", multiple=True, required=True, metavar="FILE", help="A file, or -. Repeatable.")
+    return click.command(cls=Sectioned)(click.argument("name")(docs(engine_options(document_options(command)))))
+
+
+@_from_files
 def upsert(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOptions) -> None:
     """Add documents to NAME, or replace those with the same ids."""
     with mico_os.Client(name, **where) as client, listing_rejections():
         print_line(f"Written: {client.upsert(docs, read=read):,}")
 
 
-@click.command(cls=Sectioned)
-@click.argument("name")
-@click.option(
-    "--docs", multiple=True, required=True, metavar="FILE", help="Ids with the fields to change, or -. Repeatable."
-)
-@engine_options
-@document_options
+@_from_files
 def update(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOptions) -> None:
-    """Change some fields of documents in NAME, and keep their other fields."""
+    """Merge the given fields into the documents of NAME with the same ids."""
     with mico_os.Client(name, **where) as client, listing_rejections():
         print_line(f"Updated: {client.update(docs, read=read):,}")
 

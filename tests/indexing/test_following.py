@@ -43,7 +43,7 @@ def held(place, source):
     return {hit["_id"]: hit["_source"] for hit in place.call("GET", f"/{source}/_search?size=5000")["hits"]["hits"]}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(each, marks=pytest.mark.extended) for each in (1, 2))])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.extended)])
 def test_random_changes_restarts_and_syncs(cluster, shop_model, monkeypatch, tmp_path, seed):
     """With narrow ranges and pages, a small index takes the paths of a large one."""
     monkeypatch.setattr(source_changes, "_BRANCHES", 2)

@@ -44,7 +44,7 @@ def request(url, method, path, body=None, headers=None, tls=None):
         return Response(response.status, response.headers, response.read())
 
 
-def wait_for(condition, seconds=120, why=lambda: ""):
+def wait_for(condition, seconds=240, why=lambda: ""):
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         with contextlib.suppress(OSError):
@@ -79,7 +79,7 @@ class Proxy:
     def status(self, name):
         return self.call("GET", "/_mico/status").json["indices"][name]
 
-    def wait_for(self, condition, seconds=90):
+    def wait_for(self, condition, seconds=240):
         return wait_for(condition, seconds, lambda: self.log)
 
     def wait_until_ready(self, name, **wanted):

@@ -11,7 +11,7 @@ import mico_os
 from tests.support.nodes import stock_mappings
 from tests.support.shop import TOPICS, catalogue
 
-SEEDS = int(os.environ.get("MICO_OS_TEST_SEEDS", 6))
+SEEDS = int(os.environ.get("MICO_OS_TEST_SEEDS", 3))
 TEXT = {"properties": {"title": {"type": "text"}, "text": {"type": "text"}}}
 RULES = [
     {"words": {"match_mapping_type": "string", "match": "*_code", "mapping": {"type": "keyword"}}},

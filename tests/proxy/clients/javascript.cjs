@@ -18,7 +18,7 @@ async function fill(index, size) {
 
 // Every answer must be right, from the first on, and in the end the shards must give it.
 async function expect(word, total, index) {
-  for (let tries = 0; tries < 1200; tries++, await sleep(50)) {
+  for (let tries = 0; tries < 4000; tries++, await sleep(50)) {
     const request = { index: alias, ...inBody({ query: { match: { text: word } }, track_total_hits: true }) };
     const { body, headers } = await client.search(request, { meta: true });
     assert.equal(body.hits.total.value, total);

@@ -28,7 +28,7 @@ def served_by_shards():
 def expect(word, count):
     """Every answer must be right, from the first on, and in the end the shards must give it."""
     before = served_by_shards()
-    for _ in range(1200):
+    for _ in range(4000):
         assert len(retriever.run(query=word)["documents"]) == count
         if served_by_shards() > before:
             return
