@@ -67,7 +67,7 @@ class ShardWriter:
         if version := self._view.unlogged_version:
             self._journal.append(lambda: Entry("gap", self._generation.id, version=version, news=News()))
 
-    def prepare(self, writes: Sequence[Write]) -> Batch:
+    def prepare(self, writes: Sequence[Write], moving: bool = True) -> Batch:
         """At most one write for each id. This changes no document."""
         copies = self.copies([write.id for write in writes])
         current = newest_copies(copies)
@@ -81,7 +81,7 @@ class ShardWriter:
             rejected += self._engine.admit(self._generation, self._view.bundle.schema, list(documents.values()))
         refused = {rejection.id for rejection in rejected}
         parsed = self._parsed([each for key, each in documents.items() if key not in refused])
-        homes = self._homes(parsed, current)
+        homes = self._homes([each for each in parsed if moving or each.id not in current], current)
         held: dict[str, list[int]] = {}
         for copy in copies:
             held.setdefault(copy.id, []).append(copy.shard)

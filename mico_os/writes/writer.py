@@ -94,20 +94,20 @@ class Writer:
             raise rejected_error(report.rejected, f"the other {report.written:,} were written")
         return report.written
 
-    def write(self, writes: Iterable[Write]) -> Report:
-        """In order, where an id comes more than once."""
+    def write(self, writes: Iterable[Write], moving: bool = True) -> Report:
+        """In order, where an id comes more than once. Without `moving`, edited documents stay in their shards."""
         report, batch = Report(), dict[str, Write]()
         for write in writes:
             if rejection := id_too_long(write.id):
                 report.rejected += [rejection] * (write.action != "delete")
                 continue
             if write.id in batch or len(batch) == BATCH:
-                self._write_batch(batch, report)
+                self._write_batch(batch, report, moving)
             batch[write.id] = write
-        self._write_batch(batch, report)
+        self._write_batch(batch, report, moving)
         return report
 
-    def _write_batch(self, waiting: dict[str, Write], report: Report) -> None:
+    def _write_batch(self, waiting: dict[str, Write], report: Report, moving: bool) -> None:
         """Empties `waiting`."""
         began, looked, takeovers = None, 0, 0
         for _ in range(_MOST_ROUNDS):
@@ -126,7 +126,7 @@ class Writer:
                 continue
             writer = ShardWriter(self._engine, view)
             try:
-                batch = writer.prepare(writes)
+                batch = writer.prepare(writes, moving)
             except MicoError:
                 if read_manifest(self._engine).is_live(view.generation):
                     raise

@@ -115,6 +115,15 @@ def test_a_write_that_shows_after_a_later_one_is_found(newest, shop_model):
     assert newest.contents(source) == held(newest, source)
 
 
+def test_another_build_under_the_name_is_left_alone(newest, shop_model):
+    source = copied(newest, shop_model, size=12)
+    with mirroring(newest.url, source) as mirror:
+        newest.index(source, catalogue(20), model=shop_model)
+        with pytest.raises(mico_os.ConflictError):
+            mirror.catch_up()
+    assert len(newest.contents(source)) == 20
+
+
 def test_an_idle_source_is_not_searched_and_an_unchanged_document_not_written(newest, shop_model):
     source = copied(newest, shop_model)
 

@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable
 
 from mico_os.engines.opensearch.scroll import scroll
-from mico_os.errors import FormatError
+from mico_os.errors import ConflictError, FormatError
 from mico_os.generations.journal.entry import Entry
 from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.opensearch.bundle_cache import shelf_of
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.generations.view import Follower
+from mico_os.generations.view import Follower, View
 from mico_os.indexing.following.ledger import Ledger
 from mico_os.indexing.following.source_changes import SourceChanges
 from mico_os.indexing.sources.source_index import SourceIndex
@@ -24,6 +24,8 @@ from mico_os.writes.turns import wait_for
 from mico_os.writes.writer import Writer, rejected_error
 
 _COUNT_SECONDS = 10  # between comparisons of the copy's size with the source's
+# Moves double the cost of a batch. One as large as this means a backlog, and the next sync places its documents anyway.
+_MOST_MOVED = 200
 
 
 class Mirror:
@@ -80,6 +82,13 @@ class Mirror:
             self._make_sizes_equal()
             self._counted = time.monotonic()
 
+    def _own_view(self) -> View:
+        """Another build under the name is not this mirror's to change."""
+        view = self._follower.renew()
+        if (view.bundle.schema.copied or {}).get("id") != self.copy:
+            raise ConflictError("another build has gone live")
+        return view
+
     def _pay(self) -> None:
         ids = [""]
         while True:
@@ -94,12 +103,12 @@ class Mirror:
             if not (ids := self._ledger.owed(ids[-1], self._changes.most_fetched)):
                 return
             wanted = self._changes.fetch(ids)
-            held = newest_copies(ShardWriter(self._engine, self._follower.renew()).copies(ids))
+            held = newest_copies(ShardWriter(self._engine, self._own_view()).copies(ids))
             writes = [Write(key, "delete") for key in held.keys() - wanted]
             for (key, source, routing), _ in wanted.values():
                 if key not in held or (held[key].source, held[key].routing) != (source, routing):
                     writes.append(Write(key, "replace", source, routing))
-            report = self._writer.write(writes)
+            report = self._writer.write(writes, moving=len(writes) <= _MOST_MOVED)
             self._own.update(report.batches)
             if report.rejected:
                 raise rejected_error(report.rejected, "so the copy is not whole")
@@ -109,7 +118,7 @@ class Mirror:
 
     def _make_sizes_equal(self) -> None:
         """The build may have copied documents that were deleted before the ledger began."""
-        generation = self._follower.renew().generation
+        generation = self._own_view().generation
         if sum(self._engine.counts(generation)) > len(self._ledger):
             hits = scroll(self._engine.cluster, f"{generation.prefix}.*", generation.shards, {"_source": False})
             self._ledger.owe([hit["_id"] for hit in hits if self._ledger.number_of(hit["_id"]) < 0])

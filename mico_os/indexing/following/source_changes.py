@@ -160,7 +160,7 @@ class SourceChanges:
 
     @property
     def most_fetched(self) -> int:
-        return max(self._page // 2, 1)
+        return max(self._page - 1, 1)  # with one hit to spare, an id that is there twice shows
 
     def fetch(self, ids: Iterable[str]) -> dict[str, tuple[Original, int]]:
         """The source's documents, with their numbers, for these ids, of which there are at most `most_fetched`."""
