@@ -84,7 +84,7 @@ def test_bad_rows_never_overwrite_other_files(write):
         ("a.json", f"[{FIRST},{LAST}", "not closed"),
         ("a.json", f'[{FIRST},{{"id": }}]', "line 2: not valid JSON"),
         ("a.json", "[" * 100_000, "nested deeper"),
-        ("a.jsonl.gz", gzip.compress(FIRST.encode() * 100)[:-12], "damaged or cut short"),
+        ("a.jsonl.gz", gzip.compress(FIRST.encode() * 100, mtime=0)[:-12], "damaged or cut short"),
         ("a.parquet", b"PAR1\0 cut", "cannot be read as Parquet"),
         ("a.csv", bytes(range(256)) * 10, "binary file"),
         ("a.csv", "id,text\n1,a\n".encode("utf-16")[:-1], "not valid utf-16"),
@@ -124,8 +124,8 @@ def test_a_dictionary_that_holds_itself_is_refused():
     ids=["json lines", "array", "cell", "open quote", "query", "topic"],
 )
 def test_an_endless_compressed_record_is_refused_in_bounded_memory(write, read, start, filler):
-    megabyte = gzip.compress(filler.encode() * (1_000_000 // len(filler)))
-    path = write("a.gz", gzip.compress(start.encode()) + megabyte * 2000)
+    megabyte = gzip.compress(filler.encode() * (1_000_000 // len(filler)), mtime=0)
+    path = write("a.gz", gzip.compress(start.encode(), mtime=0) + megabyte * 2000)
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=r"line \d: .*limit of 32,000,000"):
