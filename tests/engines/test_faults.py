@@ -31,20 +31,24 @@ def actions_of(body):
     return [line if "delete" in json.loads(line) else line + next(lines) for line in lines]
 
 
-def refuse_some_items(exchange, rng):
+def refuse_some_items(exchange, rng, refusals):
     actions = actions_of(exchange.body)
-    statuses = [rng.choice([None, None, 429, 503]) for _ in actions]
+    statuses = [rng.choice([None, None, 429, 503]) if refusals[action] < 3 else None for action in actions]
+    refusals.update(itertools.compress(actions, statuses))
     passed = b"".join(action for action, status in zip(actions, statuses, strict=True) if not status)
     real = iter(exchange.forward(passed)[1]["items"] if passed else ())
     return 200, {"items": [{"index": refusal(status)[1]} if status else next(real) for status in statuses]}
 
 
 def test_every_document_lands_once_through_every_kind_of_fault(cluster, name, shop_model):
-    rng, seen, turns = random.Random(0), collections.Counter(), itertools.count()
+    # Faults are counted for each request and each item, so that no order of threads can exhaust the client's patience.
+    rng, seen, tries, refusals = random.Random(0), collections.Counter(), collections.Counter(), collections.Counter()
+    kinds = itertools.cycle(["429", "503", "unsent", "unanswered"])
 
     def answer(exchange):
-        kinds = ["429", "503", "unsent", "unanswered"]
-        fault = kinds[turn // 3 % 4] if (turn := next(turns)) % 3 == 1 else None
+        request = exchange.method, exchange.path, exchange.body
+        tries[request] += 1
+        fault = next(kinds) if tries[request] % 3 == 1 else None
         if exchange.path.startswith("/_bulk") and not fault:
             fault = "413" if len(exchange.body) > 12_000 else "items"
         seen[fault] += 1
@@ -52,7 +56,7 @@ def test_every_document_lands_once_through_every_kind_of_fault(cluster, name, sh
             exchange.forward()
         if fault in ("unsent", "unanswered"):
             return DROP
-        return refuse_some_items(exchange, rng) if fault == "items" else fault and refusal(int(fault))
+        return refuse_some_items(exchange, rng, refusals) if fault == "items" else fault and refusal(int(fault))
 
     edits = [{"id": f"p{number}", "text": TOPICS["music"]} for number in range(390, 420)]
     with proxy(cluster.url, answer) as url:
