@@ -18,13 +18,18 @@ class Exchange(NamedTuple):
     headers: dict
     body: bytes
 
-    def forward(self, body=None):
-        """The node's status and JSON."""
+    def relay(self, body=None):
+        """The node's status and bytes."""
         with contextlib.closing(http.client.HTTPConnection(self.upstream, timeout=120)) as connection:
             headers = {"content-type": self.headers.get("content-type", "application/json")}
             connection.request(self.method, self.path, (self.body if body is None else body) or None, headers)
             response = connection.getresponse()
-            return response.status, json.loads(response.read())
+            return response.status, response.read()
+
+    def forward(self, body=None):
+        """The node's status and JSON."""
+        status, data = self.relay(body)
+        return status, json.loads(data)
 
 
 def refusal(status, kind="mock_exception", reason="refused by the proxy"):
@@ -43,11 +48,11 @@ def proxy(url, answer, tls=None):
             headers = {name.lower(): value for name, value in self.headers.items()}
             body = self.rfile.read(int(headers.get("content-length", 0)))
             exchange = Exchange(urlsplit(url).netloc, self.command, self.path, headers, body)
-            outcome = answer(exchange) or exchange.forward()
+            outcome = answer(exchange) or exchange.relay()
             if outcome is DROP:
                 self.close_connection = True
                 return
-            data = json.dumps(outcome[1]).encode()
+            data = outcome[1] if isinstance(outcome[1], bytes) else json.dumps(outcome[1]).encode()
             self.send_response(outcome[0])
             self.send_header("content-type", "application/json")
             self.send_header("content-length", str(len(data)))
