@@ -15,7 +15,7 @@ import mico_os
 from benchmarks import serving
 from benchmarks.accuracy import accuracy
 from benchmarks.building import load_ordinary, read_documents, settle, timed_command
-from benchmarks.synthetic import write_corpus
+from benchmarks.corpora.synthetic import write_corpus
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, through
 from mico_os.evaluation.replay import Measured, replay
