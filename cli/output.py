@@ -2,7 +2,9 @@
 
 import json
 import logging
+import os
 import re
+import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,6 +13,7 @@ import click
 
 # Control characters, the marks that reorder a line, and halves of surrogate pairs.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_ERASE_LINE = "\r\x1b[K"
 
 
 def printable(text: str) -> str:
@@ -44,8 +47,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: S
 
 
 class _NoteHandler(logging.Handler):
+    """On a terminal, a stage's progress is one line that is drawn again and again, and gone at its end."""
+
+    def __init__(self, redraws: bool) -> None:
+        super().__init__()
+        self._redraws, self._is_drawn = redraws, False
+
     def emit(self, record: logging.LogRecord) -> None:
-        print_note(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        if self._is_drawn:
+            click.echo(_ERASE_LINE, err=True, nl=False)
+        self._is_drawn = False
+        if not (self._redraws and hasattr(record, "finished")):
+            print_note(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        elif not record.finished:
+            # A line that wraps could not be erased.
+            click.echo(record.getMessage()[: shutil.get_terminal_size().columns - 1], err=True, nl=False)
+            self._is_drawn = True
 
 
 def show_progress() -> None:
@@ -53,4 +70,6 @@ def show_progress() -> None:
     logger = logging.getLogger("mico_os")
     logger.setLevel(logging.INFO)
     if not any(isinstance(handler, _NoteHandler) for handler in logger.handlers):
-        logger.addHandler(_NoteHandler())
+        redraws = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        logging.getLogger("mico_os.running.progress").setLevel(logging.DEBUG if redraws else logging.NOTSET)
+        logger.addHandler(_NoteHandler(redraws))

@@ -3,8 +3,7 @@
 import contextlib
 import logging
 import tempfile
-import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,10 +14,9 @@ from mico_os.errors import ConflictError, EngineError, MicoError, Rejection
 from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
 from mico_os.generations.manifest import Generation, Manifest, Mark
-from mico_os.generations.protocol import Change, Engine, LengthRatios
+from mico_os.generations.protocol import Engine, LengthRatios
 from mico_os.generations.schema import Schema
 from mico_os.indexing.body_calibration import tuned
-from mico_os.indexing.expected_lengths import ExpectedLengths
 from mico_os.indexing.go_live import go_live
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.spool import ShardSpool
@@ -26,12 +24,11 @@ from mico_os.indexing.term_census import count_fields
 from mico_os.inputs import Corpus
 from mico_os.model.model import Model
 from mico_os.records import Json
+from mico_os.running.progress import Progress
 from mico_os.training.placement.placement import Placement
-from mico_os.writes.writer import batched, id_too_long, rejected_error
+from mico_os.writes.writer import id_too_long, rejected_error
 
 log = logging.getLogger(__name__)
-
-_PROGRESS_SECONDS = 10
 
 
 def build(
@@ -49,7 +46,7 @@ def build(
     Where the corpus comes from an index, its `originals` are what is loaded. A sync passes what it copied.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
-        model, rejected, expected = _place(corpus, originals, model, schema, spool)
+        model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas)
         try:
@@ -60,7 +57,7 @@ def build(
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
             schema = engine.settled(generation, schema, (document.source for document in corpus))
             engine.create(generation, schema, expected)
-            refused = engine.load(generation, schema, _with_progress(spool, sum(spool.sizes)))
+            refused = engine.load(generation, schema, Progress("loading", sum(spool.sizes), "documents").over(spool))
             rejected += refused
             if rejected and (copy_of or len(rejected) * 2 > len(corpus)):
                 # A sync must lose nothing, and a build that loses most is no build.
@@ -89,13 +86,15 @@ def build(
 
 
 def _place(
-    corpus: Corpus, originals: Originals | None, model: Model, schema: Schema, spool: ShardSpool
+    engine: Engine, corpus: Corpus, originals: Originals | None, model: Model, schema: Schema, spool: ShardSpool
 ) -> tuple[Model, list[Rejection], LengthRatios]:
     log.info("placing %s documents", f"{len(corpus):,}")
-    placement, rejected, lengths = Placement(model, corpus), [], ExpectedLengths(schema, model.shards)
+    placement, rejected = Placement(model, corpus), []
+    # A shard's BM25 settings depend on its lengths, and changing them later costs about as much as creating it. So
+    # where our own analysis mirrors the engine's, we count. The engine's counts still have the last word.
+    lengths = placement.length_ratios() if schema.definition is None and not engine.scores_corpus_wide else {}
     unread = iter(originals or ())
     for batch, shards in placement:
-        lengths.add(batch, shards)
         for document, shard in zip(batch, shards.tolist(), strict=True):
             if rejection := id_too_long(document.id):
                 rejected.append(rejection)
@@ -103,16 +102,7 @@ def _place(
                 spool.add(originals.find(unread, document), shard)
             else:
                 spool.add(Original(document.id, orjson.dumps(document.source)), shard)
-    return placement.fitted_model(), rejected, lengths.ratios()
-
-
-def _with_progress(changes: Iterable[Change], total: int) -> Iterator[Change]:
-    due = time.monotonic() + _PROGRESS_SECONDS
-    for number, batch in enumerate(batched(changes, 100)):
-        if time.monotonic() > due:
-            log.info("loaded %s of %s", f"{number * 100:,}", f"{total:,}")
-            due = time.monotonic() + _PROGRESS_SECONDS
-        yield from batch
+    return placement.fitted_model(), rejected, lengths
 
 
 def _count_out(refused: Sequence[Rejection], spool: ShardSpool) -> None:

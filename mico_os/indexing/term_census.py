@@ -4,7 +4,6 @@ import collections
 import functools
 import logging
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.manifest import Generation
@@ -12,6 +11,9 @@ from mico_os.generations.protocol import Block, Engine
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD, value_terms
 from mico_os.indexing.spool import ShardSpool
+from mico_os.running.progress import Progress
+from mico_os.running.spill import SpillFile
+from mico_os.running.threads import in_threads
 from mico_os.text.shard_frequencies import (
     MOST_TEXT_ENTRIES,
     MOST_VALUE_ENTRIES,
@@ -32,10 +34,11 @@ def count_fields(
 ) -> dict[str, CountedField]:
     """A field whose terms are too many, or could not all be read, is left out."""
     strings, numbers = catalog.of_kind("text", "keyword", "boolean"), catalog.of_kind("number")
-    counters = {ID_FIELD: FieldCounter(generation.shards, spelled=False, most_entries=MOST_VALUE_ENTRIES)}
+    new_counter = functools.partial(FieldCounter, generation.shards, file=SpillFile())
+    counters = {ID_FIELD: new_counter(spelled=False, most_entries=MOST_VALUE_ENTRIES)}
     for field in (*strings, *numbers):
         most = MOST_TEXT_ENTRIES if field.kind == "text" else MOST_VALUE_ENTRIES
-        counters[field.name] = FieldCounter(generation.shards, spelled=field.kind != "number", most_entries=most)
+        counters[field.name] = new_counter(spelled=field.kind != "number", most_entries=most)
     read_terms = engine.term_reader(generation, schema, catalog)
 
     def count(shard: int) -> Counts:
@@ -59,14 +62,10 @@ def count_fields(
         collections.deque(() if values else counting_values(), 0)
         return counts | {name: ShardTerms(own, spool.sizes[shard], own.total()) for name, own in values.items()}
 
-    with ThreadPoolExecutor(_SHARDS_IN_FLIGHT) as pool:
-        flying: collections.deque[Future[Counts]] = collections.deque()
-        for shard in range(generation.shards):
-            ahead = range(shard + len(flying), min(shard + _SHARDS_IN_FLIGHT, generation.shards))
-            flying.extend(pool.submit(count, each) for each in ahead)
-            counts = flying.popleft().result()
-            for name, counter in counters.items():
-                counter.add(shard, counts.get(name))
+    progress = Progress("taking the statistics of every field", generation.shards, "shards")
+    for shard, counts in enumerate(progress.over(in_threads(count, range(generation.shards), _SHARDS_IN_FLIGHT))):
+        for name, counter in counters.items():
+            counter.add(shard, counts.pop(name, None))
     if lost := [field.name for field in strings if counters[field.name].lost]:
         log.warning("no statistics for %s: searches that score by them are marked approximate", ", ".join(lost[:10]))
     return {name: counter.finish() for name, counter in counters.items() if not counter.lost}

@@ -10,6 +10,7 @@ from mico_os.errors import FormatError
 from mico_os.records import Json
 from mico_os.text.analyzer import Analyzer, Word
 from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.sorted_keys import find_keys as find_keys
 
 # Saved name -> "module:class" in this package, imported only when a model uses it.
 KINDS = {
@@ -68,14 +69,6 @@ def softmax(logits: Array) -> Array:
     powers: Array = np.exp(np.maximum(logits - logits.max(axis=-1, keepdims=True), -40))
     powers /= powers.sum(axis=-1, keepdims=True)
     return powers
-
-
-def find_keys(table: Array, keys: Array) -> Array:
-    """The position of each key in a sorted table, or -1."""
-    if not len(table):
-        return np.full(len(keys), -1)
-    positions = np.minimum(table.searchsorted(keys), len(table) - 1)
-    return np.where(table[positions] == keys, positions, -1)
 
 
 def sum_rows(table: Array, picks: Array, weights: Array, rows: Array, count: int) -> Array:

@@ -1,9 +1,8 @@
-"""Reads `.npy` data, in any thread."""
+"""Reads and writes `.npy` data, in any thread."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -17,15 +16,13 @@ def map_array(path: Path) -> Array:
     return np.asarray(_retried(lambda: np.load(path, mmap_mode="r", allow_pickle=False)))
 
 
-def next_array(file: IO[bytes]) -> Array:
-    start = file.tell()
-
-    def load() -> Array:
-        file.seek(start)
-        array: Array = np.load(file, allow_pickle=False)
-        return array
-
-    return _retried(load)
+def save_joined(path: Path, parts: Sequence[Array]) -> None:
+    """Save flat arrays as one, without joining them in memory."""
+    dtype = np.result_type(*{part.dtype for part in parts})
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": (sum(map(len, parts)),)}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(np.ascontiguousarray(part, dtype).data for part in parts)
 
 
 def _retried(load: Callable[[], Array]) -> Array:

@@ -1,5 +1,6 @@
 """Term counts of many texts at once, as compressed sparse rows."""
 
+import abc
 import itertools
 from array import array
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from mico_os.text.tokenizer import split_chunks, split_words
 
 Array = NDArray[Any]
 
+KEY_SPAN = 1 << 63  # the keys of terms are spread evenly below this
 _MOST_CACHED_CHUNKS = 2_000_000
 
 
@@ -34,7 +36,7 @@ class TermCounts(NamedTuple):
 class CountedDocuments(NamedTuple):
     documents: Sequence[Document]
     fields: list[TermCounts]
-    vocabulary: "Vocabulary"
+    vocabulary: "Numbering"
 
 
 def expand_ranges(starts: Array, sizes: Array) -> Array:
@@ -42,6 +44,54 @@ def expand_ranges(starts: Array, sizes: Array) -> Array:
     ends = np.cumsum(sizes)
     spread: Array = np.repeat(starts - ends + sizes, sizes)
     return spread + np.arange(len(spread))
+
+
+def count_sequences(terms: Array, rows: Array, texts: int) -> TermCounts:
+    """From term numbers, and the number of the text that each stands in."""
+    pairs, counts = np.unique(rows << 32 | terms, return_counts=True)
+    return TermCounts(
+        np.searchsorted(pairs >> 32, np.arange(texts + 1)),
+        (pairs & 0xFFFFFFFF).astype(np.int32),
+        counts.astype(np.int32),
+        np.bincount(rows, minlength=texts),
+    )
+
+
+def spelling_rank(word: str) -> tuple[int, str]:
+    """A term is shown as the highest of its words: the shortest, and then the one in lower case."""
+    return -len(word), word
+
+
+class Numbering(abc.ABC):
+    """Gives terms the numbers from 0 up to its length."""
+
+    analyzer: Analyzer
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @abc.abstractmethod
+    def keys(self, terms: Array | None = None) -> Array:
+        """The `term_key` of the given term numbers, or of all."""
+
+    @abc.abstractmethod
+    def key_order(self) -> Array | None:
+        """The term numbers in the order of their keys. None where that is how they are numbered."""
+
+    @abc.abstractmethod
+    def spell(self, keys: Array) -> list[str]:
+        """A word for each of some of its keys."""
+
+    @abc.abstractmethod
+    def sequences(self, texts: Sequence[str]) -> tuple[Array, Array]:
+        """All term numbers in reading order, and the number of the text that each stands in."""
+
+    def count(self, texts: Sequence[str]) -> TermCounts:
+        return count_sequences(*self.sequences(texts), len(texts))
+
+    def count_documents(self, documents: Sequence[Document]) -> CountedDocuments:
+        columns = zip(*(document.texts for document in documents), strict=True)
+        return CountedDocuments(documents, [self.count(column) for column in columns], self)
 
 
 class _Chunks(dict[str, int]):
@@ -65,7 +115,7 @@ class _Chunks(dict[str, int]):
         return number
 
 
-class Vocabulary:
+class Vocabulary(Numbering):
     """Numbers terms in the order first seen. It grows as it counts, and is for one thread.
 
     One that `is_small`, as for a batch of writes, goes through the analyzer's cache. A corpus would only churn that.
@@ -81,22 +131,32 @@ class Vocabulary:
     def __len__(self) -> int:
         return len(self.words)
 
+    @property
+    def entries(self) -> int:
+        """The terms and the chunks of text that it remembers."""
+        return len(self.words) + len(self._chunks)
+
     def add(self, term: str, word: str) -> int:
         number = self.numbers.setdefault(term, len(self.words))
         if number == len(self.words):
             self.words.append(word)
             self._keys.append(term_key(term))
-        elif len(word) < len(self.words[number]):
+        elif spelling_rank(word) > spelling_rank(self.words[number]):
             self.words[number] = word
         return number
 
     def keys(self, terms: Array | None = None) -> Array:
-        """The `term_key` of the given term numbers, or of all."""
         keys = np.frombuffer(self._keys, np.int64)
         return keys.copy() if terms is None else keys[terms]
 
+    def key_order(self) -> Array:
+        return np.argsort(self.keys())
+
+    def spell(self, keys: Array) -> list[str]:
+        order = self.key_order()
+        return [self.words[term] for term in order[self.keys(order).searchsorted(keys)].tolist()]
+
     def sequences(self, texts: Sequence[str]) -> tuple[Array, Array]:
-        """All term numbers in reading order, and the number of the text that each stands in."""
         if len(self._chunks) > _MOST_CACHED_CHUNKS:
             self._chunks = _Chunks(self)
         split = list(map(split_chunks, texts))
@@ -106,17 +166,3 @@ class Vocabulary:
         sizes = starts[chunks + 1] - first
         terms = np.frombuffer(self._chunks.terms, np.int32)[expand_ranges(first, sizes)]
         return terms, np.repeat(np.repeat(np.arange(len(texts)), np.fromiter(map(len, split), np.int64)), sizes)
-
-    def count(self, texts: Sequence[str]) -> TermCounts:
-        terms, rows = self.sequences(texts)
-        pairs, counts = np.unique(rows << 32 | terms, return_counts=True)
-        return TermCounts(
-            np.searchsorted(pairs >> 32, np.arange(len(texts) + 1)),
-            (pairs & 0xFFFFFFFF).astype(np.int32),
-            counts.astype(np.int32),
-            np.bincount(rows, minlength=len(texts)),
-        )
-
-    def count_documents(self, documents: Sequence[Document]) -> CountedDocuments:
-        columns = zip(*(document.texts for document in documents), strict=True)
-        return CountedDocuments(documents, [self.count(column) for column in columns], self)

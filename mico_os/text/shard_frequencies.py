@@ -9,8 +9,10 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from mico_os.records import Json
-from mico_os.text.array_files import map_array
-from mico_os.text.counting import Array
+from mico_os.running.spill import KeyedRows, SpillFile, joined, starts_of
+from mico_os.running.threads import in_threads
+from mico_os.text.array_files import map_array, save_joined
+from mico_os.text.counting import KEY_SPAN, Array
 from mico_os.text.term_list import TermList
 
 # What one field may cost, since ids and n-grams have no natural bound. Past the first two limits its terms are kept as
@@ -63,27 +65,31 @@ class CountedField(NamedTuple):
 
 
 class FieldCounter:
-    """Joins the shards' counts of one field. `lost` says that they are incomplete, or too many to keep."""
+    """Joins the shards' counts of one field. `lost` says that they are incomplete, or too many to keep.
 
-    def __init__(self, shards: int, *, spelled: bool, most_entries: int) -> None:
+    The counters of all fields may share a `file`, and with it one budget of memory.
+    """
+
+    def __init__(self, shards: int, *, spelled: bool, most_entries: int, file: SpillFile | None = None) -> None:
         self.lost = False
         self._terms: list[str] | None = [] if spelled else None
         self._spelled, self._characters = np.zeros(0, np.int64), 0  # the sorted keys of those terms, and their size
         self._room = most_entries
         self._documents, self._tokens = np.zeros(shards, np.int64), np.zeros(shards, np.int64)
-        self._parts: list[tuple[Array, Array, Array]] = []
+        self._rows = KeyedRows(KEY_SPAN, file)
 
     def add(self, shard: int, counted: ShardTerms | None) -> None:
         """Shards must come in rising order."""
         if self.lost or counted is None or len(counted.frequencies) > self._room:
-            self.lost, self._terms, self._parts = True, None, []
+            self.lost, self._terms = True, None
             return
         terms, count = counted.frequencies, len(counted.frequencies)
         self._room -= count
         self._documents[shard], self._tokens[shard] = counted.documents, counted.tokens
         hashes = np.fromiter(map(xxh3_64_intdigest, map(str.encode, terms)), np.uint64, count)
         keys = (hashes >> np.uint64(1)).astype(np.int64)
-        self._parts.append((keys, np.full(count, shard, np.uint16), np.fromiter(terms.values(), np.int32, count)))
+        frequencies = np.fromiter(terms.values(), np.int32, count)
+        self._rows.add(self._rows.piece(keys, np.full(count, shard, np.uint16), frequencies))
         if self._terms is not None:
             is_new = np.append(self._spelled, -1)[self._spelled.searchsorted(keys)] != keys
             new = list(itertools.compress(terms, is_new.tolist()))
@@ -93,15 +99,18 @@ class FieldCounter:
             if len(self._terms) > MOST_SPELLED_TERMS or self._characters > MOST_SPELLED_CHARACTERS:
                 self._terms = None
 
-    def finish(self) -> CountedField:
-        keys, shards, frequencies = (np.concatenate(column) for column in zip(*self._parts, strict=True))
-        self._parts = []
+    def _sorted(self, part: range) -> list[Array]:
+        keys, shards, frequencies = self._rows.read(part)
         order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-        starts = np.append(firsts, len(keys)).astype(np.int32)
-        table = Frequencies(keys[firsts], starts, shards[order], frequencies[order], self._documents)
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        sizes = np.diff(firsts, append=len(keys)).astype(np.int32)
+        return [keys[order[firsts]], sizes, shards[order], frequencies[order]]
+
+    def finish(self) -> CountedField:
+        keys, sizes, shards, frequencies = joined(in_threads(self._sorted, self._rows.parts()))
+        table = Frequencies(keys, starts_of(sizes), shards, frequencies, self._documents)
         terms = None if self._terms is None else TermList.of(self._terms)
+        self._terms = None
         return CountedField(table, *length_ratios(self._documents, self._tokens), terms)
 
 
@@ -123,7 +132,7 @@ def save_fields(fields: Mapping[str, CountedField], folder: Path) -> Json:
         sizes = {kind: len(array) for kind, array in arrays.items()}
         index[name] = {"sizes": sizes, "mean_length": field.mean_length, "length_ratios": field.length_ratios}
     for kind, parts in columns.items():
-        np.save(folder / f"{kind}.npy", np.concatenate(parts))
+        save_joined(folder / f"{kind}.npy", parts)
     return index
 
 

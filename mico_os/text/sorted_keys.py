@@ -1,8 +1,18 @@
-"""Finds one term key at a time in a stored table."""
+"""Finds term keys in a stored table."""
 
 from bisect import bisect_left
 
+import numpy as np
+
 from mico_os.text.counting import Array
+
+
+def find_keys(table: Array, keys: Array) -> Array:
+    """The position of each key in a sorted table, or -1."""
+    if not len(table):
+        return np.full(len(keys), -1)
+    positions = np.minimum(table.searchsorted(keys), len(table) - 1)
+    return np.where(table[positions] == keys, positions, -1)
 
 
 class SortedKeys:

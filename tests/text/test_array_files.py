@@ -1,11 +1,10 @@
 import ast
-import io
 from unittest import mock
 
 import numpy as np
 import pytest
 
-from mico_os.text.array_files import map_array, next_array
+from mico_os.text.array_files import map_array, save_joined
 
 
 @pytest.fixture
@@ -29,10 +28,6 @@ def test_a_file_is_mapped_despite_a_clash(tmp_path, clashing_parser):
     assert (type(mapped), mapped.tolist(), len(clashing_parser)) == (np.ndarray, [0, 1, 2], 2)
 
 
-def test_a_stream_keeps_its_place_despite_clashes(clashing_parser):
-    stream = io.BytesIO()
-    for size in (1, 2):
-        np.save(stream, np.arange(size))
-    stream.seek(0)
-    assert [next_array(stream).tolist() for _ in range(2)] == [[0], [0, 1]]
-    assert len(clashing_parser) == 4
+def test_parts_are_saved_as_one_array(tmp_path):
+    save_joined(tmp_path / "a.npy", [np.arange(2, dtype=np.int32), np.zeros(0, np.int32), np.arange(6)[::2]])
+    assert map_array(tmp_path / "a.npy").tolist() == [0, 1, 0, 2, 4]

@@ -4,7 +4,10 @@ Prices for the shards are learned on a uniform sample first, so that a corpus so
 shuffled one. The room that is left then holds the cap exactly.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +16,10 @@ from mico_os.model.model import Model
 from mico_os.model.statistics_tower import StatisticsTower
 from mico_os.model.towers import find_keys
 from mico_os.model.word_statistics import MASS_POWER, pull
+from mico_os.running.limits import cores
+from mico_os.running.progress import Progress
+from mico_os.running.spill import joined
+from mico_os.running.threads import in_threads
 from mico_os.text.counting import Array, CountedDocuments
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, row_shares, with_values
@@ -21,6 +28,7 @@ from mico_os.training.size_cap import assign_within
 _SAMPLE_CELLS, _TABLE_CELLS = 4_000_000, 128_000_000  # documents x shards, and terms x shards
 _MOST_ROUNDS, _DOCUMENT_VISITS = 6, 2_000_000  # the rounds share the visits, so more documents get fewer rounds
 _TURNS = 4  # a batch is placed in this many interleaved parts
+_FEWEST_ENTRIES_A_THREAD = 16_000  # of a document and a word: about a millisecond, against a tenth to start the thread
 
 
 def _room(assignment: Array, shards: int, most: int) -> Array:
@@ -52,84 +60,137 @@ def place_by_tower(
             if len(rows := np.flatnonzero(sampled[part]))
         ]
         prices = _prices(np.vstack(scores), room, int(new.sum()))
-    for part, batch in batches():
+    for part, batch in Progress("placing", len(new), "documents").over(batches(), lambda each: len(each[1].documents)):
         if new[part].any():
             chosen = assign_within(tower.document_logits(batch)[new[part]], room, prices)[0]
             assignment[part][new[part]] = chosen
             room -= np.bincount(chosen, minlength=model.shards)
 
 
+class _Turn(NamedTuple):
+    """Documents that are placed together, with all about them that does not depend on where others are."""
+
+    positions: Array
+    pulls: Matrix  # (documents, words): each word's share in drawing its document
+    masses: Array  # for each entry of `pulls`
+    noise: Array  # spreads documents that nothing draws anywhere
+
+
+def _commonest_terms(tower: StatisticsTower, counted: CountedCorpus) -> Array:
+    """As many as the table has room for, of those that can draw a document: known to the model, or in two."""
+    terms, frequencies = np.zeros((2, 0), np.int64)
+    for stretch in counted.term_stretches():
+        own, numbers = counted.frequencies()[:, stretch].max(axis=0), np.arange(stretch.start, stretch.stop)
+        useful = (own > 1) | (find_keys(tower.statistics.keys, counted.vocabulary.keys(numbers)) >= 0)
+        terms, frequencies = np.append(terms, numbers[useful]), np.append(frequencies, own[useful])
+        if len(terms) > _TABLE_CELLS // tower.shards:
+            kept = np.sort(np.argsort(-frequencies, kind="stable")[: _TABLE_CELLS // tower.shards])
+            terms, frequencies = terms[kept], frequencies[kept]
+    return terms
+
+
 class _WordMasses:
     """Each word's mass in each shard, kept up as documents move, so that words new to the model gather too."""
 
     def __init__(self, tower: StatisticsTower, counted: CountedCorpus) -> None:
-        frequencies = counted.frequencies().max(axis=0)
-        words = find_keys(tower.statistics.keys, counted.vocabulary.keys())
-        useful = np.flatnonzero((frequencies > 1) | (words >= 0))
-        self.terms = np.sort(useful[np.argsort(-frequencies[useful], kind="stable")[: _TABLE_CELLS // tower.shards]])
-        self.frequencies = np.maximum(frequencies[self.terms], 1).astype(np.float32)
-        self.table = np.zeros((len(self.terms), tower.shards), np.float32)
-        known = np.flatnonzero(words[self.terms] >= 0)
-        statistics, words = tower.statistics, words[self.terms[known]]
-        self.table[known] = statistics.shares(words, tower.shards) * statistics.word_values[words, 2:3]
-        self.unit = max(field.weight for field in counted.text_fields)
-        self.placed = self.table.sum(axis=1)
-        self.total = self.placed.copy()
-        self.rng = np.random.default_rng(0)
+        terms, statistics = _commonest_terms(tower, counted), tower.statistics
+        self._counted, self._unit = counted, max(field.weight for field in counted.text_fields)
+        # The table starts with the commonest words, which then stay in the processor's cache.
+        order = np.argsort(-counted.frequencies()[:, terms].max(axis=0), kind="stable")
+        rows = np.append(np.argsort(order), -1).astype(np.int32)
+        (self._rows_of_terms,) = joined(
+            [rows[find_keys(terms, np.arange(each.start, each.stop))]] for each in counted.term_stretches()
+        )
+        terms = terms[order]
+        self._frequencies = np.maximum(counted.frequencies()[:, terms].max(axis=0), 1).astype(np.float32)
+        self._table = np.zeros((len(terms), tower.shards), np.float32)
+        words = find_keys(statistics.keys, counted.vocabulary.keys(terms))
+        known, words = np.flatnonzero(words >= 0), words[words >= 0]
+        self._table[known] = statistics.shares(words, tower.shards) * statistics.word_values[words, 2:3]
+        self._placed = self._table.sum(axis=1)
+        self._total = self._placed.copy()
 
-    def columns(self, scores: Matrix) -> Matrix:
-        kept = scores[:, self.terms]
-        return with_values(kept, kept.data / self.unit)
+    def scores_of(self, batch: int) -> Matrix:
+        """Those of the words in the table."""
+        scores = self._counted.scores_of(batch)
+        rows = self._rows_of_terms[scores.indices]
+        kept = np.flatnonzero(rows >= 0)
+        entries = scores.data[kept] / self._unit, rows[kept], kept.searchsorted(scores.indptr).astype(np.int32)
+        return sparse.csr_array(entries, (scores.shape[0], len(self._table)))
 
     def expect(self, scores: Matrix) -> None:
-        np.add.at(self.total, scores.indices, scores.data**MASS_POWER)
+        np.add.at(self._total, scores.indices, scores.data**MASS_POWER)
 
-    def move(self, scores: Matrix, shards: Array, sign: int) -> None:
-        masses = sign * scores.data**MASS_POWER
-        cells = scores.indices.astype(np.int64) * self.table.shape[1] + np.repeat(shards, np.diff(scores.indptr))
-        np.add.at(self.table.ravel(), cells, masses)
-        np.add.at(self.placed, scores.indices, masses)
+    def turns(self, scores: Matrix, positions: Array, seed: list[int]) -> list[_Turn]:
+        """Neighbours in a corpus are often alike. Placed in different turns, they can follow each other."""
+        turns, rng = [], np.random.default_rng(seed)
+        for turn in range(min(_TURNS, len(positions))):
+            own = scores[turn::_TURNS]
+            pulls = pull(own.data, self._frequencies[own.indices], self._total[own.indices])
+            noise = 1e-5 * rng.random((own.shape[0], self._table.shape[1]), np.float32)
+            turns.append(
+                _Turn(positions[turn::_TURNS], row_shares(with_values(own, pulls)), own.data**MASS_POWER, noise)
+            )
+        return turns
 
-    def affinities(self, scores: Matrix) -> Array:
-        terms = scores.indices
-        weights = row_shares(with_values(scores, pull(scores.data, self.frequencies[terms], self.total[terms])))
-        affinities: Array = (
-            with_values(scores, weights.data / (self.placed[terms] + 0.1 * self.total[terms] + 1e-9)) @ self.table
-        )
-        # The noise spreads documents that nothing draws anywhere.
-        affinities += 1e-5 * self.rng.random(affinities.shape, np.float32)
+    def move(self, turn: _Turn, shards: Array, sign: int) -> None:
+        terms, masses = turn.pulls.indices, sign * turn.masses
+        cells = terms.astype(np.int64) * self._table.shape[1] + np.repeat(shards, np.diff(turn.pulls.indptr))
+        np.add.at(self._table.ravel(), cells, masses)
+        np.add.at(self._placed, terms, masses)
+
+    def affinities(self, turn: _Turn) -> Array:
+        def of_rows(rows: tuple[int, int]) -> Array:
+            starts = turn.pulls.indptr[rows[0] : rows[1] + 1]
+            terms, pulls = (each[starts[0] : starts[-1]] for each in (turn.pulls.indices, turn.pulls.data))
+            weights = pulls / (self._placed[terms] + 0.1 * self._total[terms] + 1e-9)
+            matrix = sparse.csr_array((weights, terms, starts - starts[0]), (len(starts) - 1, len(self._table)))
+            product: Array = matrix @ self._table
+            return product
+
+        threads = max(min(cores(), turn.pulls.nnz // _FEWEST_ENTRIES_A_THREAD), 1)
+        bounds = [len(turn.positions) * each // threads for each in range(threads + 1)]
+        affinities: Array = np.vstack(list(in_threads(of_rows, itertools.pairwise(bounds)))) + turn.noise
         return affinities
 
 
 def place_by_words(tower: StatisticsTower, counted: CountedCorpus, assignment: Array, most: int) -> None:
-    """Each document joins the shards of its words, and draws later ones after it. Further rounds choose again."""
+    """Each document joins the shards of its words, and draws later ones after it. Further rounds choose again.
+
+    All cores prepare and weigh a turn. Turns are placed in order, so the result is the same on any number of cores.
+    """
     new, masses = assignment < 0, _WordMasses(tower, counted)
     count, free = int(new.sum()), _room(assignment, tower.shards, most)
     sampled, samples, room = _price_sample(new, tower.shards), [], free.copy()
-    for part, batch in counted.scores():
-        scores = masses.columns(batch)
-        masses.expect(scores[new[part]])
-        samples.append(scores[sampled[part]])
-    sample = sparse.vstack(samples, "csr")
-    for visit in range(min(_MOST_ROUNDS, max(1, _DOCUMENT_VISITS // count))):
-        if visit:
-            affinities = np.zeros((sample.shape[0], tower.shards), np.float32)
-            for turn in range(_TURNS):
-                own, shards = sample[turn::_TURNS], assignment[sampled][turn::_TURNS]
-                masses.move(own, shards, -1)
-                affinities[turn::_TURNS] = masses.affinities(own)
-                masses.move(own, shards, 1)
-        else:
-            affinities = masses.affinities(sample)
-        prices = _prices(affinities, free, count)
-        for part, batch in counted.scores():
-            scores, rows = masses.columns(batch), np.flatnonzero(new[part])
-            # Neighbours in a corpus are often alike. Placed in different turns, they can follow each other.
-            for turn in range(min(_TURNS, len(rows))):
-                own, positions = scores[rows[turn::_TURNS]], part.start + rows[turn::_TURNS]
+    rounds = min(_MOST_ROUNDS, max(1, _DOCUMENT_VISITS // count))
+
+    def new_and_sampled(batch: int) -> tuple[Matrix, Matrix]:
+        scores, part = masses.scores_of(batch), counted.parts[batch]
+        return scores[new[part]], scores[sampled[part]]
+
+    def turns_of(visit: int, batch: int) -> list[_Turn]:
+        rows = np.flatnonzero(new[part := counted.parts[batch]])
+        return masses.turns(masses.scores_of(batch)[rows], part.start + rows, [1, visit, batch]) if len(rows) else []
+
+    for scores, own in Progress("weighing words", len(counted.parts)).over(counted.each_batch(new_and_sampled)):
+        masses.expect(scores)
+        samples.append(own)
+    sample = masses.turns(sparse.vstack(samples, "csr"), np.flatnonzero(sampled), [0])
+    with Progress("placing documents", rounds * count) as progress:
+        for visit in range(rounds):
+            affinities = []
+            for turn in sample:
                 if visit:
-                    masses.move(own, assignment[positions], -1)
-                    room += np.bincount(assignment[positions], minlength=tower.shards)
-                assignment[positions] = chosen = assign_within(masses.affinities(own), room, prices)[0]
+                    masses.move(turn, assignment[turn.positions], -1)
+                affinities.append(masses.affinities(turn))
+                if visit:
+                    masses.move(turn, assignment[turn.positions], 1)
+            prices = _prices(np.vstack(affinities), free, count)
+            for turn in itertools.chain.from_iterable(counted.each_batch(functools.partial(turns_of, visit))):
+                if visit:
+                    masses.move(turn, assignment[turn.positions], -1)
+                    room += np.bincount(assignment[turn.positions], minlength=tower.shards)
+                assignment[turn.positions] = chosen = assign_within(masses.affinities(turn), room, prices)[0]
                 room -= np.bincount(chosen, minlength=tower.shards)
-                masses.move(own, chosen, 1)
+                masses.move(turn, chosen, 1)
+                progress.advance(len(chosen))

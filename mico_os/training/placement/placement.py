@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,14 +12,16 @@ from mico_os.inputs import Corpus
 from mico_os.model.model import Model, document_keys_of
 from mico_os.model.statistics_tower import StatisticsTower
 from mico_os.records import Document
-from mico_os.text.analyzer import analyzer_for
+from mico_os.running.progress import Progress
 from mico_os.text.counting import Array, CountedDocuments, Vocabulary
+from mico_os.text.shard_frequencies import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.placement.calibration import calibrate, deciding, search_probes
 from mico_os.training.placement.new_documents import place_by_tower, place_by_words
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
 from mico_os.training.placement.router_statistics import gather_statistics, top_words
 from mico_os.training.size_cap import capacity
+from mico_os.training.whole_corpus import WholeCorpus
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +51,7 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     tuning = probes.pop(TUNING, None)
     held_out = deciding(probes)
     if tuning and held_out:
-        model = refit(model, counted.vocabulary, tuning, list(held_out.values()), assignment)
+        model = refit(model, Vocabulary(counted.vocabulary.analyzer), tuning, list(held_out.values()), assignment)
     return calibrate(model, held_out, assignment)
 
 
@@ -65,14 +67,22 @@ class Placement:
             ours, theirs = (", ".join(map(str, each.text_fields)) for each in (model, corpus))
             raise UsageError(f"the model was trained on the text fields {ours}, but the documents are read as {theirs}")
         self._model, self._corpus = model, corpus
-        self._vocabulary = Vocabulary(analyzer_for(model.language))
         self._plan: tuple[CountedCorpus, Array, Array] | None = None
         self._fitted: Model | None = None
 
+    def _may_be_unchanged(self) -> bool:
+        return (
+            bool(len(self._corpus) == self._model.sizes.sum()) and self._corpus.text_fields == self._model.text_fields
+        )
+
+    def _batches_from(self, start: int) -> Iterator[list[Document]]:
+        batches = bounded_batches(itertools.islice(self._corpus, start, None))
+        return Progress("sorting by shard", len(self._corpus) - start, "documents").over(batches, len)
+
     def __iter__(self) -> Iterator[tuple[list[Document], Array]]:
         done = 0
-        if len(self._corpus) == self._model.sizes.sum() and self._corpus.text_fields == self._model.text_fields:
-            for batch in bounded_batches(self._corpus):
+        if self._plan is None and self._may_be_unchanged():
+            for batch in self._batches_from(0):
                 shards = self._model.learned_shards(document_keys_of(batch))
                 if shards.min() < 0:
                     break
@@ -82,15 +92,14 @@ class Placement:
                 self._fitted = self._model
                 return
         assignment = self._planned()[2]
-        for batch in bounded_batches(itertools.islice(self._corpus, done, None)):
+        for batch in self._batches_from(done):
             yield batch, assignment[done : (done := done + len(batch))].astype(np.int64)
 
     def fitted_model(self) -> Model:
         """The model for this corpus: the same one if it was trained on it, else one with fresh statistics."""
         if self._fitted is None:
             counted, keys, assignment = self._planned()
-            unchanged = np.array_equal(np.sort(keys), self._model.document_keys)
-            if unchanged and self._corpus.text_fields == self._model.text_fields:
+            if self._may_be_unchanged() and np.array_equal(np.sort(keys), self._model.document_keys):
                 self._fitted = self._model
             else:
                 model = dataclasses.replace(self._model, text_fields=self._corpus.text_fields)
@@ -101,21 +110,23 @@ class Placement:
         """Every document's shard, in corpus order."""
         return self._planned()[2]
 
+    def length_ratios(self) -> dict[str, Sequence[float]]:
+        """For each text field, each shard's mean length over the corpus's."""
+        counted, _, assignment = self._planned()
+        fields = zip(counted.text_fields, *counted.lengths_by_shard(assignment, self._model.shards), strict=True)
+        return {field.name: length_ratios(documents, tokens)[1] for field, documents, tokens in fields}
+
     def _replay(self, counted: CountedCorpus) -> Iterator[tuple[slice, CountedDocuments]]:
         start = 0
         for batch, fields in zip(bounded_batches(self._corpus), counted.counts(), strict=True):
-            yield slice(start, start + len(batch)), CountedDocuments(batch, fields, self._vocabulary)
+            yield slice(start, start + len(batch)), CountedDocuments(batch, fields, counted.vocabulary)
             start += len(batch)
 
     def _planned(self) -> tuple[CountedCorpus, Array, Array]:
         if self._plan is not None:
             return self._plan
-        model, counted = self._model, CountedCorpus(self._vocabulary, self._corpus.text_fields)
-        batch_keys = []
-        for batch in bounded_batches(self._corpus):
-            counted.add(batch)
-            batch_keys.append(document_keys_of(batch))
-        keys = np.concatenate(batch_keys)
+        model, counted = self._model, WholeCorpus(self._corpus, self._model.language)
+        keys = counted.document_keys
         assignment = model.learned_shards(keys).astype(np.int16)
         # A handful of documents is no corpus: holding the cap among them would only scatter them.
         size = max(counted.size, min(int(model.sizes.sum()), _FEWEST_TO_BALANCE * model.shards))

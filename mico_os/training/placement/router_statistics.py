@@ -1,93 +1,117 @@
-"""Gathers how each word is spread over the shards, from a stream of batches."""
+"""Gathers how each word is spread over the shards, on all cores and in bounded memory.
 
-from collections.abc import Iterator
+Every score of a word in a document is first filed under that word. A range of words at a time is then added up.
+"""
 
 import numpy as np
-from scipy import sparse
 
 from mico_os.model.bm25 import inverse_frequency
 from mico_os.model.word_statistics import BEST, COUNT, LEAD, MASS_POWER, PEAK, PEAK_POWER, SHARE, WordStatistics, encode
-from mico_os.text.counting import Array, Vocabulary
+from mico_os.running.progress import Progress
+from mico_os.running.spill import KeyedRows, Piece, joined, starts_of, stretches
+from mico_os.running.threads import in_threads
+from mico_os.text.counting import Array, Numbering
 from mico_os.training.counted_corpus import CountedCorpus
-from mico_os.training.matrices import Matrix, with_values
+from mico_os.training.matrices import Matrix, row_numbers, with_values
 
-_ENTRIES_AT_ONCE = 12_000_000
-_JOINS = (np.add, np.maximum, np.add, np.add, np.add)  # how each row of `_totals` accumulates
 _TOPIC_WORDS = 8
+_LEAST_SCORE = 1e-3  # so that no mass is zero
+# Up to this many cells for each score, marking the cells in a table is quicker than sorting the scores.
+_MOST_MARKED_CELLS = 8
 
 
-def _blocks(counted: CountedCorpus) -> Iterator[tuple[slice, Matrix]]:
-    """Scores in a few large blocks. An entry is negative where the lead field holds the word."""
-    waiting, start, lead_field = [], 0, counted.lead_field()
-    for part, fields in counted.field_scores():
-        lead = fields[lead_field]
-        # The lead field's entries get an imaginary 1, so that they can still be told after the fields are summed.
-        marked = sum(fields, lead.sign() * np.complex64(1j)) if len(fields) > 1 else None
-        waiting.append(-lead if marked is None else with_values(marked, marked.data.real * (1 - 2 * marked.data.imag)))
-        if part.stop == counted.size or sum(each.nnz for each in waiting) > _ENTRIES_AT_ONCE:
-            yield slice(start, part.stop), sparse.vstack(waiting, "csr")
-            waiting, start = [], part.stop
+def _signed_scores(fields: list[Matrix], lead_field: int) -> Matrix:
+    """Summed over the fields. An entry is negative where the lead field holds the word."""
+    lead = fields[lead_field]
+    if len(fields) == 1:
+        return -lead
+    # The lead field's entries get an imaginary 1, so that they can still be told after the fields are summed.
+    marked = sum(fields, lead.sign() * np.complex64(1j))
+    return with_values(marked, marked.data.real * (1 - 2 * marked.data.imag))
 
 
-def _totals(counted: CountedCorpus, assignment: Array, shards: int, unit: float) -> list[tuple[Array, Array]]:
-    """For each shard, its terms, and rows of their documents, best score, mass, peak mass and lead count."""
-    totals = [(np.zeros(0, np.int64), np.zeros((5, 0), np.float32))] * shards
-    scratch = np.zeros((5, len(counted.vocabulary)), np.float32)
-    for part, block in _blocks(counted):
-        for shard in np.unique(assignment[part]):
-            own = block[np.flatnonzero(assignment[part] == shard)]
-            scores, columns = np.maximum(np.abs(own.data) / unit, 1e-3), own.indices.astype(np.intp)
-            added = (np.ones_like(scores), scores, scores**MASS_POWER, scores**PEAK_POWER, own.data < 0)
-            terms, values = totals[shard]
-            for row, join, before, more in zip(scratch, _JOINS, values, added, strict=True):
-                row[terms] = before
-                join.at(row, columns, more.astype(np.float32, copy=False))
-            terms = np.flatnonzero(scratch[0] > 0)
-            totals[shard] = terms, scratch.take(terms, axis=1)
-            for row in scratch:
-                row[terms] = 0
-    return totals
+def _filed_scores(counted: CountedCorpus, assignment: Array, by_key: Array | None) -> KeyedRows:
+    """Rows of a word's place in the order of keys, a shard, and a signed score."""
+    rows, lead_field = KeyedRows(len(counted.vocabulary)), counted.lead_field()
+    places = None if by_key is None else np.argsort(by_key).astype(np.int32)
+
+    def piece(batch: int) -> Piece:
+        scores = _signed_scores(counted.field_scores_of(batch), lead_field)
+        words = scores.indices.astype(np.int32, copy=False) if places is None else places[scores.indices]
+        return rows.piece(words, assignment[counted.parts[batch]].astype(np.uint16)[row_numbers(scores)], scores.data)
+
+    for each in Progress("sorting the router's statistics", len(counted.parts)).over(counted.each_batch(piece)):
+        rows.add(each)
+    return rows
+
+
+def _distinct(cells: Array) -> tuple[Array, Array]:
+    """As `np.unique` with `return_inverse`."""
+    if not len(cells) or np.ptp(cells) > _MOST_MARKED_CELLS * len(cells):
+        return np.unique(cells, return_inverse=True)
+    offsets = cells - cells.min()
+    is_held = np.zeros(offsets.max() + 1, bool)
+    is_held[offsets] = True
+    return np.flatnonzero(is_held) + cells.min(), (np.cumsum(is_held, dtype=np.int32)[offsets] - 1).astype(np.intp)
 
 
 def gather_statistics(counted: CountedCorpus, assignment: Array, shards: int) -> WordStatistics:
-    keys = counted.vocabulary.keys()
-    by_key = np.argsort(keys)
-    ranks = np.argsort(by_key)
+    by_key = counted.vocabulary.key_order()
+    rows = _filed_scores(counted, assignment, by_key)
     # Scores are relative to the heaviest field, so that the size of the weights does not matter.
     unit = max(field.weight for field in counted.text_fields)
-    own_terms, own_values = zip(*_totals(counted, assignment, shards, unit), strict=True)
-    cells = np.concatenate([ranks[terms] * shards + shard for shard, terms in enumerate(own_terms)])
-    order = np.argsort(cells)
-    words, entry_shards = np.divmod(cells[order], shards)
-    documents, best, mass, peak, lead = np.hstack(own_values).take(order, axis=1)
-    firsts = np.flatnonzero(np.diff(words, prepend=-1))
-    terms = by_key[words[firsts]]
-    frequencies = np.add.reduceat(documents, firsts)
-    total_mass = np.add.reduceat(mass, firsts)
-    shares = mass / np.repeat(total_mass, np.diff(firsts, append=len(words)))
-    entries = {COUNT: documents, LEAD: lead, SHARE: shares, BEST: best, PEAK: peak ** (1 / PEAK_POWER)}
-    totals = [inverse_frequency(frequencies, counted.size), frequencies, total_mass, np.add.reduceat(lead, firsts)]
-    return WordStatistics(
-        keys[terms],
-        np.append(firsts, len(words)),
-        entry_shards.astype(np.min_scalar_type(shards - 1)),
-        np.stack([encode(statistic, column) for statistic, column in entries.items()], axis=1),
-        np.stack(totals, axis=1),
-        (counted.field_idf().T[terms] / unit).astype(np.float16),
-        counted.mean_lengths(),
-    )
+
+    def added_up(part: range) -> list[Array]:
+        """Its stretch of each array of WordStatistics, but with each word's number of entries for `starts`."""
+        places, held_in, signed = rows.read(part)
+        cells, slots = _distinct(places.astype(np.int64) * shards + held_in)
+        scores, best = np.maximum(np.abs(signed) / unit, _LEAST_SCORE), np.zeros(len(cells), np.float32)
+        np.maximum.at(best, slots, scores)
+        documents, lead, mass, peak = (
+            np.bincount(slots, weights, len(cells)).astype(np.float32)
+            for weights in (None, signed < 0, scores**MASS_POWER, scores**PEAK_POWER)
+        )
+        words, entry_shards = np.divmod(cells, shards)
+        firsts = np.flatnonzero(np.diff(words, prepend=-1))
+        terms, sizes = words[firsts] if by_key is None else by_key[words[firsts]], np.diff(firsts, append=len(words))
+        frequencies, total_mass, total_lead = (np.add.reduceat(each, firsts) for each in (documents, mass, lead))
+        shares = mass / np.repeat(total_mass, sizes)
+        entries = {COUNT: documents, LEAD: lead, SHARE: shares, BEST: best, PEAK: peak ** (1 / PEAK_POWER)}
+        return [
+            counted.vocabulary.keys(terms),
+            sizes,
+            entry_shards.astype(np.min_scalar_type(shards - 1)),
+            np.stack([encode(statistic, column) for statistic, column in entries.items()], axis=1),
+            np.stack([inverse_frequency(frequencies, counted.size), frequencies, total_mass, total_lead], axis=1),
+            (counted.field_idf().T[terms] / unit).astype(np.float16),
+        ]
+
+    parts = rows.parts()
+    summed = Progress("adding up the router's statistics", len(parts)).over(in_threads(added_up, parts))
+    keys, sizes, entry_shards, codes, values, field_idf = joined(summed)
+    return WordStatistics(keys, starts_of(sizes), entry_shards, codes, values, field_idf, counted.mean_lengths())
 
 
-def top_words(statistics: WordStatistics, vocabulary: Vocabulary, sizes: Array) -> list[list[str]]:
+def top_words(statistics: WordStatistics, vocabulary: Numbering, sizes: Array) -> list[list[str]]:
     """For each shard, the words that are common in it and much less so elsewhere."""
-    keys = vocabulary.keys()
-    by_key = np.argsort(keys)
-    terms = by_key[keys[by_key].searchsorted(statistics.keys)]
-    words = np.repeat(np.arange(len(terms)), np.diff(statistics.starts))
-    documents = statistics.decode(COUNT, slice(None))
-    share = documents / statistics.word_values[words, 1]
-    merit = documents * share * np.log(1.01 * share * sizes.sum() / sizes[statistics.entry_shards])
-    order = np.argsort(statistics.entry_shards, kind="stable")
-    bounds = statistics.entry_shards[order].searchsorted(np.arange(1, len(sizes)))
-    best = (own[np.argsort(-merit[own], kind="stable")[:_TOPIC_WORDS]] for own in np.split(order, bounds))
-    return [[vocabulary.words[term].lower() for term in terms[words[entries]]] for entries in best]
+    words: Array = np.zeros(0, np.intp)
+    shards: Array = np.zeros(0, np.intp)
+    merits: Array = np.zeros(0)
+    floors = np.full(len(sizes), -np.inf)  # what an entry must beat, once its shard has enough words
+    for entries in stretches(len(statistics.entry_shards), 128):
+        own_words = statistics.starts.searchsorted(np.arange(entries.start, entries.stop), "right") - 1
+        own_shards, documents = statistics.entry_shards[entries], statistics.decode(COUNT, entries)
+        share = documents / statistics.word_values[own_words, 1]
+        merit = documents * share * np.log(1.01 * share * sizes.sum() / sizes[own_shards])
+        better = merit > floors[own_shards]
+        words, shards = np.append(words, own_words[better]), np.append(shards, own_shards[better])
+        merits = np.append(merits, merit[better])
+        order = np.lexsort((-merits, shards))
+        ranks = np.arange(len(order)) - shards[order].searchsorted(shards[order])
+        last = order[ranks == _TOPIC_WORDS - 1]
+        floors[shards[last]] = merits[last]
+        words, shards, merits = (each[order[ranks < _TOPIC_WORDS]] for each in (words, shards, merits))
+    topics: list[list[str]] = [[] for _ in sizes]
+    for shard, word in zip(shards.tolist(), vocabulary.spell(statistics.keys[words]), strict=True):
+        topics[shard].append(word.lower())
+    return topics

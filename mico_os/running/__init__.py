@@ -1,0 +1,1 @@
+"""What long work needs, whatever it is: all cores, bounded memory, and a report of its progress."""

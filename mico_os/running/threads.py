@@ -1,0 +1,29 @@
+"""Spreads work that releases the interpreter's lock, such as numpy's and an engine's, over threads."""
+
+import collections
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from mico_os.running.limits import cores
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+
+def in_threads(work: Callable[[_Task], _Result], tasks: Iterable[_Task], most: int | None = None) -> Iterator[_Result]:
+    """As `map`, with at most so many tasks in hand, by default one for each core. A lone task starts no thread."""
+    most, tasks = most or cores(), iter(tasks)
+    first = list(itertools.islice(tasks, 2))
+    if most == 1 or len(first) < 2:
+        yield from map(work, itertools.chain(first, tasks))
+        return
+    with ThreadPoolExecutor(most) as pool:
+        running: collections.deque[Future[_Result]] = collections.deque(pool.submit(work, task) for task in first)
+        del first
+        running.extend(pool.submit(work, task) for task in itertools.islice(tasks, most - 2))
+        while running:
+            running[0].result()
+            running.extend(pool.submit(work, task) for task in itertools.islice(tasks, 1))
+            yield running.popleft().result()
