@@ -1,7 +1,8 @@
 """The tower of `auto`, for queries and for documents.
 
-A small network reads the statistics of a query's words in each shard. It has two heads: where the exhaustive top hits
-are, and where the log's documents are. Each adds weights learned for single words, and the two are mixed.
+A small network reads the statistics of a query's words in each shard, and where the top hits of its word pairs are. It
+has two heads: where the exhaustive top hits are, and where the log's documents are. Each adds weights learned for
+single words, and the two are mixed.
 """
 
 import functools
@@ -10,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
+from mico_os.model.pair_hits import MOST_PAIRED_WORDS, PAIR_INPUTS, PairHits
 from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
 from mico_os.model.word_statistics import FEATURES, WordReader, WordStatistics, network_inputs, pull
 from mico_os.records import Json
@@ -36,7 +38,11 @@ class StatisticsTower(Tower):
     kind = "statistics"
 
     def __init__(self, settings: Json, arrays: Mapping[str, Array]) -> None:
+        if "pair_keys" not in arrays:  # format 1 knew no pairs, so its network gives their inputs no weight
+            hidden = np.pad(arrays["hidden"], ((0, 0), (0, PAIR_INPUTS)))
+            arrays = {**arrays, **PairHits.none()._asdict(), "hidden": hidden}
         super().__init__(settings, arrays)
+        self.pairs = PairHits(*(arrays[name] for name in PairHits._fields))
         self.statistics = WordStatistics(*(arrays[name] for name in WordStatistics._fields))
         self._hidden, self._output, self._bias, self._mix = (
             np.array(arrays[name]) for name in ("hidden", "output", "bias", "mix")
@@ -46,8 +52,8 @@ class StatisticsTower(Tower):
         word_bytes = 4 * (FEATURES + HEADS) * self.shards + 400
         self._cached_word = functools.lru_cache(_CACHE_BYTES // word_bytes)(self._word)
 
-    def with_statistics(self, statistics: WordStatistics) -> "StatisticsTower":
-        return StatisticsTower(self.settings, self.arrays | statistics._asdict())
+    def with_statistics(self, statistics: WordStatistics, pairs: PairHits) -> "StatisticsTower":
+        return StatisticsTower(self.settings, self.arrays | statistics._asdict() | pairs._asdict())
 
     def _word(self, key: int, term: str) -> Array | None:
         """(FEATURES + HEADS, shards): the word's features, then its learned weights. None for an unknown word."""
@@ -72,13 +78,21 @@ class StatisticsTower(Tower):
                 sums = rows if sums is None else sums + rows
         if sums is None:
             return None
-        logits = self._output.dot(np.maximum(self._hidden.dot(network_inputs(sums[:FEATURES])), 0))
+        inputs = np.concatenate([network_inputs(sums[:FEATURES]), self._pair_inputs(words)])
+        logits = self._output.dot(np.maximum(self._hidden.dot(inputs), 0))
         logits += sums[FEATURES:] * len(words) ** -0.5
         logits += self._bias
         logits -= np.maximum.reduce(logits, axis=1, keepdims=True)
         powers = np.exp(logits)
         probabilities: Array = (self._mix / np.add.reduce(powers, axis=1)).dot(powers)
         return probabilities
+
+    def _pair_inputs(self, words: Sequence[Word]) -> Array:
+        keys = list({word.key for word in words})
+        if len(keys) > MOST_PAIRED_WORDS:
+            keys = sorted(keys, key=lambda key: (-self._reader.idf(key), key))[:MOST_PAIRED_WORDS]
+        inputs: Array = self.pairs.inputs(np.array([keys], np.int64), self.shards)[0]
+        return inputs
 
     def prior(self) -> Array:
         probabilities: Array = self._mix.dot(softmax(self._bias))

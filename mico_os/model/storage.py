@@ -16,7 +16,7 @@ from mico_os.records import Json
 from mico_os.text.array_files import map_array
 from mico_os.text.counting import Array
 
-FORMAT, VERSION = "mico-os model", 1
+FORMAT, VERSION = "mico-os model", 2
 HEADER = "model.json"
 _ARRAY_NAME = re.compile(r"\w[\w.-]*")
 

@@ -33,6 +33,12 @@ _OFFSETS = 256 * np.arange(len(_SOURCES))
 _Number = TypeVar("_Number", float, Array)
 
 
+def levels(statistic: int) -> Array:
+    """The value that each code stands for."""
+    values: Array = _LEVELS[statistic]
+    return values
+
+
 def encode(statistic: int, values: Array) -> Array:
     codes = np.log2(np.maximum(values, 1e-30)) * np.float32(_STEPS_AN_OCTAVE[statistic])
     return np.where(values > 0, np.clip(np.rint(codes) + int(_CODES_OF_ONE[statistic]), 1, 255), 0).astype(np.uint8)
@@ -69,7 +75,7 @@ class WordStatistics(NamedTuple):
     mean_lengths: Array
 
     def decode(self, statistic: int, entries: Array | slice) -> Array:
-        values: Array = _LEVELS[statistic][self.entry_codes[entries, statistic]]
+        values: Array = levels(statistic)[self.entry_codes[entries, statistic]]
         return values
 
     def _entries(self, words: Array) -> tuple[Array, Array]:
@@ -108,6 +114,10 @@ class WordReader:
         self._cells = (sources[:, None] + width * np.arange(shards)).ravel()
         self._offsets = np.repeat(256 * np.arange(FEATURES), shards)
         self._curves = np.append(_curves(shards), np.ones(256 * (FEATURES - len(_SOURCES)), np.float32))
+
+    def idf(self, key: int) -> float:
+        """0 for an unknown word."""
+        return self._values[word, 0] if (word := self.find(key)) >= 0 else 0.0
 
     def write_features(self, word: int, gate: float, out: Array) -> None:
         """`out` is flat, and takes FEATURES rows of a value for each shard."""

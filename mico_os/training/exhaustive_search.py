@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from mico_os.inputs import Corpus
-from mico_os.text.analyzer import analyzer_for
-from mico_os.text.counting import Array, Vocabulary
-from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
+from mico_os.text.counting import Array
+from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, as_matrix, row_numbers, with_values
+from mico_os.training.whole_corpus import WholeCorpus
 
 _MATCHES_AT_ONCE = 4_000_000  # postings visited by one sparse product
 _ENTRIES_AT_ONCE = 4_000_000  # (document, term) scores gathered before they are searched
@@ -17,10 +17,8 @@ _ENTRIES_AT_ONCE = 4_000_000  # (document, term) scores gathered before they are
 
 def exhaustive_top(corpus: Corpus, language: str, queries: Sequence[str], k: int = 10) -> tuple[Array, Array]:
     """Each query's best documents: positions in corpus order, padded with -1, and scores. Ties go to the earlier."""
-    counted = CountedCorpus(Vocabulary(analyzer_for(language)), corpus.text_fields)
+    counted = WholeCorpus(corpus, language)
     try:
-        for batch in bounded_batches(corpus):
-            counted.add(batch)
         return counted_top(counted, queries, k)
     finally:
         counted.close()

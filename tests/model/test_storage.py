@@ -42,7 +42,7 @@ def test_harm_to_any_file_is_noticed(saved, tmp_path, harm):
         assert "\n" not in str(error.value)
 
 
-@pytest.mark.parametrize(("change", "message"), [({"version": 2}, "upgrade"), ({"model": {}}, "altered")])
+@pytest.mark.parametrize(("change", "message"), [({"version": 3}, "upgrade"), ({"model": {}}, "altered")])
 def test_a_newer_or_edited_header_is_refused(saved, change, message):
     header = saved / "model.json"
     header.write_text(json.dumps(json.loads(header.read_text()) | change))
@@ -71,9 +71,9 @@ def test_a_failed_save_leaves_the_old_model(model, saved, monkeypatch):
     assert [entry.name for entry in saved.parent.iterdir()] == ["model"]
 
 
-@pytest.mark.parametrize("method", ["auto", "mico"])
-def test_models_saved_in_format_1_still_decide_as_they_did(method):
-    folder = Path(__file__).parent / "format_1"
+@pytest.mark.parametrize(("version", "method"), [(1, "auto"), (1, "mico"), (2, "auto")])
+def test_models_of_each_format_still_decide_as_they_did(version, method):
+    folder = Path(__file__).parent / f"format_{version}"
     model, expected = Model.load(folder / method), json.loads((folder / "decisions.json").read_text())[method]
     for text, (shards, probabilities, placed) in expected.items():
         route = model.route(text)

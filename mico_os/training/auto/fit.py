@@ -1,68 +1,65 @@
-"""The default method: refine a few first assignments, and keep the one that serves held-out queries best.
-
-The starts are cuts of the graph of queries and documents and, where the log is dense or in other words than the
-documents, MICO's assignment.
-"""
+"""The default method: try a few first assignments, and refine the one that serves held-out queries best."""
 
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 
 from mico_os.model.towers import softmax
-from mico_os.training.auto.evidence import LINKS, Evidence
+from mico_os.text.counting import Array
+from mico_os.training.auto import tuned
+from mico_os.training.auto.evidence import Evidence
+from mico_os.training.auto.examples import LINKS
 from mico_os.training.auto.graph_cut import cut_graph
-from mico_os.training.auto.refinement import Judge, Refinement
-from mico_os.training.mico.fit import MICO, co_train
+from mico_os.training.auto.likely_pairs import likely_pairs
+from mico_os.training.auto.merit import best_mix
+from mico_os.training.auto.refinement import Refinement
+from mico_os.training.auto.router_fit import RouterFit
+from mico_os.training.mico.fit import MICO, MICO_Q, co_train
+from mico_os.training.placement.pair_search import search_pairs
 from mico_os.training.settings import Settings
 from mico_os.training.size_cap import SIZE_CAP, assign_evenly
 from mico_os.training.training_data import Learned, TrainingData
 
 logger = logging.getLogger(__name__)
 
-_FEWEST_TO_CHOOSE = 100  # held-out links that can tell one start from another
-_MOST_SHARDS_TO_CHOOSE = 128  # above this, each start takes too long
-_EDGES_FOR_ALL_CUTS = 4_000_000  # a budget that the cuts share, so a smaller graph is cut more often
-_MOST_CUTS, _MICO_STEPS = 4, 3000
-_DENSE_LINKS = 2  # a log with this many links for each document is dense
-
 
 def fit(data: TrainingData) -> Learned:
     logger.info("sampling queries, and finding their top hits")
     evidence = Evidence(data)
-    links = data.log.links.nnz
-    can_choose = 1 < data.shards <= _MOST_SHARDS_TO_CHOOSE and evidence.held_out.targets[LINKS].nnz >= _FEWEST_TO_CHOOSE
-    # Refinement improves coverage of the top hits more than of the log's links, so the cut gives links extra weight.
-    edges = evidence.edges(evidence.in_graph, stress=1 + evidence.match)
-    graph = edges.hits + edges.links
-    cuts = int(np.clip(_EDGES_FOR_ALL_CUTS // max(graph.nnz, 1), 1, _MOST_CUTS)) if can_choose else 1
-    starts = []
-    for seed in data.rng("cuts").integers(2**31, size=cuts).tolist():
-        logger.info("cutting the graph of %s queries", f"{graph.shape[0]:,}")
-        starts.append(assign_evenly(np.eye(data.shards, dtype=np.float32)[cut_graph(graph, data.shards, seed)]))
-    del edges, graph
-    by_mico = None
-    if can_choose and (evidence.foreign or links >= _DENSE_LINKS * len(data.documents)):
-        logger.info("the log is dense, or in other words than the documents: starting from MICO too")
-        logits, router, document_tower = co_train(data, MICO, Settings(steps=_MICO_STEPS))
-        by_mico = Learned(assign_evenly(softmax(logits)), router, document_tower, SIZE_CAP)
-        starts.append(by_mico.assignment)
 
-    def refined(number: int) -> Refinement:
-        logger.info("refining start %d of %d", number + 1, len(starts))
-        refinement = Refinement(evidence, starts[number])
-        refinement.improve()
+    def tried(start: tuple[Array, float]) -> Refinement:
+        refinement = Refinement(evidence, *start)
+        refinement.take_round()
         return refinement
 
-    best = max(map(refined, range(len(starts))), key=lambda refinement: refinement.merit)
+    best = max(map(tried, _starts(evidence)), key=lambda refinement: refinement.merit)
+    logger.info("refining the best start")
+    while not best.is_done:
+        best.take_round()
     logger.info("fitting the router")
-    tower = best.finish()
-    if by_mico is not None and _merit(evidence, by_mico) > best.merit:
-        return by_mico
+    # The tuning queries give no pairs, or the network would expect to know those of every query.
+    pairs = likely_pairs(data, data.log.texts[evidence.aside :])
+    router = RouterFit(evidence, pairs=True)
+    router.fit(best.assignment, tuned.LAST_STEPS, search_pairs(data.counted, pairs, best.assignment, data.shards))
+    tower = router.tower(best_mix(evidence, router)[1])
     return Learned(best.assignment, tower, tower, SIZE_CAP)
 
 
-def _merit(evidence: Evidence, learned: Learned) -> float:
-    data = evidence.data
-    texts = data.held_out.texts + data.texts_of(evidence.held_out.counts[len(data.held_out.texts) :])
-    probabilities, _ = learned.router.query_matrix(texts, data.analyzer, data.shards)
-    return Judge(evidence, learned.assignment).merit(probabilities)
+def _starts(evidence: Evidence) -> Iterator[tuple[Array, float]]:
+    """Assignments, each with the weight that links get in refining it."""
+    data, usual_weight = evidence.data, tuned.LINK_WEIGHTS[len(tuned.LINK_WEIGHTS) // 2]
+    weights = [usual_weight]
+    can_choose = evidence.held_out.targets[LINKS].nnz >= tuned.FEWEST_TO_CHOOSE
+    can_choose &= 1 < data.shards <= tuned.MOST_SHARDS_TO_CHOOSE
+    if can_choose:
+        weights = [*tuned.LINK_WEIGHTS] * (2 if evidence.edges(usual_weight).weights.nnz < tuned.SMALL_GRAPH else 1)
+    for number, seed in enumerate(data.rng("cuts").integers(2**31, size=len(weights)).tolist()):
+        logger.info("cutting the graph of queries and documents, %d of %d", number + 1, len(weights))
+        cut = cut_graph(evidence.edges(weights[number]).weights, data.shards, seed)
+        yield assign_evenly(np.eye(data.shards, dtype=np.float32)[cut]), weights[number]
+    if can_choose and evidence.foreign:
+        # A cut places documents by their links alone. MICO places them by their text, so new queries can find them.
+        logger.info("the log is in other words than the documents: starting from MICO too")
+        for recipe in (MICO, MICO_Q):
+            yield assign_evenly(softmax(co_train(data, recipe, Settings())[0])), usual_weight

@@ -5,22 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mico_os.model.pair_hits import PAIR_INPUTS, PairHits
 from mico_os.model.statistics_tower import HEADS, PIECE_WEIGHT, StatisticsTower, pieces_of
-from mico_os.model.towers import find_keys, softmax
-from mico_os.model.word_statistics import WordStatistics
+from mico_os.model.towers import softmax
+from mico_os.model.word_statistics import INPUTS
 from mico_os.text.analyzer import term_key
 from mico_os.text.counting import Array
-from mico_os.training.auto.evidence import HITS, LINKS, Examples
-from mico_os.training.auto.network import BATCH_CELLS, EXAMPLE_CELLS, Network, compact, cross_entropy, query_inputs
+from mico_os.training.auto import tuned
+from mico_os.training.auto.evidence import Evidence
+from mico_os.training.auto.examples import HITS, LINKS, Examples
+from mico_os.training.auto.network import BATCH_CELLS, EXAMPLE_CELLS, InputReader, Network, compact, cross_entropy
 from mico_os.training.exhaustive_search import by_shard
 from mico_os.training.matrices import Matrix, row_sums, scale_rows
 from mico_os.training.placement.router_statistics import gather_statistics
-from mico_os.training.training_data import TrainingData
 
 _LEARNED_CELLS = 4_000_000  # words x shards: bounds how many words get weights of their own
-_WORD_RATE = 1.0  # Adagrad's rate for those weights
-# The passes of `fit_words` share a budget of examples, so a smaller log gets more passes.
-_MOST_PASSES, _EXAMPLES_FOR_ALL_PASSES = 10, 600_000
+_FEWEST_A_BATCH, _MOST_A_BATCH, _BATCHES_A_PASS = 64, 1024, 40  # in fitting those weights
+_ROUTED_CELLS = 16 * BATCH_CELLS
 
 
 class Mix(NamedTuple):
@@ -36,14 +37,16 @@ class Mix(NamedTuple):
 
 
 class RouterFit:
-    def __init__(self, data: TrainingData, counts: Matrix, *, pieces: bool) -> None:
-        """Words that are frequent in `counts` get weights of their own."""
-        self.data, self.shards, self.pieces, self.rng = data, data.shards, pieces, data.rng("router")
-        self.network = Network.random(HEADS, self.shards, self.rng)
-        self.gates = np.ones(len(data.keys), np.float32)
-        self._choose_learned(counts)
+    """Each `fit` goes on from the network of the last. Only a router with `pairs` can become a tower."""
+
+    def __init__(self, evidence: Evidence, *, pairs: bool = False) -> None:
+        data, self._evidence = evidence.data, evidence
+        self.data, self.shards, self.pieces, self.rng = data, data.shards, evidence.foreign, data.rng("router")
+        self.network = Network.random(INPUTS + PAIR_INPUTS * pairs, HEADS, self.shards, self.rng)
+        self._choose_learned(evidence.logged.counts)
 
     def _choose_learned(self, counts: Matrix) -> None:
+        """The words that are frequent in `counts` get weights of their own."""
         keys = self.data.keys
         parts = sparse.csr_array(sparse.identity(len(keys), np.float32))
         if self.pieces:
@@ -60,13 +63,13 @@ class RouterFit:
         self._kept, self._parts, self._learned_keys = kept, parts[:, kept], keys[kept]
         self.learned = np.zeros((len(kept), HEADS * self.shards), np.float32)
 
-    def observe(self, assignment: Array) -> None:
-        self.assignment = assignment
-        self.statistics: WordStatistics = gather_statistics(self.data.counted, assignment, self.shards)
-        self._words = find_keys(self.statistics.keys, self.data.keys)
-
-    def _inputs(self, counts: Matrix) -> Array:
-        return query_inputs(counts, self.statistics, self._words, self.gates, self.shards)
+    def fit(self, assignment: Array, steps: int, pairs: PairHits | None = None) -> None:
+        data, evidence = self.data, self._evidence
+        statistics = gather_statistics(data.counted, assignment, self.shards)
+        self.assignment, self._tables = assignment, statistics._asdict() | (pairs._asdict() if pairs else {})
+        self._inputs = InputReader(statistics, pairs, data.keys, evidence.gates, self.shards)
+        self._fit_network(evidence.tuning, steps)
+        self._fit_words(evidence.logged, evidence.held_out)
 
     def _targets(self, examples: Examples) -> Array:
         return np.stack([by_shard(each, self.assignment, self.shards).toarray() for each in examples.targets], axis=1)
@@ -74,40 +77,43 @@ class RouterFit:
     def _learned_inputs(self, counts: Matrix) -> Matrix:
         return scale_rows(counts, np.maximum(row_sums(counts), 1) ** -0.5) @ self._parts
 
-    def network_logits(self, counts: Matrix) -> Array:
+    def _network_logits(self, counts: Matrix) -> Array:
         logits = np.zeros((counts.shape[0], HEADS, self.shards), np.float32)
-        step = 16 * BATCH_CELLS // self.shards
+        step = _ROUTED_CELLS // self.shards
         for start in range(0, len(logits), step):
             logits[start : start + step] = self.network.logits(self._inputs(counts[start : start + step]))
         return logits
 
     def logits(self, counts: Matrix) -> Array:
         """(queries, heads, shards)."""
-        logits = self.network_logits(counts)
+        logits = self._network_logits(counts)
         logits += (self._learned_inputs(counts) @ self.learned).reshape(logits.shape)
         return logits
 
-    def fit_network(self, examples: Examples, steps: int) -> None:
+    def _fit_network(self, examples: Examples, steps: int) -> None:
         examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: EXAMPLE_CELLS // self.shards])
-        if not examples.size or not steps:
+        if not examples.size:
             return
-        steps = min(steps, max(steps // 10, steps * len(self.assignment) // 2000))  # a tiny corpus needs few
+        steps = min(steps, max(steps // 10, steps * len(self.assignment) // tuned.DOCUMENTS_FOR_ALL_STEPS))
         self.network.fit(self._inputs(examples.counts), self._targets(examples), steps, self.rng)
 
-    def fit_words(self, examples: Examples, held_out: Examples) -> None:
+    def _fit_words(self, examples: Examples, held_out: Examples) -> None:
         """Fit the weights of single words, by Adagrad, to correct the network's logits.
 
         Each head keeps the pass and the scale that are best on `held_out`.
         """
         all_targets = [by_shard(each, self.assignment, self.shards) for each in examples.targets]
-        inputs, base = self._learned_inputs(examples.counts), self.network_logits(examples.counts)
-        held_inputs, held_base = self._learned_inputs(held_out.counts), self.network_logits(held_out.counts)
+        inputs, base = self._learned_inputs(examples.counts), self._network_logits(examples.counts)
+        held_inputs, held_base = self._learned_inputs(held_out.counts), self._network_logits(held_out.counts)
         held_targets = self._targets(held_out)
-        weights, squares = np.zeros_like(self.learned), np.full((len(self.learned), HEADS, 1), 0.5, np.float32)
+        weights, squares = (
+            np.zeros_like(self.learned),
+            np.full((len(self.learned), HEADS, 1), tuned.WORD_DAMPING, np.float32),
+        )
         self.learned = np.zeros_like(weights)
         best = cross_entropy(held_base, held_targets)
-        step = min(1024, max(64, len(base) // 40))
-        for _ in range(int(np.clip(_EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, _MOST_PASSES))):
+        step = min(_MOST_A_BATCH, max(_FEWEST_A_BATCH, len(base) // _BATCHES_A_PASS))
+        for _ in range(int(np.clip(tuned.EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, tuned.MOST_PASSES))):
             order = self.rng.permutation(len(base))
             for start in range(0, len(order), step):
                 rows = order[start : start + step]
@@ -117,22 +123,22 @@ class RouterFit:
                 errors = softmax(logits) * targets.sum(axis=2, keepdims=True) - targets
                 gradient = (batch.T @ errors.reshape(len(rows), -1)).reshape(-1, HEADS, self.shards)
                 squares[columns] += np.einsum("whs,whs->wh", gradient, gradient)[:, :, None]
-                gradient *= _WORD_RATE / np.sqrt(squares[columns])
+                gradient *= tuned.WORD_RATE / np.sqrt(squares[columns])
                 weights[columns] = own - gradient.reshape(own.shape)
             added, before = (held_inputs @ weights).reshape(held_base.shape), best.copy()
-            for scale in (0.25, 0.5, 0.75, 1):
+            for scale in tuned.WORD_SCALES:
                 losses = cross_entropy(held_base + scale * added, held_targets)
                 for head in np.flatnonzero(losses < best):
                     part = slice(head * self.shards, (head + 1) * self.shards)
                     best[head], self.learned[:, part] = losses[head], scale * weights[:, part]
-            if (best > 0.995 * before - 1e-9).all():
+            if (best > (1 - tuned.LEAST_PASS_GAIN) * before - 1e-9).all():
                 break
 
     def tower(self, mix: Mix) -> StatisticsTower:
         scales = np.array([[1], [mix.sharpness]], np.float32)
-        gates = np.append(self.gates, 1)[np.minimum(self._kept, len(self.gates))]
+        gates = np.append(self._evidence.gates, 1)[np.minimum(self._kept, len(self.data.keys))]
         used = (np.abs(self.learned).max(axis=1, initial=0) > 0) | (gates != 1)
-        arrays = self.statistics._asdict() | {
+        arrays = self._tables | {
             "hidden": self.network.hidden.copy(),
             "output": self.network.output * scales,
             "bias": self.network.bias * scales,
@@ -141,5 +147,4 @@ class RouterFit:
             "learned_keys": self._learned_keys[used],
             "learned": (self.learned[used].reshape(-1, HEADS, self.shards) * scales).astype(np.float16),
         }
-        # This sharpness is not the mix's: it scales the logits of documents.
-        return StatisticsTower({"pieces": self.pieces, "sharpness": 20.0}, arrays)
+        return StatisticsTower({"pieces": self.pieces, "sharpness": tuned.DOCUMENT_SHARPNESS}, arrays)

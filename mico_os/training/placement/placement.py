@@ -18,6 +18,7 @@ from mico_os.text.shard_frequencies import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.placement.calibration import calibrate, deciding, search_probes
 from mico_os.training.placement.new_documents import place_by_tower, place_by_words
+from mico_os.training.placement.pair_search import search_pairs
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
 from mico_os.training.placement.router_statistics import gather_statistics, top_words
 from mico_os.training.size_cap import capacity
@@ -32,10 +33,11 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     """Bring everything in the model that describes the corpus up to date."""
     sizes = np.bincount(assignment, minlength=model.shards)
     statistics = gather_statistics(counted, assignment, model.shards)
-    towers = {
-        tower: tower.with_statistics(statistics) if isinstance(tower, StatisticsTower) else tower
-        for tower in (model.router, model.document_tower)
-    }
+    towers = {tower: tower for tower in (model.router, model.document_tower)}
+    for tower in towers:
+        if isinstance(tower, StatisticsTower):
+            pairs = search_pairs(counted, tower.pairs.pair_keys, assignment, model.shards)
+            towers[tower] = tower.with_statistics(statistics, pairs)
     order = np.argsort(keys, kind="stable")
     model = dataclasses.replace(
         model,
@@ -105,6 +107,9 @@ class Placement:
                 model = dataclasses.replace(self._model, text_fields=self._corpus.text_fields)
                 self._fitted = fit_to_corpus(model, counted, keys, assignment)
         return self._fitted
+
+    def counted(self) -> CountedCorpus:
+        return self._planned()[0]
 
     def assignment(self) -> Array:
         """Every document's shard, in corpus order."""

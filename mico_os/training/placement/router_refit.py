@@ -14,8 +14,8 @@ from mico_os.model.model import Model
 from mico_os.model.statistics_tower import HEADS, StatisticsTower
 from mico_os.model.towers import Tower, find_keys
 from mico_os.text.counting import Array, Vocabulary
-from mico_os.training.auto.evidence import HITS, LINKS
-from mico_os.training.auto.network import EXAMPLE_CELLS, Network, query_inputs
+from mico_os.training.auto.examples import HITS, LINKS
+from mico_os.training.auto.network import EXAMPLE_CELLS, InputReader, Network
 from mico_os.training.matrices import as_matrix
 from mico_os.training.placement.calibration import Probes
 from mico_os.training.training_data import TrainingData
@@ -81,9 +81,9 @@ def _fit_network(tower: StatisticsTower, vocabulary: Vocabulary, tuning: Probes,
     counts = as_matrix(vocabulary.count(tuning.texts), len(vocabulary))
     keys = vocabulary.keys()
     gates = np.append(tower.arrays["gates"], 1).astype(np.float32)[find_keys(tower.arrays["learned_keys"], keys)]
-    inputs = query_inputs(counts, tower.statistics, find_keys(tower.statistics.keys, keys), gates, tower.shards)
+    inputs = InputReader(tower.statistics, tower.pairs, keys, gates, tower.shards)(counts)
     rng = np.random.default_rng(0)
-    network = Network.random(1, tower.shards, rng)
+    network = Network.random(inputs.shape[1], 1, tower.shards, rng)
     steps = min(_MOST_STEPS, len(inputs), len(assignment) // 4)  # a tiny corpus needs few
     network.fit(inputs, _targets(tuning, assignment, tower.shards)[:, None], steps, rng)
     return network
