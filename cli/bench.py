@@ -67,7 +67,7 @@ def bench(
 
 
 def print_measured(measured: Sequence["Measured"]) -> None:
-    header = ("search", "overlap at 10", "median ms", "p99 ms", "queries/s", "engine CPU ms", "documents", "shards")
+    header = ("search", "overlap at 10", "median ms", "p99 ms", "queries/s", "engine CPU ms", "postings", "shards")
     rows = [
         (
             each.name,
@@ -76,7 +76,7 @@ def print_measured(measured: Sequence["Measured"]) -> None:
             f"{each.p99_ms:.2f}",
             f"{each.queries_per_second:,.0f}",
             "not readable" if each.engine_cpu_ms is None else f"{each.engine_cpu_ms:.2f}",
-            f"{each.documents_searched:,.0f}",
+            f"{each.postings_share:.0%}",
             f"{each.shards_searched:.1f}",
         )
         for each in measured

@@ -108,6 +108,7 @@ def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = (
     print_line(f"Shards:  {cost.shards} searched ({listed}){widened}")
     print_line(
         f"Cost:    {cost.documents:,} documents, {cost.documents_share:.1%} of exhaustive search; "
+        f"{cost.postings_share:.0%} of the postings; "
         f"largest shard {cost.largest_shard:,}, {cost.largest_shard_share:.0%} of the largest; {cost.total_ms:.1f} ms"
     )
     if compared := result.comparison:

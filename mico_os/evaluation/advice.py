@@ -23,16 +23,16 @@ def fewest_shards(fixed: Sequence[Json], measure: str, goal: float) -> Json:
 
 
 def recommend(fixed: Sequence[Json], dialled: Sequence[Json], measure: str) -> Json:
-    """The cheaper way to the highest goal that takes at most half of the documents; else the way to the highest."""
+    """The cheaper way to the highest goal that at least halves the engine's work; else the way to the highest."""
     choices = [_reach(goal, fixed, dialled, measure) for goal in _GOALS]
-    choice = next((row for row in choices if row["resource_cost"] <= _WORTHWHILE_COST), choices[0])
+    choice = next((row for row in choices if row["engine_cost"] <= _WORTHWHILE_COST), choices[0])
     name = "top" if "top" in choice else "coverage"
     return {
         "setting": {name: choice[name]},
         "measure": measure,
         "kept": choice[measure],
-        "resource_cost": choice["resource_cost"],
-        "worthwhile": choice["resource_cost"] <= _WORTHWHILE_COST,
+        **{cost: choice[cost] for cost in ("resource_cost", "postings_share", "engine_cost")},
+        "worthwhile": choice["engine_cost"] <= _WORTHWHILE_COST,
     }
 
 
@@ -40,4 +40,6 @@ def _reach(goal: float, fixed: Sequence[Json], dialled: Sequence[Json], measure:
     dial = next(row for row in dialled if row["coverage"] == goal)
     if dial[measure] < goal - _DIAL_TOLERANCE:
         return fewest_shards(fixed, measure, goal)
-    return min(dial, fewest_shards(fixed, measure, dial[measure]), key=lambda row: row["resource_cost"])
+    return min(
+        dial, fewest_shards(fixed, measure, dial[measure]), key=lambda row: (row["engine_cost"], row["resource_cost"])
+    )

@@ -91,7 +91,9 @@ def through(client: Client, **selection: Any) -> Callable[[Request], Found]:
             result = client.search(request, size=TOP, **selection)
         else:
             result = client.search(body=_first_page(request), **selection)
-        return Found([hit.id for hit in result.hits], result.cost.documents, result.cost.shards)
+        return Found(
+            [hit.id for hit in result.hits], result.cost.documents, result.cost.shards, result.cost.postings_share
+        )
 
     return search
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mico_os.evaluation import measures
 from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
+from mico_os.evaluation.engine_cost import Work, postings_by_shard
 from mico_os.evaluation.workload import Workload, build_workload
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.model.model import Model
@@ -104,6 +105,7 @@ class _Trial:
         self.model = placement.fitted_model()
         self.sizes = np.bincount(self.assignment, minlength=model.shards)
         self.workload = workload
+        self.work = Work(postings_by_shard(placement.counted(), workload.queries, self.assignment, model.shards))
         self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
         self.order = np.empty((len(workload.queries), model.shards), np.int16)
         self.routable = np.empty(len(workload.queries), bool)
@@ -132,13 +134,15 @@ class _Trial:
         served = {name: curve(relevant, self.steps * self.routable[:, None]) for name, relevant in self.truths.items()}
         routed = np.cumsum([self.sizes[shards[self.routable]].sum() for shards in self.order.T]) / len(self.assignment)
         served["resource_cost"] = ((routed + np.count_nonzero(~self.routable)) / len(self.order)).tolist()
+        work, served_work = self.work.of_first(self.order), self.work.of_first(self.order, self.routable)
         return [
             {
                 "top": at + 1,
                 **{name: values[at] for name, values in curves.items()},
                 "relation_coverage": {name: values[at] for name, values in relations.items()},
                 **self._costs(*costs),
-                "client": {name: values[at] for name, values in served.items()},
+                **work[at],
+                "client": {name: values[at] for name, values in served.items()} | served_work[at],
             }
             for at, costs in enumerate(zip(*measures.cost_curves(self.order, self.sizes), strict=True))
         ]
@@ -154,6 +158,7 @@ class _Trial:
             **{name: mean(relevant) for name, relevant in self.truths.items()},
             "relation_coverage": {name: mean(relevant) for name, relevant in self.workload.relations.items()},
             **self._costs(*measures.selection_costs(searched, self.sizes)),
+            **self.work.of_selection(searched),
         }
 
     def _costs(self, resource: float, latency: float, busiest: float) -> Json:

@@ -24,6 +24,7 @@ class Found(NamedTuple):
     ids: list[str]
     documents: int  # searched
     shards: int
+    postings_share: float = 1.0
 
 
 class Truth(NamedTuple):
@@ -54,6 +55,7 @@ class Measured:
     engine_cpu_ms: float | None  # a query
     documents_searched: float
     shards_searched: float
+    postings_share: float
 
 
 def truth_of(search: Callable[[int], Sequence[tuple[str, float | None]]], top: int = TOP) -> Truth:
@@ -119,6 +121,7 @@ def replay(
                 engine_cpu_ms=None if math.isnan(cpu[name]) else cpu[name] / count * 1000,
                 documents_searched=fmean(result.documents for result in found[name]),
                 shards_searched=fmean(result.shards for result in found[name]),
+                postings_share=fmean(result.postings_share for result in found[name]),
             )
         )
     return measured

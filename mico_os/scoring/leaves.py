@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mico_os.generations.catalog import Field
 from mico_os.generations.protocol import Traits
 from mico_os.generations.schema import NEXT_POSITION, NO_TERM, SAME_POSITION, TERMS_ANALYZER
-from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, Spread, idf
+from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, Spread, idf, mask_of
 from mico_os.records import Json
 from mico_os.scoring.nodes import EVERY_SHARD, Boost, Node
 from mico_os.scoring.tokens import NotCompiled
@@ -69,7 +69,7 @@ class Term(Held):
     def __init__(self, target: Target, spread: Spread, documents: int | None = None, word: str | None = None) -> None:
         statistics = target.statistics
         super().__init__(statistics, spread, target.routed)
-        self.target, self.spread, self._word = target, spread, word
+        self.target, self.spread, self.spreads, self._word = target, spread, (spread,), word
         self.idf = statistics.corpus_idf(spread.documents if documents is None else documents)
         self.drifting = spread.key in statistics.unsure
         if word is not None:  # the engine may make another term of it, which any shard may hold
@@ -96,7 +96,7 @@ class Terms(Node):
         self, target: Target, kind: str, spec: Json, positions: Sequence[Sequence[Spread]], rough: bool = False
     ) -> None:
         self.target, self._kind, self._spec, self.positions = target, kind, spec, positions
-        statistics = target.statistics
+        statistics, self.spreads = target.statistics, [spread for spreads in positions for spread in spreads]
         for spreads in positions:
             held, holders = [Held(statistics, spread, target.routed) for spread in spreads], 0
             for each in held:
@@ -106,7 +106,7 @@ class Terms(Node):
                 self.holders &= holders
                 self.most = min(self.most, sum(each.most for each in held))
         self.rare &= self.holders
-        self.drifting = any(spread.key in statistics.unsure for spreads in positions for spread in spreads)
+        self.drifting = any(spread.key in statistics.unsure for spread in self.spreads)
         self.idf = self._total(
             [
                 [statistics.corpus_idf(s.documents) for s in spreads if statistics.holds(s, EVERY_SHARD)]
@@ -139,6 +139,7 @@ class Combined(Node):
 
     def __init__(self, spec: Json, parts: Sequence[tuple[Target, Spread]]) -> None:
         self._spec, self._parts, self.holders, self.most = spec, parts, 0, 0
+        self.spreads = [spread for _, spread in parts]
         for target, spread in parts:
             held = Held(target.statistics, spread, target.routed)
             self.holders, self.rare, self.most = (
@@ -168,6 +169,17 @@ def weighted_terms(node: Node) -> list[tuple[Spread, float]]:
                 found[key] = spread, found.get(key, (spread, 0.0))[1] + boost * each.idf
         waiting += [(part, boost * each.factor if isinstance(each, Boost) else boost) for part in each.scoring_parts]
     return [(spread, weight) for spread, weight in found.values() if spread.documents and weight]
+
+
+def postings_share(node: Node, shards: Sequence[int]) -> float | None:
+    """What the shards hold of the postings of a query's text terms. None where it has no such term."""
+    searched, held, total, waiting = mask_of(shards), 0, 0, [node]
+    for each in waiting:
+        waiting += each.scoring_parts
+        for spread in each.spreads:
+            total += spread.documents
+            held += sum(map(spread.frequency, shards)) if spread.built & ~searched else spread.documents
+    return held / total if total else None
 
 
 def spelled_out(positions: Sequence[Sequence[str]]) -> Json:

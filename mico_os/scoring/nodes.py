@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from mico_os.generations.statistics import Spread
 from mico_os.records import Json
 from mico_os.scoring.tokens import NotCompiled
 
@@ -26,6 +27,7 @@ class Node:
     most = math.inf  # matches, at the time of the build
     leaves = 1
     scoring_parts: Sequence["Node"] = ()
+    spreads: Sequence[Spread] = ()  # of a leaf, its text terms
     local = False  # its boosts differ from shard to shard
     copyable = True  # it may be written once for each shard, and left out where it cannot match
     opaque = False  # a part scores by statistics that we do not follow

@@ -17,6 +17,7 @@ from mico_os.generations.statistics import mask_of
 from mico_os.generations.view import View
 from mico_os.model.model import shards_to_search
 from mico_os.records import Json
+from mico_os.scoring.leaves import postings_share
 from mico_os.search import merging, suggestions
 from mico_os.search.compiled import Compiled, compile_query
 from mico_os.search.query import AGGREGATIONS, Query
@@ -208,7 +209,7 @@ class Plan:
         searched = [sizes[shard] for shard in shards]
         documents, largest = sum(searched), max(searched, default=0)
         all_documents, largest_of_all = self._view.bundle.exhaustive_cost
-        total = response["hits"]["total"]
+        postings, total = postings_share(self._compiled.node, shards), response["hits"]["total"]
         # OpenSearch 3 also says "terminated early" of a search for no hits, which has counted them all.
         cut_short = "terminate_after" in self._query.options and response.get("terminated_early")
         whole = self._is_whole(shards) and not cut_short
@@ -230,6 +231,7 @@ class Plan:
                 shards=len(shards),
                 documents=documents,
                 documents_share=documents / all_documents,
+                postings_share=documents / all_documents if postings is None else postings,
                 largest_shard=largest,
                 largest_shard_share=largest / largest_of_all,
                 requests=len(self._answers),

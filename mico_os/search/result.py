@@ -23,6 +23,7 @@ class Cost:
     shards: int
     documents: int  # the resource cost
     documents_share: float
+    postings_share: float = 1.0  # of the query's text terms; for a query with none, the share of the documents
     largest_shard: int  # the latency cost
     largest_shard_share: float
     requests: int  # 2 where the search widened after a short page

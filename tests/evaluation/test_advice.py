@@ -5,11 +5,16 @@ from mico_os.evaluation.advice import leading_measure, recommend
 MEASURE = "exhaustive_coverage"
 
 
+def costs(engine):
+    """Few documents are searched throughout, so that they decide nothing."""
+    return {"engine_cost": engine, "postings_share": 0.5, "resource_cost": 0.01}
+
+
 def advice(fixed, dialled):
     """`fixed` holds the coverage of 1 to 10 even shards, and `dialled` (coverage, cost) at 0.8, 0.9 and 0.95."""
-    by_top = [{"top": at + 1, MEASURE: kept, "resource_cost": (at + 1) / 10} for at, kept in enumerate(fixed)]
+    by_top = [{"top": at + 1, MEASURE: kept, **costs((at + 1) / 10)} for at, kept in enumerate(fixed)]
     by_coverage = [
-        {"coverage": asked, MEASURE: kept, "resource_cost": cost}
+        {"coverage": asked, MEASURE: kept, **costs(cost)}
         for asked, (kept, cost) in zip((0.8, 0.9, 0.95), dialled, strict=True)
     ]
     result = recommend(by_top, by_coverage, MEASURE)

@@ -46,6 +46,16 @@ def test_figures_agree_with_the_models_own_answers(planted):
         assert curve[row["matching_top"] - 1] < row["exhaustive_coverage"] <= curve[row["matching_top"]] + 1e-9
 
 
+def test_postings_are_counted_where_the_querys_words_are(planted):
+    own = sum("aword1" in document["text"].split() for document in planted.docs)
+    result = evaluate(planted.model, planted.docs, ["aword1 common"])
+    shares = [(own + 60 * top) / (own + 240) for top in (1, 2, 3, 4)]
+    assert [row["postings_share"] for row in result["by_top"]] == pytest.approx(shares)
+    first, *_, last = (row["predicted_saving"] for row in result["by_top"])
+    assert first["plain"] > 1 > last["plain"]
+    assert first["exact_count"] == last["exact_count"] < 1  # every shard holds a match
+
+
 def test_documents_that_tie_beyond_the_tenth_count_as_found(planted):
     # All 240 documents tie on this word, and any shard has ten of the first hundred.
     assert evaluate(planted.model, planted.docs, ["common"])["by_top"][0]["exhaustive_coverage"] == 1
@@ -98,7 +108,7 @@ def test_the_table_has_a_column_for_each_relation(planted):
     lines = command(planted, "--log", planted.test_file).stdout.splitlines()
     at = next(number for number, line in enumerate(lines) if line.startswith("top "))
     assert "links: click  links: impression" in lines[at]
-    assert lines[at + 1].split()[:7] == ["1", "100.0", "50.0", "100.0", "0.0", "25.0", "25.0"]
+    assert lines[at + 1].split()[:7] == ["1", "100.0", "50.0", "100.0", "0.0", "25.0", "100.0"]
     assert lines[-1].startswith("Recommended: ")
 
 

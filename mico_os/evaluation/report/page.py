@@ -17,8 +17,12 @@ _TERMS = {
     "queries. A document that ties with the tenth counts as well as the tenth.",
     "Link coverage": "The share of the documents that the log links to a query that the searched shards hold, mean "
     "over queries.",
-    "Resource cost": "The share of all documents that a query searches. It stands for the cluster's work.",
-    "Latency cost": "The largest shard that a query searches, as a share of all documents.",
+    "Documents (resource cost)": "The share of all documents that a query searches.",
+    "Postings": "The share of the entries in a query's word lists that the searched shards hold, mean over queries. "
+    "Work on matches falls only by this much.",
+    "Engine CPU": "A plain query's CPU as a share of that in an ordinary index with as many shards, predicted from the "
+    "shards and postings searched. Measure it with mico-os bench.",
+    "Largest shard (latency cost)": "The largest shard that a query searches, as a share of all documents.",
     "Busiest shard": "The share of distinct queries that search the most searched shard.",
     "Equal cost": "Coverage when every method searches the same share of the documents on average, read off the line "
     "between its two nearest N. One huge shard wins at equal N and saves nothing.",

@@ -8,7 +8,13 @@ from mico_os.records import Json
 
 _MOST_LISTED_SHARDS = 6
 _LONGEST_QUERY = 70
-_COSTS = {"resource_cost": "resource cost", "latency_cost": "latency cost", "busiest_shard_share": "busiest shard"}
+_COSTS = {
+    "resource_cost": "documents",
+    "postings_share": "postings",
+    "engine_cost": "engine CPU",
+    "latency_cost": "largest shard",
+    "busiest_shard_share": "busiest shard",
+}
 _COVERAGE_NAMES = {"exhaustive_coverage": "Exhaustive coverage", "link_coverage": "Link coverage"}
 
 
@@ -54,9 +60,12 @@ def describe_shards(result: Json) -> str:
 
 
 def describe_advice(advice: Json) -> str:
+    searched = f"{points(advice['resource_cost'])}% of the documents"
+    if advice["postings_share"] is not None:
+        searched += f" and {points(advice['postings_share'])}% of a query's postings"
     text = (
-        f"It keeps {points(advice['kept'])}% of {MEASURES[advice['measure']]} "
-        f"and searches {points(advice['resource_cost'])}% of the documents."
+        f"It keeps {points(advice['kept'])}% of {MEASURES[advice['measure']]}, and searches {searched}. A plain query "
+        f"should take about {advice['engine_cost']:.0%} of the engine CPU of an ordinary index with as many shards."
     )
     return text if advice["worthwhile"] else f"{text} Selective search saves little here."
 
@@ -68,7 +77,7 @@ def evaluation_tables(result: Json) -> list[Table]:
     for row in result["by_coverage"]:
         match = fixed[row["matching_top"] - 1]
         cells = [f"{row['coverage']:g}", f"{row['mean_shards']:.1f}", *_figures(row).values()]
-        dialled.append([*cells, str(match["top"]), points(match["resource_cost"])])
+        dialled.append([*cells, str(match["top"]), points(match["engine_cost"])])
     names = list(_figures(fixed[0]))
     return [
         Table(
@@ -78,8 +87,16 @@ def evaluation_tables(result: Json) -> list[Table]:
         ),
         Table(
             "Shards chosen for each query, beside the fixed number that covers as much",
-            ["coverage", "mean shards", *names, "fixed top", "its cost"],
+            ["coverage", "mean shards", *names, "fixed top", "its CPU"],
             dialled,
+        ),
+        Table(
+            "Predicted saving: the engine CPU of an ordinary index with as many shards, over ours",
+            ["coverage", "plain top 10", "fuzzy", "with an exact count"],
+            [
+                [f"{row['coverage']:g}", *(f"{saving:.1f} x" for saving in row["predicted_saving"].values())]
+                for row in result["by_coverage"]
+            ],
         ),
     ]
 
