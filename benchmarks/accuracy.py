@@ -33,10 +33,11 @@ def _edited(documents: list[Json], rng: random.Random) -> list[Json]:
     return edits
 
 
-def accuracy(name: str, url: str, docs: Path, log: Path, model: Path, single: str, queries: Sequence[str]) -> Json:
+def accuracy(name: str, url: str, docs: Path, log: Path, model: Path, queries: Sequence[str]) -> Json:
     live = mico_os.status(name, url=url)
     documents, rng = list(read_documents(docs)), random.Random(0)
-    truths, figures = _truths(url, single, live.text_fields, queries), {}
+    load_ordinary(url, f"{name}-single", live.indices[0], 1, documents)
+    truths, figures = _truths(url, f"{name}-single", live.text_fields, queries), {}
     trained = mico_os.Model.load(model)
     with mico_os.Client(name, url) as client:
         homes = dict(zip((each["id"] for each in documents), _assigned(trained, docs), strict=True))

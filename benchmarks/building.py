@@ -1,22 +1,25 @@
-"""Training and indexing, each in a process of its own, against `helpers.bulk` into ordinary indices."""
+"""Training and indexing, each in a process of its own, and loading ordinary indices."""
 
 import contextlib
 import gzip
-import json
+import itertools
 import subprocess
 import sys
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from opensearchpy import OpenSearch, helpers
+import orjson
+from opensearchpy import OpenSearch
 
 from mico_os.records import Json
+from mico_os.running.threads import in_threads
 from tests.support.nodes import stock_mappings
 
 # A child's own peak, which unlike getrusage's does not start from its parent's size. Linux only.
 PEAK_MB = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) / 1024"
 _COMMAND = f"import sys; from mico_os_cli.main import main; main(sys.argv[1:], standalone_mode=False); print({PEAK_MB})"
+_BULK_DOCUMENTS = 5000
 
 
 def timed_command(*arguments: object) -> Json:
@@ -32,7 +35,7 @@ def timed_command(*arguments: object) -> Json:
 
 def read_documents(path: Path) -> Iterator[Json]:
     with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as lines:
-        yield from map(json.loads, lines)
+        yield from map(orjson.loads, lines)
 
 
 def load_ordinary(url: str, index: str, like: str, shards: int, documents: Iterable[Json]) -> float:
@@ -46,9 +49,10 @@ def load_ordinary(url: str, index: str, like: str, shards: int, documents: Itera
         settings["analysis"] = held["settings"]["index"]["analysis"]
         started = time.perf_counter()
         client.indices.create(index=index, body={"settings": settings, "mappings": stock_mappings(held["mappings"])})
-        helpers.bulk(
-            client, ({"_index": index, "_id": each["id"], "_source": each} for each in documents), chunk_size=5000
-        )
+        lines = (b'{"index":{"_id":%b}}\n%b\n' % (orjson.dumps(each["id"]), orjson.dumps(each)) for each in documents)
+        requests = iter(lambda: b"".join(itertools.islice(lines, _BULK_DOCUMENTS)), b"")
+        if any(in_threads(lambda body: client.bulk(body=body, index=index, filter_path="errors")["errors"], requests)):
+            raise SystemExit(f"{index} refused documents")
         client.indices.refresh(index=index)
         return time.perf_counter() - started
 
@@ -59,3 +63,12 @@ def settle(url: str, indices: str) -> None:
         client.indices.forcemerge(index=indices, max_num_segments=1)
         client.indices.flush(index=indices)
         client.indices.refresh(index=indices)
+
+
+def wait_for_merges(url: str) -> None:
+    """Segments stay as the engine leaves them, as in production."""
+    with contextlib.closing(OpenSearch(url, timeout=3600)) as client:
+        client.indices.flush()
+        while client.indices.stats(metric="merge")["_all"]["total"]["merges"]["current"]:
+            time.sleep(1)
+        client.indices.refresh()

@@ -47,10 +47,11 @@ def write_corpus(folder: Path, documents: int, seed: int = 0) -> None:
             origin = rng.choice(3, shape, p=[0.45, 0.1, 0.45])
             topic = np.where(origin == 0, topics[:, :1], topics[:, 1:])
             topical = topic_words[topic, rng.choice(WORDS_A_TOPIC, shape, p=within_topic)]
-            texts = spellings[np.where(origin == 2, rng.choice(WORDS, shape, p=language), topical)]
+            topical[origin == 2] = rng.choice(WORDS, np.count_nonzero(origin == 2), p=language)
+            texts = spellings[topical]
             for row, length in enumerate(rng.integers(20, 51, shape[0])):
                 words = texts[row, :length]
-                out.write(orjson.dumps({"id": f"d{start + row}", "text": " ".join(words)}) + b"\n")
+                out.write(orjson.dumps({"id": f"d{start + row}", "text": " ".join(words.tolist())}) + b"\n")
                 for _ in range(asked[start + row]):
                     odds = np.where(origin[row, :length] == 0, 3.0, 1.0)
                     drawn = rng.choice(words, rng.integers(2, 5), replace=False, p=odds / odds.sum())

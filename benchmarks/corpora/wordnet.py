@@ -1,4 +1,4 @@
-"""WordNet 3.0 (Princeton University) as a constructed task: a usage example should find the sense that it illustrates."""
+"""WordNet 3.0 (Princeton University) as a constructed task: a usage example should find its sense."""
 
 import re
 from pathlib import Path
