@@ -4,10 +4,11 @@ import json
 import logging
 import os
 import reprlib
-from typing import TextIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TextIO
 
 from mico_os.errors import InputError, UsageError
-from mico_os.inputs.batches import Origin
+from mico_os.inputs.batches import Item, Origin
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 
@@ -38,6 +39,16 @@ class BadRows:
         self._file.write(line + "\n")
         self._first = self._first or message
         self.count += 1
+
+    def sift(
+        self, origin: Origin, items: Iterable[Item], take: Callable[[Any, Any], tuple[Any, Any]]
+    ) -> Iterator[Item]:
+        """What `take` makes of each id and row. A row for which it raises InputError is bad."""
+        for number, key, row in items:
+            try:
+                yield number, *take(key, row)
+            except InputError as error:
+                self.add(origin, number, str(error), {"_id": key} | row if key and isinstance(row, dict) else row)
 
     def _open(self, path: str) -> TextIO:
         fresh = path not in self._begun

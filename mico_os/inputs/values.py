@@ -91,10 +91,6 @@ def composed(text: str) -> str:
     return _DECOMPOSED.sub(lambda found: unicodedata.normalize("NFC", found[0]), text)
 
 
-def may_be_too_deep(text: str) -> bool:
-    return len(text) > 2 * MAX_DEPTH and text.count("[") + text.count("{") > MAX_DEPTH
-
-
 def check_depth(value: Any) -> None:
     level = [value]
     for _ in range(MAX_DEPTH):

@@ -213,8 +213,7 @@ class Collector:
         draft, self.spool = self.spool, Spool()
         start = 0
         try:
-            for block, header in enumerate(self._headers):
-                ids, rows = draft.ids(block), draft.rows(block)
+            for (ids, rows), header in zip(draft.blocks(), self._headers, strict=True):
                 if keep is not None:
                     kept = keep[start : start + len(ids)]
                     start += len(ids)

@@ -6,7 +6,7 @@ from typing import Any
 
 from mico_os.errors import InputError, UsageError
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin, Records
+from mico_os.inputs.batches import Records
 from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import is_more_than_a_document
 from mico_os.inputs.formats.python_objects import read_objects
@@ -56,14 +56,10 @@ def identify(batch: Records, id_field: str | None, insist: bool, bad: BadRows) -
             return list(map(str, values)), rows
         if types == {str} and all(map(str.strip, values)) and (not beside or all(map(str.isascii, values))):
             return values, rows
-    ids, kept = [], []
-    for number, row, given in zip(batch.numbers, rows, batch.ids or repeat(None), strict=False):
-        try:
-            ids.append(_id_of(row, given, id_field, insist))
-            kept.append(row)
-        except InputError as error:
-            bad.add(batch.origin, number, str(error), row)
-    return ids, kept
+    good = Records.of(
+        batch.origin, bad.sift(batch.origin, batch, lambda key, row: (_id_of(row, key, id_field, insist), row))
+    )
+    return good.ids or [], good.rows
 
 
 def _compose_at(value: Any, path: str) -> Any:
@@ -93,7 +89,7 @@ def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
         raise UsageError(f"expected a list of documents, not a {type(documents).__name__}")
     bad = BadRows(ReadOptions(), advice="")
     found: list[Document] = []
-    for batch in read_objects(documents, Origin("the documents", "item"), bad):
+    for batch in read_objects(documents, "the documents", bad):
         ids, rows = identify(batch, like.id_field, False, bad)
         tidy(rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
         found += make_documents(ids, rows, like.text_fields)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch, Origin
+from mico_os.inputs.batches import Batch
 from mico_os.inputs.documents.collector import Collector
 from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.formats.file import File
@@ -23,7 +23,7 @@ _PROGRESS_EVERY = 500_000
 
 def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Batch]:
     if inputs.objects is not None:
-        yield from read_objects(inputs.objects, Origin(inputs.name, "item"), bad)
+        yield from read_objects(inputs.objects, inputs.name, bad)
     fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
     asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
     wanted = field_names.folded(field_names.ID, field_names.TEXT, asked, options.columns)

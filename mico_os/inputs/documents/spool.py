@@ -4,11 +4,14 @@ import tempfile
 import threading
 import weakref
 from array import array
+from collections.abc import Iterator
 from typing import Any
 
 import orjson
 
 from mico_os.errors import InputError, UsageError
+
+Block = tuple[list[str], list[Any]]  # ids, and their rows
 
 
 class Spool:
@@ -39,11 +42,8 @@ class Spool:
     def ids(self, block: int) -> list[str]:
         return self._read(2 * block)
 
-    def rows(self, block: int) -> list[Any]:
-        return self._read(2 * block + 1)
-
-    def size(self, block: int) -> int:
-        return self._offsets[2 * block + 2] - self._offsets[2 * block]
+    def blocks(self) -> Iterator[Block]:
+        return ((self.ids(block), self._read(2 * block + 1)) for block in range(len(self)))
 
     def _read(self, part: int) -> list[Any]:
         with self._lock:

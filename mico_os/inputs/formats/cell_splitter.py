@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from mico_os.inputs.limits import MAX_RECORD_CHARACTERS, MAX_ROW_LINES
 
-_SPACES = re.compile(" *")
+_OPENING = re.compile(' *"')
+_CLOSING = re.compile('((?:[^"]++|"")*+)"')  # the rest of a quoted cell, in which a quote is doubled
 
 
 class Lines:
@@ -43,38 +44,25 @@ def split_quoted(lines: Lines, delimiter: str) -> tuple[list[str], int] | None:
     line, used, at = lines.peek() or "", 1, 0
     size = len(line)
     cells: list[str] = []
-    while True:
-        start = at if delimiter == " " else _past_spaces(line, at)
-        if not line.startswith('"', start):
-            end = line.find(delimiter, at)
-            cells.append(line[at:] if end < 0 else line[at:end])
-            if end < 0:
-                return cells, used
-            at = end + 1
-            continue
+    while at <= len(line):
+        opening = None if line.startswith(delimiter, at) else _OPENING.match(line, at)
         parts: list[str] = []
-        at = start = start + 1
-        while (end := line.find('"', at)) < 0 or line.startswith('"', end + 1):
-            if end >= 0:
-                at = end + 2
-                continue
-            parts.append(line[start:])
-            following = lines.peek(used) if used < MAX_ROW_LINES else None
-            if following is None or (size := size + len(following) + 1) > MAX_RECORD_CHARACTERS:
-                return None
-            line, used, at, start = following, used + 1, 0, 0
-        cells.append("\n".join([*parts, line[start:end]]).replace('""', '"'))
-        at = end + 1 if delimiter == " " else _past_spaces(line, end + 1)
-        if at == len(line):
-            return cells, used
-        if line[at] != delimiter:
+        if opening:
+            at = opening.end()
+            while not (closing := _CLOSING.match(line, at)):
+                parts.append(line[at:])
+                following = lines.peek(used) if used < MAX_ROW_LINES else None
+                if following is None or (size := size + len(following) + 1) > MAX_RECORD_CHARACTERS:
+                    return None
+                line, used, at = following, used + 1, 0
+            parts.append(closing[1])
+            at = closing.end()
+        end = found if (found := line.find(delimiter, at)) >= 0 else len(line)
+        if opening and line[at:end].strip(" "):
             return None
-        at += 1
-
-
-def _past_spaces(line: str, at: int) -> int:
-    spaces = _SPACES.match(line, at)
-    return spaces.end() if spaces else at
+        cells.append("\n".join(parts).replace('""', '"') if opening else line[at:end])
+        at = end + 1
+    return cells, used
 
 
 def _is_enclosed(cell: str) -> bool:
@@ -108,23 +96,16 @@ class Splitter:
         if self.backslashes and "\\" in text:
             return None
         if '"' not in text or self.quoted is False:
-            rows = [line.split(self.delimiter) for line in block]
-        elif self.quoted and self.delimiter not in " \n":
-            try:
-                rows = list(csv.reader(block, delimiter=self.delimiter, skipinitialspace=True, strict=True))
-            except csv.Error:
-                return None
-        else:
-            return None
-        return rows if len(rows) == len(block) and set(map(len, rows)) == {self.width} else None
+            return self._if_regular(block, [line.split(self.delimiter) for line in block])
+        return self._split_strictly(block) if self.quoted else None
 
     def split(self, lines: Lines) -> tuple[list[str] | None, int]:
         """The next record's cells, or None if its quotes are broken, and its number of lines."""
         line = lines.peek() or ""
         plain = line.split(self.delimiter)
         fits = len(plain) == self.width
-        if self.backslashes and "\\" in line and (escaped := self._split_escaped(line)):
-            return escaped, 1
+        if self.backslashes and "\\" in line and (escaped := self._split_strictly([line], "\\")):
+            return escaped[0], 1
         if '"' not in line or (self.quoted is False and (fits or self.forced)):
             return plain, 1
         if self.quoted is None and fits and self._quotes_are_text(plain, lines.peek(1)):
@@ -132,8 +113,8 @@ class Splitter:
         record = split_quoted(lines, self.delimiter)
         if record and (len(record[0]) == self.width or not fits):
             return record
-        if '\\"' in line and self.width > 1 and (escaped := self._split_escaped(line)):
-            return escaped, 1
+        if '\\"' in line and (escaped := self._split_strictly([line], "\\")):
+            return escaped[0], 1
         paired = record is None and all(cell.count('"') % 2 == 0 for cell in plain)
         if fits and not self.forced and (paired or self.delimiter in "\t\n"):
             return plain, 1
@@ -146,10 +127,14 @@ class Splitter:
             return len(marked) < len(cells) and not any('""' in cell or "," in cell for cell in marked)
         return following is None or following.count(self.delimiter) + 1 == self.width
 
-    def _split_escaped(self, line: str) -> list[str] | None:
-        reader = csv.reader([line], delimiter=self.delimiter, escapechar="\\", skipinitialspace=True, strict=True)
+    def _split_strictly(self, lines: list[str], escape: str | None = None) -> list[list[str]] | None:
+        if self.delimiter in " \n":
+            return None
+        reader = csv.reader(lines, delimiter=self.delimiter, escapechar=escape, skipinitialspace=True, strict=True)
         try:
-            cells = next(reader)
+            return self._if_regular(lines, list(reader))
         except csv.Error:
             return None
-        return cells if len(cells) == self.width else None
+
+    def _if_regular(self, lines: list[str], rows: list[list[str]]) -> list[list[str]] | None:
+        return rows if len(rows) == len(lines) and set(map(len, rows)) == {self.width} else None

@@ -5,10 +5,9 @@ from itertools import chain
 from typing import Any
 
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin, Records
+from mico_os.inputs.batches import UNREADABLE, Origin, Records
 from mico_os.inputs.field_names import fold
-from mico_os.inputs.formats.actions import BulkLines, action_in, from_hits_and_actions, is_hit
-from mico_os.inputs.formats.json_rows import UNREADABLE
+from mico_os.inputs.formats.actions import action_in, from_bulk_lines, from_hits_and_actions, is_hit
 
 
 def unwrap(batches: Iterator[Records], keys: frozenset[str], bad: BadRows) -> Iterator[Records]:
@@ -17,7 +16,7 @@ def unwrap(batches: Iterator[Records], keys: frozenset[str], bad: BadRows) -> It
     if (first := next(batches, None)) is None:
         return
     if any(map(action_in, first.rows[:3])):
-        yield from BulkLines(bad).read(chain([first], batches))
+        yield from from_bulk_lines(chain([first], batches), bad)
         return
     if len(first.rows) == 1 and (inner := _wrapped(first.rows[0], keys)) is not None:
         second = next(batches, None)

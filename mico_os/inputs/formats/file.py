@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from itertools import chain
 
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch, Origin
+from mico_os.inputs.batches import Batch
 from mico_os.inputs.formats.envelopes import unwrap
 from mico_os.inputs.formats.json_rows import looks_like_json, read_json
 from mico_os.inputs.formats.parquet import MAGIC, parquet_rows
 from mico_os.inputs.formats.python_objects import read_objects
-from mico_os.inputs.formats.table_header import Header, find_header
+from mico_os.inputs.formats.table_header import Header, column_names, find_header
 from mico_os.inputs.formats.table_rows import read_table
 from mico_os.inputs.formats.text_stream import Text, name_of, read_bytes
 from mico_os.inputs.options import ReadOptions
@@ -39,8 +39,12 @@ class File:
     def batches(self, bad: BadRows) -> Iterator[Batch]:
         if self.format == "parquet" or self.text is None:
             rows = parquet_rows(self._path, chain([self._start], self._pieces))
-            return read_objects(rows, Origin(name_of(self._path), "item"), bad)
+            return read_objects(rows, name_of(self._path), bad)
         if self.format == "json":
             return unwrap(read_json(self.text, bad), self._wanted, bad)
         header = self.header()
-        return read_table(self.text, header, self._wanted, self._options, bad) if header else iter(())
+        return (
+            read_table(self.text, header, column_names(self.text.name, header, self._wanted), self._options, bad)
+            if header
+            else iter(())
+        )

@@ -9,11 +9,11 @@ import orjson
 
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin, Records
-from mico_os.inputs.formats.checked_records import copy_records
+from mico_os.inputs.batches import UNREADABLE, Origin, Records
+from mico_os.inputs.formats.python_objects import copy_records
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
-from mico_os.inputs.values import check_depth, may_be_too_deep, portable
+from mico_os.inputs.values import check_depth, portable
 
 _REMARKS = ("//", "#", "```")
 _FILLER = re.compile(r"(?:[\s,]+|(?://|#|```).*\n?){0,1000}")
@@ -21,9 +21,6 @@ _START = re.compile(r'\{\s*["}]|\[\s*(?:[{\[\]]|"(?:[^"\\\n]|\\.)*"\s*(?:,|\]\s*
 _LENIENT = json.JSONDecoder(strict=False)
 # Turns every digit into 0, so that a plain search finds a long run of digits.
 _DIGITS = bytes.maketrans(b"123456789", b"000000000")
-
-# A row that is not JSON keeps its place in the batch, so that a bulk file's lines stay paired.
-UNREADABLE: Any = object()
 
 
 def _past_filler(text: str, start: int) -> int:
@@ -58,42 +55,34 @@ def _has_huge_number(text: str) -> bool:
     return b"0" * 19 in shapes and (b"0" * 20 in shapes or b"-" + b"0" * 19 in shapes)
 
 
-def _parse_line(line: str) -> Any:
-    try:
-        if not _has_huge_number(line):
-            value = orjson.loads(line)
-            if may_be_too_deep(line):
-                check_depth(value)
-            return value
-    except orjson.JSONDecodeError:
-        pass
-    try:
-        return portable(_LENIENT.decode(line.strip().removesuffix(",")))[0]
-    except json.JSONDecodeError as error:
-        raise InputError(f"not valid JSON at column {error.colno}: {_cause(error)}") from None
-    except RecursionError:
-        raise InputError(TOO_DEEP) from None
-    except ValueError:
-        raise InputError("a number has too many digits") from None
-
-
-def _cause(error: json.JSONDecodeError) -> str:
-    return error.msg[0].lower() + error.msg[1:].removesuffix(" at").removesuffix(" starting")
+def _cause(error: Exception) -> str:
+    if not isinstance(error, json.JSONDecodeError):
+        return TOO_DEEP if isinstance(error, RecursionError) else "a number has too many digits"
+    return "not valid JSON: " + error.msg[0].lower() + error.msg[1:].removesuffix(" at").removesuffix(" starting")
 
 
 def _parse_plain(lines: list[str]) -> list[Any] | None:
-    """The values of a block in which every line is ordinary."""
+    """The fast path: the values of lines that are all ordinary, or None."""
     if _has_huge_number("".join(lines)):
         return None
     try:
         rows = list(map(orjson.loads, lines))
         if max(map(len, lines)) > 2 * MAX_DEPTH:
             for line, row in zip(lines, rows, strict=True):
-                if may_be_too_deep(line):
+                if line.count("[") + line.count("{") > MAX_DEPTH:
                     check_depth(row)
     except (orjson.JSONDecodeError, InputError):
         return None
     return rows
+
+
+def _parse_leniently(line: str) -> Any:
+    try:
+        value = _LENIENT.decode(line.strip().removesuffix(","))
+    except (ValueError, RecursionError) as error:
+        place = f" at column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise InputError(_cause(error) + place) from None
+    return portable(value)[0]
 
 
 def _read_lines(text: Text, bad: BadRows) -> Iterator[Records]:
@@ -107,7 +96,7 @@ def _read_lines(text: Text, bad: BadRows) -> Iterator[Records]:
             if line.strip() and not line.lstrip().startswith(_REMARKS):
                 numbers.append(number)
                 try:
-                    rows.append(_parse_line(line))
+                    rows += _parse_plain([line]) or [_parse_leniently(line)]
                 except InputError as error:
                     bad.add(origin, number, str(error), line)
                     rows.append(UNREADABLE)
@@ -178,11 +167,9 @@ class _Values:
                 line = self._line + self._window.count("\n", self._at, error.pos)
                 cut_short = error.msg.startswith("Unterminated") or error.pos > len(self._window) - 16
                 if not (cut_short and self._extend()):
-                    raise InputError(f"{self._name}, line {line}: not valid JSON: {_cause(error)}") from None
-            except RecursionError:
-                raise InputError(f"{self._name}, line {self._line}: {TOO_DEEP}") from None
-            except ValueError:
-                raise InputError(f"{self._name}, line {self._line}: a number has too many digits") from None
+                    raise InputError(f"{self._name}, line {line}: {_cause(error)}") from None
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{self._name}, line {self._line}: {_cause(error)}") from None
             else:
                 self._advance(end)
                 return value

@@ -1,24 +1,40 @@
-"""Python's own iterables as batches of records."""
+"""Python's own values, which come one at a time, as batches of checked copies."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
 from typing import Any
 
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin, Records
+from mico_os.inputs.batches import Item, Origin, Records
 from mico_os.inputs.formats.actions import from_hits_and_actions
-from mico_os.inputs.formats.checked_records import copy_records
+from mico_os.inputs.limits import BATCH_CHARACTERS
+from mico_os.inputs.values import portable
 
 
-def _numbered(number: int, item: Any) -> tuple[int, Any, Any]:
-    if isinstance(item, tuple):
-        if len(item) == 2 and isinstance(item[1], Mapping):
-            return number, item[0], item[1]
-        if hasattr(item, "_asdict"):
-            return number, None, item._asdict()
-    return number, None, item
+def copy_records(items: Iterable[Item], origin: Origin, bad: BadRows) -> Iterator[Records]:
+    """Each value is copied at once, since a generator may refill it."""
+    copies: list[Item] = []
+    size = 0
+    for number, key, (row, length) in bad.sift(origin, items, lambda key, value: (key, portable(value))):
+        copies.append((number, key, row))
+        if (size := size + length) > BATCH_CHARACTERS:
+            yield _batch(origin, copies)
+            copies, size = [], 0
+    if copies:
+        yield _batch(origin, copies)
 
 
-def read_objects(items: Iterable[Any], origin: Origin, bad: BadRows) -> Iterator[Records]:
-    batches = copy_records(map(_numbered, count(1), items), origin, bad)
+def _batch(origin: Origin, copies: list[Item]) -> Records:
+    batch = Records.of(origin, copies, verbatim=any(key is not None for _, key, _ in copies))
+    return batch if batch.verbatim else Records(origin, batch.numbers, batch.rows)
+
+
+def _numbered(number: int, item: Any) -> Item:
+    if isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], Mapping):
+        return number, item[0], item[1]
+    return number, None, item._asdict() if isinstance(item, tuple) and hasattr(item, "_asdict") else item
+
+
+def read_objects(items: Iterable[Any], name: str, bad: BadRows) -> Iterator[Records]:
+    batches = copy_records(map(_numbered, count(1), items), Origin(name, "item"), bad)
     return (taken for batch in batches if (taken := from_hits_and_actions(batch, bad)).rows)

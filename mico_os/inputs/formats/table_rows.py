@@ -8,7 +8,7 @@ from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Table
 from mico_os.inputs.field_names import is_mico_header
 from mico_os.inputs.formats.cell_splitter import Lines, Splitter, tabs_are_quoted
-from mico_os.inputs.formats.table_header import Header, column_names
+from mico_os.inputs.formats.table_header import Header
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS, MAX_ROW_LINES
 from mico_os.inputs.messages import plural
@@ -40,71 +40,48 @@ def _is_total(cells: list[str]) -> bool:
     return bool(_TOTAL.fullmatch(label)) and "" in cells and all(map(_AMOUNT.fullmatch, others))
 
 
-class _Rows:
-    def __init__(self, text: Text, header: Header, options: ReadOptions, bad: BadRows) -> None:
-        self.origin = Origin(text.name)
-        self._header = header.names
-        self._bad = bad
-        self._splitter = _splitter(text, header, options)
-        self._lines = Lines(text.blocks())
-        self._lines.skip(header.end_line)
-        self._named = max((at for at, name in enumerate(header.names, 1) if name), default=0)
-
-    def __iter__(self) -> Iterator[tuple[list[int], list[list[str]]]]:
-        lines = self._lines
-        while block := lines.in_view(_LINES_AT_ONCE):
-            if rows := self._splitter.split_block(block):
-                numbered = list(enumerate(rows, lines.number))
-                lines.skip(len(block))
-            else:
-                numbered = list(self._one_by_one(lines.number + len(block)))
-            numbers, rows = [], []
-            for number, cells in numbered:
-                cells = list(map(str.strip, cells))
-                # Files joined with `cat` repeat the header.
-                if any(cells) and cells != self._header:
-                    numbers.append(number)
-                    rows.append(cells)
-            if rows:
-                yield numbers, rows
-
-    def _one_by_one(self, end: int) -> Iterator[tuple[int, list[str]]]:
-        lines, width, size = self._lines, len(self._header), 0
-        while lines.number < end and size < BATCH_CHARACTERS and (line := lines.peek()) is not None:
-            number = lines.number
-            cells, used = self._splitter.split(lines)
-            raw = line if used == 1 else "\n".join(lines.in_view(used))
-            lines.skip(used)
-            size += len(raw)
-            if cells is None:
-                reason = (
-                    f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters "
-                    f"and {MAX_ROW_LINES:,} lines; if quotes are ordinary characters here, use --quoting none"
-                )
-                self._bad.add(self.origin, number, reason, raw)
-            elif len(cells) >= self._named and not "".join(cells[width:]).strip():
-                yield number, cells[:width] + [""] * (width - len(cells))
-            elif "".join(cells).strip() not in ("", "```"):
-                reason = f"the row has {plural(len(cells), 'cell')}, but the header has {width}"
-                if len(cells) > width:
-                    reason += f"; a cell that holds {self._splitter.delimiter!r} must be in quotes"
-                self._bad.add(self.origin, number, reason, raw)
+def _one_by_one(
+    lines: Lines, count: int, splitter: Splitter, header: Header, origin: Origin, bad: BadRows
+) -> Iterator[tuple[int, list[str]]]:
+    """The slow path: the rows that start in the next `count` lines, with their numbers."""
+    end, width, size = lines.number + count, splitter.width, 0
+    named = max((at for at, name in enumerate(header.names, 1) if name), default=0)
+    while (number := lines.number) < end and size < BATCH_CHARACTERS:
+        cells, used = splitter.split(lines)
+        raw = "\n".join(lines.in_view(used))
+        lines.skip(used)
+        size += len(raw)
+        if cells is None:
+            reason = (
+                f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters "
+                f"and {MAX_ROW_LINES:,} lines; if quotes are ordinary characters here, use --quoting none"
+            )
+            bad.add(origin, number, reason, raw)
+        elif len(cells) >= named and not "".join(cells[width:]).strip():
+            yield number, cells[:width] + [""] * (width - len(cells))
+        elif "".join(cells).strip() not in ("", "```"):
+            reason = f"the row has {plural(len(cells), 'cell')}, but the header has {width}"
+            if len(cells) > width:
+                reason += f"; a cell that holds {splitter.delimiter!r} must be in quotes"
+            bad.add(origin, number, reason, raw)
 
 
-def read_table(
-    text: Text, header: Header, wanted: frozenset[str], options: ReadOptions, bad: BadRows
-) -> Iterator[Table]:
-    names = column_names(text.name, header, wanted)
+def read_table(text: Text, header: Header, names: list[str], options: ReadOptions, bad: BadRows) -> Iterator[Table]:
     if any(line.strip() and "sep=" not in line.lower() for line in text.head_lines()[: header.first_line]):
         logger.info("%s: the header is on line %d, and what is above it was left out", text.name, header.first_line + 1)
-    last = None
-    rows = _Rows(text, header, options, bad)
-    for numbers, cells in rows:
-        if last:
-            yield last
-        last = Table(rows.origin, numbers, cells, names, header.delimiter)
-    if last and _is_total(last.rows[-1]):
-        logger.warning("%s: left out a row of totals", last.origin.at(last.numbers[-1]))
-        last.numbers, last.rows = last.numbers[:-1], last.rows[:-1]
-    if last and last.rows:
-        yield last
+    origin, splitter, lines = Origin(text.name), _splitter(text, header, options), Lines(text.blocks())
+    lines.skip(header.end_line)
+    while block := lines.in_view(_LINES_AT_ONCE):
+        if regular := splitter.split_block(block):
+            numbered = list(enumerate(regular, lines.number))
+            lines.skip(len(block))
+        else:
+            numbered = list(_one_by_one(lines, len(block), splitter, header, origin, bad))
+        trimmed = ((number, list(map(str.strip, cells))) for number, cells in numbered)
+        # Files joined with `cat` repeat the header.
+        rows = {number: cells for number, cells in trimmed if any(cells) and cells != header.names}
+        at_end = not any(line.strip(" `" + header.delimiter) for line in lines.in_view(_LINES_AT_ONCE))
+        if rows and at_end and _is_total(rows[max(rows)]):
+            logger.warning("%s: left out a row of totals", origin.at(rows.popitem()[0]))
+        if rows:
+            yield Table(origin, list(rows), list(rows.values()), names, header.delimiter)

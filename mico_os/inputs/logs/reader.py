@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch, Origin, Records
+from mico_os.inputs.batches import Batch, Records
 from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.formats.actions import whole_documents
 from mico_os.inputs.formats.file import File
@@ -92,7 +92,7 @@ def _read(source: Source, options: ReadOptions, tally: Tally, *, documents: bool
             _read_file(path, options, tally, bad, topics=path in topics, documents=documents)
         if inputs.objects is not None:
             reader = RowReader(options, tally, bad, topics=False, need_documents=documents)
-            reader.read(_rows(read_objects(inputs.objects, Origin(inputs.name, "item"), bad), bad))
+            reader.read(_rows(read_objects(inputs.objects, inputs.name, bad), bad))
     log = tally.finish(inputs.name)
     if not log.queries and (inputs.paths or log.rows or bad.count):
         once = "; it can serve as the documents or as the log, but not as both" if inputs.paths == ["-"] else ""

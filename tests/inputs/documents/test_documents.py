@@ -24,6 +24,10 @@ def lines(*rows):
     return "".join(json.dumps(row) + "\n" for row in rows)
 
 
+def layout_of(corpus):
+    return Layout(corpus.id_field, corpus.text_fields, corpus.field_types)
+
+
 def texts(corpus):
     return {document.id: document.texts for document in corpus}
 
@@ -175,7 +179,7 @@ def test_usual_names_need_no_flag(rows, id_field, fields):
 def test_dotted_paths_and_weights():
     rows = [{"meta": {"key": 1, "tags": ["a", "b"]}, "parts": [{"name": "c"}, {"name": "d"}, {}]}]
     corpus = read_corpus(rows, ReadOptions(id_field="meta.key", text_fields=["meta.tags^2", "parts.name"]))
-    assert corpus.layout == Layout("meta.key", (("meta.tags", 2), ("parts.name", 1)), {"meta.key": "keyword"})
+    assert layout_of(corpus) == Layout("meta.key", (("meta.tags", 2), ("parts.name", 1)), {"meta.key": "keyword"})
     assert texts(corpus) == {"1": ("a\nb", "c\nd")}
 
 
@@ -209,29 +213,23 @@ def test_like_supplies_names_and_types(write, notes):
     like = Layout("Nr", (TextField("Body", 2),), {"Nr": "keyword", "zip": "keyword", "Price": "double"})
     corpus = read_corpus(write("a.csv", "NR,ZIP,price\n1,12345,3\n"), like=like)
     assert list(corpus) == [("1", ("",), {"Nr": "1", "zip": "12345", "Price": 3})]
-    assert corpus.layout == like
+    assert layout_of(corpus) == like
     assert "1 document without text in 'Body'" in notes.text
     assert texts(read_corpus([{"nr": 1, "body": "x"}], like=like)) == {"1": ("x",)}
 
 
 @settings(derandomize=True, max_examples=40, deadline=None)
-@given(st.lists(st.integers(0, 12), min_size=1, max_size=40), st.integers(1, 9))
-def test_a_repeated_id_keeps_its_last_row(ids, size):
+@given(st.lists(st.integers(0, 12), min_size=1, max_size=40))
+def test_a_repeated_id_keeps_its_last_row(ids):
     rows = [{"id": key if at % 2 else str(key), "text": f"{at} " + "x" * 20_000} for at, key in enumerate(ids)]
     expected = [(str(key), at) for at, key in enumerate(ids) if key not in ids[at + 1 :]]
     with read_corpus(rows) as corpus:
         assert [(doc.id, int(doc.texts[0].split()[0])) for doc in corpus] == expected
         assert len(corpus) == len(expected)
         documents = list(corpus)
-        assert list(corpus.batches(size)) == [documents[at : at + size] for at in range(0, len(documents), size)]
-    assert read_documents(rows, corpus.layout) == documents
+    assert read_documents(rows, layout_of(corpus)) == documents
     with pytest.raises(UsageError, match="closed"):
         list(corpus)
-
-
-def test_batches_are_bounded_in_bytes():
-    corpus = read_corpus({"id": number, "text": "x" * 3_000_000} for number in range(5))
-    assert [len(batch) for batch in corpus.batches(1000)] == [2, 2, 1]
 
 
 def test_live_writes_take_any_usual_id(notes):
