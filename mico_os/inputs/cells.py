@@ -1,4 +1,7 @@
-"""What a table's cell holds: a number or a date in one of the ways that people write them, or text."""
+"""What a table's cell holds: a number or a date in one of the ways that people write them, or text.
+
+dateutil is not used: it takes `1.2.3`, `3-4` and `May` for dates, and is five times slower.
+"""
 
 import datetime
 import math
@@ -11,7 +14,10 @@ ISO_DATE = re.compile(
     r"(?:T(?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,9})?)?(?:Z|[+-](?:0\d|1[0-4])(?::?[0-5]\d)?)?)?",
     re.ASCII,
 )
-CURRENCY = "$€£¥₹"
+CURRENCY = re.compile(
+    r"(?:US|[RAC])?\$|[€£¥₹₩₽₺]|zł|Kč|(?<![A-Za-z])"
+    r"(?:USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|ZAR|SGD|HKD|AED|kr)(?![A-Za-z])"
+)
 
 _MISSING = {"n/a", "na", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", "\\n", "tbd", "unknown"}
 _MISSING |= {"inf", "-inf", "infinity", "-infinity", "0000-00-00", "0000-00-00 00:00:00"}
@@ -21,6 +27,7 @@ _INTEGER = re.compile(r"-?(?:0|[1-9]\d{0,17})", re.ASCII)
 _PLAIN_DECIMAL = re.compile(r"-?(?:0|[1-9]\d{0,17})\.(?:\d\d?|\d{4,20})", re.ASCII)
 # Digits that are no quantity: a leading zero, a phone number, or too many for a 64-bit integer.
 _CODE = re.compile(r"0\d+|\+\d{7,}|\d{19,}", re.ASCII)
+_PRICE = re.compile(rf"^(-?) ?(?:{CURRENCY.pattern}) *|(?:,-)? *(?:{CURRENCY.pattern})$")
 _WITH_UNIT = re.compile(r"-?\d[\d.,]*(?: [^\W\d]{1,6}\.?| ?%)")
 _NUMBER = {
     mark: re.compile(
@@ -53,8 +60,7 @@ def _bare_number(cell: str) -> str:
         # Full-width digits and no-break spaces; NFKC alone would also turn 10² into 102.
         cell = re.sub("[\uff0b-\uff19\xa0\u202f\u2009]", lambda found: unicodedata.normalize("NFKC", found[0]), cell)
         cell = cell.replace("\u2212", "-")
-    sign = "-" if cell.startswith("-") else ""
-    return sign + cell.removeprefix("-").strip(CURRENCY + " ")
+    return _PRICE.sub(r"\1", cell)
 
 
 def parse_number(cell: str, mark: str) -> int | float | None:
@@ -116,7 +122,7 @@ def kind_of(cell: str) -> str:
         return "missing"
     if lower in ("true", "false"):
         return "boolean"
-    if cell[0].isalpha() and lower[:3] not in _MONTH_NUMBERS:
+    if cell[0].isalpha() and lower[:3] not in _MONTH_NUMBERS and not CURRENCY.match(cell):
         return "text"
     if _CODE.fullmatch(cell):
         return "code"

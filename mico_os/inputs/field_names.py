@@ -21,29 +21,28 @@ TEXT = (
 )
 
 SURE_QUERY = ("query", "user_query", "query_text", "search_query", "search_term", "search_terms", "queries")
-QUERY = (*SURE_QUERY, "query_string", "top_queries", "q", "keyword", "keywords", "search", "term", "question")
+QUERY = (
+    *(*SURE_QUERY, "query_string", "top_queries", "search_keyword", "search_phrase", "placeholders.$query"),
+    *("q", "keyword", "keywords", "search", "term", "question"),
+)
 QUERY_ID = ("query_id", "qid", "topic_id", "topic")
 SURE_DOC_ID = (*_DOCUMENT, "doc_ids", "clicked_doc_id", "clicked_id", *_PRODUCT)
 DOC_ID = (*SURE_DOC_ID, "id", "_id", "doc", "document", "product", "item")
-COUNT = ("count", "frequency", "freq", "weight", "cnt", "n")
-SURE_GRADE = ("grade", "relevance", "rel", "judgment", "judgement", "label", "esci_label", "relevant")
+COUNT = ("count", "frequency", "freq", "weight", "cnt", "n", "event_count")
+SURE_GRADE = ("grade", "relevance", "rel", "judgment", "judgement", "label", "esci_label", "relevant", "gain")
 GRADE = (*SURE_GRADE, "score", "rating")
 RELATION = ("relation", "action", "action_name", "event", "event_type", "event_name", "interaction")
 # Columns that count one relation each.
 COUNTED = {
-    "impression": ("impression", "impressions", "impression_count"),
-    "click": ("click", "clicks", "clicked", "click_count"),
-    "add_to_cart": ("add_to_cart", "add_to_carts"),
-    "purchase": ("purchase", "purchases", "purchased", "purchase_count"),
+    "impression": ("impression", "impressions"),
+    "click": ("click", "clicks", "clicked"),
+    "add_to_cart": ("add_to_cart", "add_to_carts", "added_to_cart"),
+    "purchase": ("purchase", "purchases", "purchased"),
 }
-# Columns that a log of queries alone may have, and that hold no document.
-CONTEXT = (
-    *("timestamp", "time", "date", "datetime", "session", "session_id", "user", "user_id", "client_id"),
-    *("metadata", "ctr", "position"),
-)
 
 MICO_HEADER = ["query", "id", "doc", "click", "purchase"]
 
+_WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 _SEPARATORS = re.compile(r"(?<=.)[\s_-]+")
 
 
@@ -51,6 +50,11 @@ _SEPARATORS = re.compile(r"(?<=.)[\s_-]+")
 def fold(name: str) -> str:
     """`Doc ID`, `doc-id` and `docId` all fold to `docid`; `_id` stays apart from `id`."""
     return _SEPARATORS.sub("", name.strip().casefold())
+
+
+def words(name: str) -> str:
+    """`Body (HTML)`, `body_html` and `bodyHtml` all give `body html`."""
+    return _WORD_BREAK.sub(" ", name).strip().casefold()
 
 
 def folded(*groups: Iterable[str | None]) -> frozenset[str]:

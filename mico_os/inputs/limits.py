@@ -6,6 +6,7 @@ MAX_RECORD_CHARACTERS = 32_000_000
 MAX_ROW_LINES = 1_000_000
 MAX_DEPTH = 100
 MAX_FIELDS = 10_000
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked; its distinct texts are held in memory
 MAX_PATH_STEPS = 20  # the engine maps no deeper
 
 # Readers hand on about this much text at a time: little enough to stay in the processor's cache.

@@ -89,6 +89,7 @@ class ReadOptions:
                 raise UsageError(f"{self.encoding!r} is not a known encoding; try utf-8 or cp1252") from None
         if not isinstance(self.skip_bad, str | os.PathLike | None):
             raise UsageError("skip_bad must be the path of the file that receives bad rows")
+        object.__setattr__(self, "action_weights", {key.lower(): value for key, value in self.action_weights.items()})
         for action, weight in self.action_weights.items():
             if not 0 <= weight < math.inf:
                 raise UsageError(f"the weight of the action {action!r} must be 0 or more, not {weight}")

@@ -22,7 +22,7 @@ _FORMATS = {
     **dict.fromkeys(("json", "jsonl", "ndjson", "bulk"), "json"),
     **dict.fromkeys(("tsv", "tab"), "tsv"),
     **dict.fromkeys(("parquet", "pq"), "parquet"),
-    "csv": "csv",
+    **dict.fromkeys(("csv", "xlsx"), "csv"),
 }
 # Notes, the markers of Spark, our own bad rows, and the offset caches that the MICO authors' code leaves.
 _NOT_DATA = re.compile(
@@ -35,7 +35,7 @@ _NOTHING = object()
 class Inputs(NamedTuple):
     name: str  # what messages call the whole
     paths: list[str]
-    objects: Iterable[Any] | None = None
+    objects: Iterable[Any] = ()
 
 
 def _unpacked_name(path: str) -> str:
@@ -67,7 +67,7 @@ def _folder_files(folder: str, log: bool) -> list[str]:
     data = _in_order(path for path in found if _is_data(path, log))
     others = [os.path.relpath(path, folder) for path in _in_order(set(found) - set(data))]
     if not data:
-        raise InputError(f"{folder} holds no JSON, CSV, TSV or Parquet file; found {listed(others, 5)}")
+        raise InputError(f"{folder} holds no JSON, CSV, TSV, Excel or Parquet file; found {listed(others, 5)}")
     if others:
         logger.warning("%s: left out files of other kinds: %s", folder, listed(others, 5))
     return data
@@ -130,7 +130,7 @@ def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
     items, unnamed = iter(source), "the log" if log else "the input"
     first: Any = next(items, _NOTHING)
     if first is _NOTHING:
-        return Inputs(unnamed, [], [])
+        return Inputs(unnamed, [])
     are_paths = not log or isinstance(source, tuple) or _names_a_file(first)
     if not (isinstance(first, os.PathLike) or (isinstance(first, str) and are_paths)):
         return Inputs(unnamed, [], chain([first], items))

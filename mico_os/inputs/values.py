@@ -8,7 +8,7 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from decimal import Decimal
 from typing import Any
 
@@ -65,6 +65,17 @@ def lookup(record: Json, path: str) -> Any:
         if isinstance(inner, list):
             return [lookup(item, path[at + 1 :]) for item in inner if isinstance(item, dict)] or None
     return None
+
+
+def change_at(value: Any, path: str, change: Callable[[str], str]) -> Any:
+    """Changes the strings at a dotted path, in place."""
+    if isinstance(value, list):
+        return [change_at(item, path, change) for item in value]
+    if isinstance(value, dict):
+        for key in value:
+            if path == key or path.startswith(key + "."):
+                value[key] = change_at(value[key], path[len(key) + 1 :], change)
+    return change(value) if isinstance(value, str) and not path else value
 
 
 def as_text(value: Any) -> str:

@@ -1,9 +1,10 @@
 """Gathers batches of documents on disk, then settles their types and drops the rows that later ones replace."""
 
+import contextlib
 import logging
 from array import array
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterable, Iterator
+from itertools import compress, islice
 from typing import Any
 
 from mico_os.errors import InputError
@@ -15,8 +16,10 @@ from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.documents.field_choice import choose_id_field, choose_text_fields
 from mico_os.inputs.documents.ids_and_texts import identify, tidy
 from mico_os.inputs.documents.json_fields import Survey, warn_of_disguised_values
-from mico_os.inputs.documents.spool import Spool
-from mico_os.inputs.field_names import find, fold, missing
+from mico_os.inputs.documents.markup import is_html, original_of, strip_markup, stripped_in
+from mico_os.inputs.documents.spool import Block, Spool
+from mico_os.inputs.documents.table_documents import typed, with_rows_joined
+from mico_os.inputs.field_names import find, fold, missing, parents
 from mico_os.inputs.formats.actions import ACTION, is_more_than_a_document, whole_documents
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.options import Layout, ReadOptions
@@ -70,10 +73,13 @@ class Collector:
             self._id_field = choose_id_field(first, self._options, self._like, table=first is not batch)
         ids, rows = self._take_table(batch) if isinstance(batch, Table) else self._take_records(batch)
         if ids:
-            self.spool.append(ids, rows)
+            self._store(ids, rows)
             self._headers.append(batch.header if isinstance(batch, Table) else None)
-            self._hashes[0].extend(map(hash, ids))
-            self._hashes[1].extend([hash(key + "\0") for key in ids])
+
+    def _store(self, ids: list[str], rows: list[Any]) -> None:
+        self.spool.append(ids, rows)
+        self._hashes[0].extend(map(hash, ids))
+        self._hashes[1].extend([hash(key + "\0") for key in ids])
 
     def _respell(self, header: list[str]) -> list[str]:
         """Each column in the spelling of the index, of a flag or of an earlier file. Usual names go in lower case."""
@@ -135,7 +141,7 @@ class Collector:
                 row[:] = [cell if column == at else composed(cell) for column, cell in enumerate(row)]
         return [row[at] for row in table.rows], table.rows
 
-    def finish(self, where: str) -> Corpus:
+    def finish(self, where: str, *, read_html: bool) -> Corpus:
         id_field = None if self._id_field in METADATA else self._id_field
         text_fields = choose_text_fields(self._survey, where, id_field, self._options, self._like)
         searched = {field.name for field in text_fields}
@@ -143,24 +149,40 @@ class Collector:
             self._check_each_file_has(searched)
         columns = self._columns.types(searched)
         types, lenient = self._field_types(columns, searched, id_field)
-        in_order = self._changes == "merge" or (self._changes and self._has_actions)
-        keep = None if in_order else self._last_rows()
-        if keep and not self._merged.isdisjoint(compress(self._hashes[0], (not kept for kept in keep))):
-            raise InputError(f"{where} updates a document that it also holds: give the updates to `mico-os update`")
-        count = len(self) if keep is None else sum(keep)
-        if count < len(self):
-            logger.warning("%s replaced by a later row with the same id", plural(len(self) - count, "row"))
-        if keep is not None or any(self._headers):
-            self._rewrite(keep, columns)
-        corpus = Corpus(self.spool, count, Layout(id_field, text_fields, types), lenient)
-        if not self._changes:
+        fields = [(name, self._survey.fields[name]) for name, _ in text_fields if name in self._survey.fields]
+        all_have_text = any(field.scalars >= len(self) for _, field in fields)
+        html = stripped_in(self._like) if self._like and self._changes else []
+        if read_html and not self._changes and (html := [name for name, field in fields if is_html(field.samples)]):
+            logger.info(
+                "the HTML in %s is stored as its text, and as it was in %s",
+                listed(html),
+                listed(map(original_of, html)),
+            )
+            types = dict.fromkeys(map(original_of, html), "keyword") | types
+        if html or any(self._headers):
+            self._rewrite(self._documents(self.spool, columns, searched, html))
+        if not (self._changes == "merge" or (self._changes and self._has_actions)):
+            self._drop_replaced_rows(where)
+        corpus = Corpus(self.spool, len(self), id_field, text_fields, types, lenient)
+        if not (self._changes or all_have_text):
             self._warn_of_empty_documents(corpus)
         return corpus
 
+    def _documents(
+        self, draft: Spool, columns: dict[str, ColumnType], searched: set[str], html: list[str]
+    ) -> Iterator[Block]:
+        pairs = zip(draft.blocks(), self._headers, strict=True)
+        blocks: Iterable[Block] = (
+            (ids, typed(header, rows, columns) if header else rows) for (ids, rows), header in pairs
+        )
+        if all(self._headers) and self._changes != "merge":
+            blocks = with_rows_joined(blocks, searched)
+        for ids, rows in blocks:
+            strip_markup(rows, html)
+            yield ids, rows
+
     def _warn_of_empty_documents(self, corpus: Corpus) -> None:
         searched = [field.name for field in corpus.text_fields]
-        if any(name in self._survey.fields and self._survey.fields[name].scalars >= len(self) for name in searched):
-            return
         empty = (document.id for document in corpus if not any(document.texts))
         if first := next(empty, None):
             count = plural(1 + sum(1 for _ in empty), "document")
@@ -169,7 +191,7 @@ class Collector:
     def _check_each_file_has(self, searched: set[str]) -> None:
         """A log that lies in the documents' folder must not replace them with empty ones."""
         for name, keys in self._keys_by_file.items():
-            if not any(path == key or path.startswith(key + ".") for path in searched for key in keys):
+            if not any(key in keys for path in searched for key in (path, *parents(path))):
                 raise missing(name, f"text field ({listed(sorted(searched))})", keys, "Name only files of documents")
 
     def _field_types(
@@ -177,8 +199,10 @@ class Collector:
     ) -> tuple[dict[str, str], set[str]]:
         known = self._like.field_types if self._like else {}
         types, lenient = {}, set()
+        texts = {*searched, ACTION}
+        around_texts = {parent for path in texts for parent in parents(path)}
         for path, field in self._survey.leaves().items():
-            if any(f"{path}.".startswith(f"{text}.") or text.startswith(f"{path}.") for text in (*searched, ACTION)):
+            if path in around_texts or not texts.isdisjoint([path, *parents(path)]):
                 continue
             cells = field.kinds.pop("cell", 0)
             kinds = {columns[path].name if path in columns else "keyword"} if cells else set()
@@ -196,42 +220,27 @@ class Collector:
                 lenient.add(path)
         return types, lenient
 
-    def _last_rows(self) -> bytes | None:
-        """For each row, whether it is the last with its id. None if no id repeats."""
+    def _drop_replaced_rows(self, where: str) -> None:
+        """Of the rows with the same id, the last one stays."""
         import numpy as np
 
         first, second = (np.frombuffer(hashes, np.int64) for hashes in self._hashes)
         ordered = np.sort(first)
         if not (ordered[1:] == ordered[:-1]).any():
-            return None
+            return
         order = np.lexsort((second, first))
         keep = np.ones(len(first), np.bool_)
         keep[order[:-1][(ordered[1:] == ordered[:-1]) & (np.diff(second[order]) == 0)]] = False
-        return keep.tobytes()
+        if not self._merged.isdisjoint(compress(self._hashes[0], ~keep)):
+            raise InputError(f"{where} updates a document that it also holds: give the updates to `mico-os update`")
+        logger.warning("%s replaced by a later row with the same id", plural(len(self) - int(keep.sum()), "row"))
+        flags = iter(keep.tobytes())
+        blocks = ((ids, rows, list(islice(flags, len(ids)))) for ids, rows in self.spool.blocks())
+        self._rewrite((list(compress(ids, kept)), list(compress(rows, kept))) for ids, rows, kept in blocks)
 
-    def _rewrite(self, keep: bytes | None, columns: dict[str, ColumnType]) -> None:
-        draft, self.spool = self.spool, Spool()
-        start = 0
-        try:
-            for (ids, rows), header in zip(draft.blocks(), self._headers, strict=True):
-                if keep is not None:
-                    kept = keep[start : start + len(ids)]
-                    start += len(ids)
-                    ids, rows = list(compress(ids, kept)), list(compress(rows, kept))
-                if ids:
-                    self.spool.append(ids, _typed(header, rows, columns) if header else rows)
-        finally:
-            draft.close()
-
-
-def _typed(header: Sequence[str], rows: list[list[str]], columns: dict[str, ColumnType]) -> list[Json]:
-    sources: list[Json] = [{} for _ in rows]
-    for name, cells in zip(header, zip(*rows, strict=True), strict=True):
-        if not name or name in METADATA:
-            continue
-        parse = columns[name].parse if name in columns else None
-        parsed = {cell: value for cell in set(cells) if (value := parse(cell)) is not None} if parse else {}
-        for source, cell in zip(sources, cells, strict=True):
-            if cell:
-                source[name] = parsed.get(cell, cell)
-    return sources
+    def _rewrite(self, blocks: Iterable[Block]) -> None:
+        """Replaces the documents with `blocks`, which may be read from them."""
+        with contextlib.closing(self.spool):
+            self.spool, self._hashes = Spool(), (array("q"), array("q"))
+            for ids, rows in blocks:
+                self._store(ids, rows)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from mico_os.errors import InputError
 from mico_os.inputs.batches import Table
 from mico_os.inputs.cells import CURRENCY, kind_of, parse_date, parse_number
+from mico_os.inputs.formats import workbook
 from mico_os.inputs.messages import plural, shown
 from mico_os.inputs.options import ReadOptions
 
@@ -19,9 +20,11 @@ logger = logging.getLogger(__name__)
 MOST = 0.9
 
 _DATE_NAME = re.compile(r"date|created|updated|modified|added|published|released|_at$", re.IGNORECASE)
+_PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|prijs", re.IGNORECASE)
 # For each decimal mark and each order of a date, the kinds of cell (see `kind_of`) that can be read that way.
 _NUMBERS = {".": ("integer", ".", ".?", ",?"), ",": ("integer", ",", ".?", ",?")}
 _DATES = {"dmy": ("date", "dmy", "d/m?"), "mdy": ("date", "mdy", "d/m?")}
+_ANY_NUMBER, _ANY_DATE = (*_NUMBERS["."], ","), (*_DATES["dmy"], "mdy")
 
 
 class ColumnType(NamedTuple):
@@ -36,22 +39,23 @@ class _Column:
         self.examples: dict[str, tuple[str, str]] = {}  # for each kind, a place and a cell
         self.currencies: set[str] = set()
         self.fractions: set[str] = set()  # decimal marks seen in a fraction; 1,234,567 implies "." but is whole
-        self.semicolons = False
+        self.delimiters: set[str] = set()
 
     def add(self, table: Table, cells: Sequence[str]) -> None:
         distinct = Counter(cells)
         distinct.pop("", None)
+        numbers = []
         for cell, count in distinct.items():
             kind = kind_of(cell)
             self.kinds[kind] += count
+            if kind in _ANY_NUMBER:
+                numbers.append(cell)
             if kind in _NUMBERS and kind not in self.fractions and isinstance(parse_number(cell, kind), float):
                 self.fractions.add(kind)
             if kind not in self.examples:
                 self.examples[kind] = table.origin.at(table.numbers[cells.index(cell)]), cell
-        if self.count(*_NUMBERS["."], ","):
-            text = "".join(distinct)
-            self.currencies.update(sign for sign in CURRENCY if sign in text)
-        self.semicolons |= table.delimiter == ";"
+        self.currencies.update(CURRENCY.findall(" ".join(numbers)))
+        self.delimiters.add(table.delimiter)
 
     def count(self, *kinds: str) -> int:
         return sum(self.kinds[kind] for kind in kinds)
@@ -84,8 +88,7 @@ class Columns:
 
     def _type(self, name: str, column: _Column) -> ColumnType:
         known = self._known.get(name)
-        numbers, dates = (*_NUMBERS["."], ","), (*_DATES["dmy"], "mdy")
-        is_number = column.mostly(*numbers) and not column.kinds["code"] and len(column.currencies) < 2
+        is_number = column.mostly(*_ANY_NUMBER) and not column.kinds["code"] and len(column.currencies) < 2
         if known in ("long", "double") or (not known and is_number):
             mark = self._decimal_mark(name, column)
             whole = mark not in column.fractions and not column.kinds[mark + "?"]
@@ -95,15 +98,15 @@ class Columns:
             return self._checked(
                 name, column, ColumnType(known or ("long" if whole else "double"), parse), _NUMBERS[mark]
             )
-        if known == "date" or (not known and column.mostly(*dates)):
+        if known == "date" or (not known and column.mostly(*_ANY_DATE)):
             order = self._date_order(name, column)
             return self._checked(
                 name, column, ColumnType("date", functools.partial(parse_date, order=order)), _DATES[order]
             )
         if known == "boolean" or (not known and column.kinds["boolean"] == column.kinds.total()):
             return ColumnType("boolean", _boolean)
-        if not known and not column.kinds["code"] and column.mostly(*numbers, *dates, "unit", share=0.6):
-            odd = [kind for kind in column.examples if kind not in (*numbers, *dates, "missing")]
+        if not known and not column.kinds["code"] and column.mostly(*_ANY_NUMBER, *_ANY_DATE, "unit", share=0.6):
+            odd = [kind for kind in column.examples if kind not in (*_ANY_NUMBER, *_ANY_DATE, "missing")]
             place, cell = column.example(*(odd or column.examples))
             logger.warning(
                 "%s: column %s is kept as text, so ranges on it will not compare values: it has cells such as %s",
@@ -131,17 +134,24 @@ class Columns:
                 *(place, cell, shown(name)),
             )
 
+    @functools.cached_property
+    def _habits(self) -> set[str]:
+        """The kinds of cell that fill at least a fifth of some column."""
+        return {kind for column in self._columns.values() for kind in column.examples if column.mostly(kind, share=0.2)}
+
     def _shown_by(self, column: _Column, one: str, other: str) -> str | None:
         """Which of two conventions the column shows, or failing that all columns together."""
         if column.kinds[one] != column.kinds[other]:
             return one if column.kinds[one] > column.kinds[other] else other
-        used = [kind for kind in (one, other) if any(each.mostly(kind, share=0.2) for each in self._columns.values())]
+        used = [kind for kind in (one, other) if kind in self._habits]
         return used[0] if len(used) == 1 else None
 
     def _decimal_mark(self, name: str, column: _Column) -> str:
         if mark := self._options.decimal_mark or self._shown_by(column, ".", ","):
             return mark
-        if column.kinds[",?"] or (column.kinds[".?"] and column.semicolons):
+        # Prices seldom have three decimals. A workbook's numbers, though, are always written with a point.
+        is_price = column.currencies or (_PRICE_NAME.search(name) and workbook.DELIMITER not in column.delimiters)
+        if column.kinds[",?"] or (column.kinds[".?"] and (is_price or ";" in column.delimiters)):
             place, cell = column.example(",?", ".?")
             raise InputError(
                 f"{place}: {shown(cell)} in column {shown(name)} may have a decimal mark or a thousands separator; "

@@ -1,23 +1,24 @@
 """A corpus that has been read and checked once, and can be walked many times."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import chain
 
 from mico_os.inputs.documents.ids_and_texts import make_documents
 from mico_os.inputs.documents.spool import Spool
-from mico_os.inputs.options import Layout
 from mico_os.records import Document, TextField
 
 
+@dataclass(eq=False)
 class Corpus:
     """Documents on disk, each id once, in a stable order. `read_corpus` makes one."""
 
-    def __init__(self, spool: Spool, count: int, layout: Layout, lenient_fields: set[str]) -> None:
-        self._spool, self._count = spool, count
-        self.id_field: str | None = layout.id_field
-        self.text_fields: tuple[TextField, ...] = layout.text_fields
-        self.field_types: dict[str, str] = dict(layout.field_types)
-        self.lenient_fields = lenient_fields
+    _spool: Spool
+    _count: int
+    id_field: str | None
+    text_fields: tuple[TextField, ...]
+    field_types: dict[str, str]
+    lenient_fields: set[str]
 
     def __len__(self) -> int:
         return self._count

@@ -1,5 +1,6 @@
 """Chooses the field that identifies documents and the fields to search."""
 
+import logging
 import re
 from collections.abc import Mapping
 
@@ -9,13 +10,21 @@ from mico_os.inputs.batches import Records
 from mico_os.inputs.cells import kind_of
 from mico_os.inputs.documents.ids_and_texts import values_at
 from mico_os.inputs.documents.json_fields import Field, Survey
-from mico_os.inputs.field_names import find, fold, missing
+from mico_os.inputs.documents.markup import original_of
+from mico_os.inputs.field_names import find, fold, missing, words
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
 from mico_os.records import Json, TextField
 
+logger = logging.getLogger(__name__)
+
 _ENDS_IN_ID = re.compile(r"[\s_.-](?i:id)$|[a-z]I[dD]$")
 _USUAL_TEXT = {fold(name): rank for rank, name in enumerate(field_names.TEXT)}
+_LANGUAGES = "ar|cs|da|de|el|en|es|fi|fr|he|hi|hu|it|ja|ko|nb|nl|pl|pt|ro|ru|sv|th|tr|uk|vi|zh"
+# What may follow the words of a usual name: a form, a type of Solr's, or a language with its country.
+_VARIANT = re.compile(rf"( (html|plain|text|txt|t))?( ({_LANGUAGES})( [a-z]{{2}})?)?$")
+_UNSPACED = "\u0e00"  # from here on lie the scripts without spaces, such as Thai and Chinese
+_PROSE_WORDS = 3  # brands, colours and other labels mostly have fewer
 _NO_HEADER = ", or if there is no header row, give one with --columns"
 
 
@@ -55,6 +64,10 @@ def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *
         return name
     usual = find(field_names.ID, found)
     unique = [path for path in found if _ENDS_IN_ID.search(path) and _distinct(rows, path)]
+    # Shopify names a product by its handle, and gives its title only in the first of its rows.
+    handle, title = find(["handle", "url_handle"], found), find(["title"], found)
+    if handle and title and not ((usual or unique) and all(values_at(rows, title))):
+        return handle
     if usual and unique and not _distinct(rows, usual) and found.index(unique[0]) < found.index(usual):
         raise InputError(
             f"{where}: {shown(usual)} repeats, and {shown(unique[0])} does not; choose one with --id-field"
@@ -66,24 +79,35 @@ def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *
 
 def _is_prose(field: Field) -> bool:
     worded = [sample for sample in field.samples if kind_of(sample) == "text" and "://" not in sample[:10]]
-    # Prose has spaces, except in scripts such as Thai and Chinese, whose code points start at U+0E00.
-    phrases = sum(" " in sample.strip() or max(sample) >= "\u0e00" for sample in worded)
+    phrases = sum(" " in sample.strip() or max(sample) >= _UNSPACED for sample in worded)
     return bool(field.samples) and phrases >= len(field.samples) / 2
 
 
+def _usual_rank(path: str, field: Field) -> int | None:
+    """Where the name stands among the usual ones. `title.de`, `title_en` and `Body (HTML)` go by their first part."""
+    names = [path, _VARIANT.sub("", words(path), count=1), *([path.partition(".")[0]] if _is_prose(field) else [])]
+    return next((_USUAL_TEXT[name] for name in map(fold, names) if name in _USUAL_TEXT), None)
+
+
+def _is_worth_searching(path: str, field: Field) -> bool:
+    """Whether a field holds sentences or titles, which differ from document to document."""
+    is_long = sum(len(sample.split()) >= _PROSE_WORDS or max(sample) >= _UNSPACED for sample in field.samples)
+    is_telling = is_long >= len(field.samples) / 2 or words(path).endswith(("title", "item name"))
+    return is_telling and _is_prose(field) and len(set(field.samples)) > len(field.samples) / 2
+
+
 def _detect(fields: Mapping[str, Field], where: str, id_field: str | None, options: ReadOptions) -> list[str]:
-    not_text = {id_field, find([options.query_field or "query"], fields)}
+    not_text = {id_field, find([options.query_field or "query"], fields), *map(original_of, fields)}
     strings = {path: field for path, field in fields.items() if field.samples and path not in not_text}
-    # `title` itself, or one title for each language, as in `title.en`.
-    usual = [path for path in strings if fold(path) in _USUAL_TEXT]
-    usual += [
-        path for path in strings if "." in path and fold(path.split(".")[0]) in _USUAL_TEXT and _is_prose(strings[path])
-    ]
-    if usual:
-        return sorted(usual, key=lambda path: (_USUAL_TEXT[fold(path.split(".")[0])], path))
-    nested = [path for path in strings if fold(path.rpartition(".")[2]) in _USUAL_TEXT]
+    ranks = {path: rank for path, field in strings.items() if (rank := _usual_rank(path, field)) is not None}
+    if ranks:
+        if others := [path for path in strings if path not in ranks and _is_worth_searching(path, strings[path])]:
+            logger.warning(
+                "%s: the prose in %s is not searched; --text-field names the fields to search", where, listed(others, 5)
+            )
+        return sorted(ranks, key=lambda path: (ranks[path], path))
     worded = [path for path, field in strings.items() if kind_of(field.samples[0]) == "text"]
-    prose = [path for path in strings if path in nested or _is_prose(strings[path])]
+    prose = [path for path in strings if fold(path.rpartition(".")[2]) in _USUAL_TEXT or _is_prose(strings[path])]
     if prose or len(worded) == 1:
         return sorted(prose or worded)
     raise missing(where, "text field with a usual name", fields, "Name the fields to search with --text-field")
@@ -100,7 +124,7 @@ def _among_mapped(fields: Mapping[str, Field], where: str, mapped: Mapping[str, 
     chosen = [*usual, *sorted(prose), *sorted(searched)] or sorted(held)
     # Applications copy a text to analyse it in several ways. The first copy will do.
     firsts = {tuple(held[path].samples): path for path in reversed(chosen)}
-    return [path for path in dict.fromkeys(chosen) if path in firsts.values()]
+    return [path for path in dict.fromkeys(chosen) if firsts[tuple(held[path].samples)] == path]
 
 
 def _is_code(path: str, field: Field) -> bool:

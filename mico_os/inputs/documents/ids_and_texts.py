@@ -7,12 +7,13 @@ from typing import Any
 from mico_os.errors import InputError, UsageError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Records
+from mico_os.inputs.documents.markup import strip_markup, stripped_in
 from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import is_more_than_a_document
 from mico_os.inputs.formats.python_objects import read_objects
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
-from mico_os.inputs.values import METADATA, as_id, as_text, composed, has_loose_accents, lookup
+from mico_os.inputs.values import METADATA, as_id, as_text, change_at, composed, has_loose_accents, lookup
 from mico_os.records import Document, Json, TextField
 
 
@@ -62,16 +63,6 @@ def identify(batch: Records, id_field: str | None, insist: bool, bad: BadRows) -
     return good.ids or [], good.rows
 
 
-def _compose_at(value: Any, path: str) -> Any:
-    if isinstance(value, list):
-        return [_compose_at(item, path) for item in value]
-    if isinstance(value, dict):
-        for key in value:
-            if path == key or path.startswith(key + "."):
-                value[key] = _compose_at(value[key], path[len(key) + 1 :])
-    return composed(value) if isinstance(value, str) and not path else value
-
-
 def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
     """Drop the engine's own keys, and join loose accents in the text so that typed queries match it."""
     if not all(map(METADATA.isdisjoint, rows)):
@@ -80,7 +71,7 @@ def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
                 del row[key]
     for path in text_paths:
         if any(map(has_loose_accents, texts_at(rows, path))):
-            _compose_at(rows, path)
+            change_at(rows, path, composed)
 
 
 def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
@@ -92,6 +83,7 @@ def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
     for batch in read_objects(documents, "the documents", bad):
         ids, rows = identify(batch, like.id_field, False, bad)
         tidy(rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
+        strip_markup(rows, stripped_in(like))
         found += make_documents(ids, rows, like.text_fields)
     if like.changes == "merge" or any(is_more_than_a_document(each.source) for each in found):
         return found

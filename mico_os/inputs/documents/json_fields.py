@@ -113,7 +113,7 @@ def warn_of_disguised_values(path: str, field: Field) -> None:
     kinds = {kind_of(sample) for sample in field.samples}
     if kinds and kinds <= {"date", "dmy", "mdy", "d/m?"}:
         advice = "write dates as 2024-01-31 or 2024-01-31T09:30:00"
-    elif "." in kinds and kinds <= {"integer", ".", ".?"}:
+    elif kinds & {".", ","} and kinds <= {"integer", ".", ",", ".?", ",?"}:
         advice = "write numbers without quotes"
     else:
         return

@@ -22,20 +22,24 @@ _PROGRESS_EVERY = 500_000
 
 
 def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Batch]:
-    if inputs.objects is not None:
-        yield from read_objects(inputs.objects, inputs.name, bad)
+    yield from read_objects(inputs.objects, inputs.name, bad)
     fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
     asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
     wanted = field_names.folded(field_names.ID, field_names.TEXT, asked, options.columns)
+    keys = field_names.folded(field_names.ID, [name.partition(".")[0] for name in asked[:2] if name])
     for path in inputs.paths:
-        yield from File(path, options.docs_format, wanted, options).batches(bad)
+        file = File(path, options.docs_format, wanted, options)
+        yield from file.batches(keys, bad, expect_many=not (like and like.changes))
 
 
-def read_corpus(source: Source, options: ReadOptions | None = None, *, like: Layout | None = None) -> Corpus:
+def read_corpus(
+    source: Source, options: ReadOptions | None = None, *, like: Layout | None = None, keep_html: bool = False
+) -> Corpus:
     """Read and check all documents, once, into a temporary file.
 
     `source` is a path, a folder, a glob, "-" for standard input, several of those, or an iterable of dictionaries or
-    of (id, dictionary) pairs. `like` gives the fields of the model or index that the documents are for.
+    of (id, dictionary) pairs. `like` gives the fields of the model or index that the documents are for. HTML in
+    a file's text fields is taken out, unless `keep_html` leaves that to the user's own analyzers.
     """
     if isinstance(source, Corpus):
         return source
@@ -51,7 +55,7 @@ def read_corpus(source: Source, options: ReadOptions | None = None, *, like: Lay
                     logger.info("read %s so far", plural(len(collector), "row"))
             if not collector:
                 raise InputError(f"{inputs.name} holds no documents" + (" but bad ones" if bad.count else ""))
-            corpus = collector.finish(inputs.name)
+            corpus = collector.finish(inputs.name, read_html=bool(inputs.paths) and not keep_html)
         except BaseException:
             collector.spool.close()
             raise

@@ -1,44 +1,80 @@
 """Takes records out of what engines and APIs wrap them in: bulk actions, search hits, an outer object."""
 
+import logging
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
+from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import UNREADABLE, Origin, Records
-from mico_os.inputs.field_names import fold
+from mico_os.inputs.field_names import ID, find, fold
 from mico_os.inputs.formats.actions import action_in, from_bulk_lines, from_hits_and_actions, is_hit
+from mico_os.inputs.messages import listed
+from mico_os.records import Json
+
+logger = logging.getLogger(__name__)
+
+# A list with one of these names holds an export's records. Under another, such as `variants`, it may be part of one.
+_EXPORTED = ("products", "items", "docs", "documents", "records", "results", "data", "hits", "rows", "entries")
 
 
-def unwrap(batches: Iterator[Records], keys: frozenset[str], bad: BadRows) -> Iterator[Records]:
-    """`keys` are folded names that mark an object as a record, not a wrapper."""
+def unwrap(batches: Iterator[Records], keys: frozenset[str], bad: BadRows, *, expect_many: bool) -> Iterator[Records]:
+    """`keys` are folded names that mark a record. With `expect_many`, a lone record may still be a wrapper."""
     batches = (batch for batch in batches if batch.rows)
     if (first := next(batches, None)) is None:
         return
     if any(map(action_in, first.rows[:3])):
         yield from from_bulk_lines(chain([first], batches), bad)
         return
-    if len(first.rows) == 1 and (inner := _wrapped(first.rows[0], keys)) is not None:
-        second = next(batches, None)
-        if second is None:
-            first = Records(Origin(first.origin.name, "item"), range(1, len(inner) + 1), inner)
-        else:
-            batches = (batch for batch in chain([second], batches))
-    for batch in chain([first], batches):
+    start = [first, *islice(batches, len(first.rows) == 1)]
+    if len(start) == len(first.rows) == 1 and (inner := _wrapped(first.origin.name, first.rows[0], keys, expect_many)):
+        start = [Records(Origin(first.origin.name, "item"), range(1, len(inner) + 1), inner)]
+    for batch in chain(start, batches):
         if UNREADABLE in batch.rows:
-            kept = [at for at, row in enumerate(batch.rows) if row is not UNREADABLE]
-            batch.numbers, batch.rows = [batch.numbers[at] for at in kept], [batch.rows[at] for at in kept]
+            kept = Records.of(batch.origin, (item for item in batch if item[2] is not UNREADABLE))
+            batch.numbers, batch.rows = kept.numbers, kept.rows
         if (batch := from_hits_and_actions(batch, bad)).rows:
             yield batch
 
 
-def _wrapped(row: Any, keys: frozenset[str]) -> list[Any] | None:
-    if not isinstance(row, dict) or is_hit(row):
+def _is_record(row: Any, keys: frozenset[str]) -> bool:
+    return is_hit(row) or any(fold(key) in keys and not isinstance(value, list) for key, value in row.items())
+
+
+def _collections(path: str, value: Any) -> dict[str, list[Json]]:
+    """Each list of objects, and each object that holds objects by their ids, by its path."""
+    if not value or not isinstance(value, dict):
+        return {path: value} if value and isinstance(value, list) and isinstance(value[0], dict) else {}
+    inner = {at: rows for key, each in value.items() for at, rows in _collections(f"{path}.{key}", each).items()}
+    is_keyed = not inner or all(any(map(str.isdigit, key)) for key in value)
+    if is_keyed and all(isinstance(each, dict) for each in value.values()):
+        return {path: [row if find(ID, row) else {"id": key} | row for key, row in value.items()]}
+    return inner
+
+
+def _wrapped(name: str, outer: Any, keys: frozenset[str], expect_many: bool) -> list[Any] | None:
+    """The records inside a file's only value, if it is no record itself."""
+    if not isinstance(outer, dict) or is_hit(outer):
         return None
-    if isinstance(row.get("hits"), dict):
-        row = row["hits"]
-    if any((fold(key) in keys or key.endswith("_id")) and not isinstance(row[key], list) for key in row):
+    values = list(outer.values())
+    if len(values) == 1 and isinstance(values[0], list):
+        return values[0]
+    if find(ID, outer) and all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values):
+        return [{name: column[row] for name, column in outer.items()} for row in values[0]]  # as pandas writes a table
+    found = {path[1:]: rows for path, rows in _collections("", outer).items()}
+    marked = {path: rows for path, rows in found.items() if _is_record(rows[0], keys)}
+    usual = {path: rows for path, rows in marked.items() if path.rpartition(".")[2] in _EXPORTED}
+    is_record = _is_record(outer, keys) or (not marked and any(key.endswith("_id") for key in outer))
+    if is_record and not (expect_many and usual):
+        if expect_many and marked:
+            logger.warning(
+                "%s is read as one document; to read those in %s, save that list alone", name, listed(marked)
+            )
         return None
-    lists = [value for value in row.values() if isinstance(value, list) and value]
-    lists = lists if len(row) == 1 else [value for value in lists if isinstance(value[0], dict)]
-    return lists[0] if len(lists) == 1 else None
+    found = usual or marked or found
+    if len(found) > 1:
+        raise InputError(f"{name} holds several lists of records: {listed(found)}; save the one to read alone")
+    if is_record or len(marked) > 1:
+        logger.warning("%s: read the records in %s, and left out the rest", name, listed(found))
+    return next(iter(found.values()), None)

@@ -1,4 +1,7 @@
-"""JSON Lines, a JSON array of any size, and objects that span lines."""
+"""JSON Lines, a JSON array of any size, and objects that span lines.
+
+ijson is not used: it refuses NaN, a last comma, a raw tab and integers over 64 bits, and its errors name no line.
+"""
 
 import json
 import re
@@ -10,6 +13,7 @@ import orjson
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import UNREADABLE, Origin, Records
+from mico_os.inputs.formats import mongo
 from mico_os.inputs.formats.python_objects import copy_records
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
@@ -18,7 +22,7 @@ from mico_os.inputs.values import check_depth, portable
 _REMARKS = ("//", "#", "```")
 _FILLER = re.compile(r"(?:[\s,]+|(?://|#|```).*\n?){0,1000}")
 _START = re.compile(r'\{\s*["}]|\[\s*(?:[{\[\]]|"(?:[^"\\\n]|\\.)*"\s*(?:,|\]\s*$))')
-_LENIENT = json.JSONDecoder(strict=False)
+_LENIENT = json.JSONDecoder(strict=False, object_hook=mongo.unwrapped)
 # Turns every digit into 0, so that a plain search finds a long run of digits.
 _DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
@@ -63,7 +67,8 @@ def _cause(error: Exception) -> str:
 
 def _parse_plain(lines: list[str]) -> list[Any] | None:
     """The fast path: the values of lines that are all ordinary, or None."""
-    if _has_huge_number("".join(lines)):
+    text = "".join(lines)
+    if _has_huge_number(text) or ("$" in text and mongo.WRAPPER.search(text)):
         return None
     try:
         rows = list(map(orjson.loads, lines))

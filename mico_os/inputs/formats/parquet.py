@@ -1,21 +1,13 @@
 """Parquet files, read a few rows at a time."""
 
-import contextlib
-import os
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
 from mico_os.errors import InputError
-from mico_os.inputs.formats.text_stream import name_of
+from mico_os.inputs.formats.text_stream import name_of, seekable
 from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS, TOO_LONG
 
 MAGIC = b"PAR1"
-
-
-def _starts_with_magic(path: str) -> bool:
-    with open(path, "rb") as file:
-        return file.read(len(MAGIC)) == MAGIC
 
 
 def parquet_rows(path: str, pieces: Iterator[bytes]) -> Iterator[Any]:
@@ -24,13 +16,7 @@ def parquet_rows(path: str, pieces: Iterator[bytes]) -> Iterator[Any]:
         import pyarrow.parquet
     except ImportError:
         raise InputError(f"{name_of(path)} is Parquet, which needs: pip install 'mico-os[parquet]'") from None
-    with contextlib.ExitStack() as stack:
-        if path != "-" and os.path.isfile(path) and _starts_with_magic(path):
-            file = stack.enter_context(open(path, "rb"))
-        else:
-            # Parquet is read from its end, which a pipe cannot do.
-            file = stack.enter_context(tempfile.TemporaryFile())  # type: ignore[arg-type]
-            file.writelines(pieces)
+    with seekable(path, MAGIC, pieces) as file:
         try:
             yield from _rows(name_of(path), pyarrow, pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20))
         except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin, Table
 from mico_os.inputs.field_names import is_mico_header
+from mico_os.inputs.formats import workbook
 from mico_os.inputs.formats.cell_splitter import Lines, Splitter, tabs_are_quoted
 from mico_os.inputs.formats.table_header import Header
 from mico_os.inputs.formats.text_stream import Text
@@ -59,7 +60,7 @@ def _one_by_one(
             bad.add(origin, number, reason, raw)
         elif len(cells) >= named and not "".join(cells[width:]).strip():
             yield number, cells[:width] + [""] * (width - len(cells))
-        elif "".join(cells).strip() not in ("", "```"):
+        elif "".join(cells).strip() not in ("", "```") and cells[width:] != ["Grand total"]:  # as GA4 marks it
             reason = f"the row has {plural(len(cells), 'cell')}, but the header has {width}"
             if len(cells) > width:
                 reason += f"; a cell that holds {splitter.delimiter!r} must be in quotes"
@@ -77,6 +78,8 @@ def read_table(text: Text, header: Header, names: list[str], options: ReadOption
             lines.skip(len(block))
         else:
             numbered = list(_one_by_one(lines, len(block), splitter, header, origin, bad))
+        if header.delimiter == workbook.DELIMITER:
+            numbered = [(at, [cell.replace(workbook.LINE_BREAK, "\n") for cell in cells]) for at, cells in numbered]
         trimmed = ((number, list(map(str.strip, cells))) for number, cells in numbered)
         # Files joined with `cat` repeat the header.
         rows = {number: cells for number, cells in trimmed if any(cells) and cells != header.names}

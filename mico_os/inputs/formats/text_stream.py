@@ -7,6 +7,7 @@ import lzma
 import os
 import re
 import sys
+import tempfile
 import zlib
 from collections.abc import Iterator
 from itertools import chain
@@ -18,11 +19,11 @@ from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS, too_l
 
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _UNREADABLE = {
-    b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as CSV or .xlsx",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it in through `zstd -dc`",
     b"%PDF-": "a PDF, not a file of records",
 }
+_COMMENTS = re.compile(r'(?:\s*+"?#(?![^\s#=,;-]).*\n)++')
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -66,6 +67,19 @@ def read_bytes(path: str) -> Iterator[bytes]:
         raise InputError(f"{name_of(path)}: {reason}") from None
 
 
+@contextlib.contextmanager
+def seekable(path: str, magic: bytes, pieces: Iterator[bytes]) -> Iterator[IO[bytes]]:
+    """For formats that are read from their end: the file itself, or a copy if it is piped in or compressed."""
+    if path != "-" and os.path.isfile(path):
+        with open(path, "rb") as file:
+            if file.read(len(magic)) == magic:
+                yield file
+                return
+    with tempfile.TemporaryFile() as copy:
+        copy.writelines(pieces)
+        yield copy
+
+
 class Text:
     """Text whose lines all end in a line feed. It can be read once; `head` keeps its start, to tell the format."""
 
@@ -101,6 +115,11 @@ class Text:
     def head_lines(self) -> list[str]:
         lines = self.head.split("\n")
         return lines[:-1] if len(lines) > 2 and len(self.head) > BATCH_CHARACTERS / 4 else lines
+
+    def comment_lines(self) -> int:
+        """The number of lines that the comments at the top take up. `#hashtag` is no comment."""
+        comments = _COMMENTS.match(self.head)
+        return comments[0].count("\n") if comments else 0
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
         """Runs of whole lines, each with the number of its first."""

@@ -63,7 +63,7 @@ def fields_of(body: Json) -> set[str]:
 
 
 def _rows(inputs: Inputs, options: ReadOptions, bad: BadRows) -> Iterator[tuple[Origin, int, Any]]:
-    yield from ((Origin("the bodies", "item"), *each) for each in enumerate(inputs.objects or (), 1))
+    yield from ((Origin("the bodies", "item"), *each) for each in enumerate(inputs.objects, 1))
     for path in inputs.paths:
         pieces = read_bytes(path)
         text = Text(name_of(path), next(pieces, b""), pieces, options.encoding)

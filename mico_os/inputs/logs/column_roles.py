@@ -1,22 +1,36 @@
 """Which column of a log holds the query, which the document, and which the weights."""
 
-from collections.abc import Sequence
-from itertools import chain
-from typing import NamedTuple
+import logging
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from mico_os.inputs import field_names
-from mico_os.inputs.field_names import find, fold, missing
+from mico_os.inputs import field_names as usual
+from mico_os.inputs.cells import kind_of
+from mico_os.inputs.field_names import find, fold, missing, words
 from mico_os.inputs.logs import ubi
-from mico_os.inputs.messages import shown
+from mico_os.inputs.logs.weights import GRADES
+from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import ReadOptions
+
+logger = logging.getLogger(__name__)
 
 NO_DOCUMENTS = "none"
 
-_COUNTED = tuple(chain.from_iterable(field_names.COUNTED.values()))
-# Columns that hold no document ids. In a log without a document column, any other may be that one, unrecognised.
-_HARMLESS = field_names.folded(
-    field_names.QUERY, field_names.QUERY_ID, field_names.COUNT, field_names.CONTEXT, _COUNTED
+Samples = Mapping[str, Sequence[Any]]  # each column, in the file's order, with its first values
+
+# These patterns are matched against a name's `words`.
+_DOCUMENT = "(product|item|doc|document|article|object|result|listing|hit|target)"
+_LIKELY_ID = re.compile(rf"(^| )({_DOCUMENT} ids?|sku|asin)$|^(clicked )?{_DOCUMENT}$")
+_FILLER = re.compile(r"\b(is|was|has|num|nb|n|number|of|total|count|items)\b")
+# Where and when a search took place. Such a column holds neither documents nor weights.
+_CONTEXT = re.compile(r"\b(time|timestamp|ts|date|datetime|session|user|client|metadata|ctr|position|rank)\b|^column")
+_NO_WEIGHT = re.compile(r"\b(id|index|unnamed|row|pos|page|iteration|day|month|year|price|rate|users|sessions)\b|^$")
+# What an analytics tool counts for each query.
+_METRIC = re.compile(
+    r"\b(count|rate|volume|unnamed|(click|impression|purchase|event|user|session|visit|view|hit|result|exit)s|searches)\b"
 )
+_ACTION = re.compile("click(ed)?|view(ed)?|impression|purchased?|(add.?to.?)?cart")
 
 
 class Roles(NamedTuple):
@@ -27,77 +41,98 @@ class Roles(NamedTuple):
     grade: str | None = None
     relation: str | None = None
     counted: tuple[tuple[str, str], ...] = ()  # relations, each with the column that counts it
-    impressions: bool = False  # each row is also an impression
+    unused: tuple[str, ...] = ()
+    is_mico: bool = False  # the MICO authors' layout: each row is also an impression, and all relations weigh alike
 
-    def __str__(self) -> str:
+    def used(self) -> dict[str, str]:
         used = {"queries": self.query or self.query_id, "documents": self.doc_id, "counts": self.times}
         used |= {"grades": self.grade, "relations": self.relation}
         used |= {f"{relation} counts": name for relation, name in self.counted}
-        return ", ".join(f"{role} from {name}" for role, name in used.items() if name)
+        return {role: name for role, name in used.items() if name}
 
 
-def _asked(options: ReadOptions) -> list[str | None]:
+def asked_names(options: ReadOptions) -> list[str | None]:
     return [options.query_field, options.doc_id_field, options.count_field, options.grade_field, options.relation_field]
 
 
 def wanted_names(options: ReadOptions) -> frozenset[str]:
-    usual = (
-        field_names.QUERY,
-        field_names.QUERY_ID,
-        field_names.DOC_ID,
-        field_names.COUNT,
-        field_names.GRADE,
-        field_names.RELATION,
-        _COUNTED,
-        ubi.NAMES,
-    )
-    return field_names.folded(*usual, _asked(options), options.columns, ["text"])
+    weights = (usual.COUNT, usual.GRADE, usual.RELATION, *usual.COUNTED.values())
+    given = (asked_names(options), options.columns)
+    return usual.folded(usual.QUERY, usual.QUERY_ID, usual.DOC_ID, ubi.NAMES, ["text"], *weights, *given)
 
 
-def names_documents(found: Sequence[str], options: ReadOptions) -> bool:
-    return find([options.doc_id_field or "", *field_names.SURE_DOC_ID], found) is not None
+def names_documents(found: Collection[str], options: ReadOptions) -> bool:
+    return find([options.doc_id_field or "", *usual.SURE_DOC_ID], found) is not None
 
 
-def settle_roles(where: str, found: Sequence[str], options: ReadOptions, *, topics: bool, table: bool) -> Roles:
-    spoken_for = field_names.folded([] if topics else _asked(options))
-    free = [name for name in found if fold(name) not in spoken_for]
+def _counts_up(values: Sequence[Any]) -> bool:
+    """As row numbers do, also in a log that was filtered or has its newest row first."""
+    numbers = [int(text) for text in map(str, values) if text.isdecimal() and len(text) < 20]
+    return len(numbers) == len(values) > 1 and sorted(set(numbers)) in (numbers, numbers[::-1])
 
-    def take(usual: Sequence[str], asked: str | None = None) -> str | None:
-        name = find([asked], found) if asked else find(usual, free)
+
+def _are_amounts(values: Sequence[Any]) -> bool:
+    return all(text.lower() in GRADES or kind_of(text) != "text" for text in map(str, values))
+
+
+def _guess_documents(samples: Samples, free: list[str], query: str) -> str | None:
+    """The column of document ids, where no name is sure. A bare `id` may be the row's own."""
+    likely = [name for name in free if _LIKELY_ID.search(words(name))]
+    likely = [name for name in likely if not any(isinstance(each, str) and " " in each for each in samples[name])]
+    if bare := find(["id", "_id"], free):
+        leads, counts_up = list(samples).index(bare) < list(samples).index(query), _counts_up(samples[bare])
+        if not ((leads or counts_up) if likely else (leads and counts_up and not find(usual.TEXT, free))):
+            return bare
+    return likely[0] if len(likely) == 1 else find(["doc", "document", "product", "item"], free)
+
+
+def settle_roles(where: str, samples: Samples, options: ReadOptions, *, topics: bool, table: bool) -> Roles:
+    spoken_for = usual.folded([] if topics else asked_names(options))
+    free = [name for name in samples if fold(name) not in spoken_for]
+
+    def take(names: Sequence[str], asked: str | None = None) -> str | None:
+        name = find([asked], samples) if asked else find(names, free)
         if name in free:
             free.remove(name)
         return name
 
-    query, query_id = take(field_names.QUERY, None if topics else options.query_field), take(field_names.QUERY_ID)
+    query, query_id = take(usual.QUERY, None if topics else options.query_field), take(usual.QUERY_ID)
     # Numbered queries, as BEIR has them. With a title as well, they would be documents.
-    if topics or not (query or options.query_field or names_documents(found, options) or find(["title"], found)):
+    if topics or not (query or options.query_field or names_documents(samples, options) or find(["title"], samples)):
         query = query or take(["text", "title"])
         query_id = query_id or take(["_id", "id", "number", "num"])
         if query and (query_id or not topics):
             return Roles(query, query_id)
         if topics:
-            raise missing(where, "numbered queries", found, "Topics need the columns query_id and query")
-    # A file that also holds the documents names their ids as the corpus does.
-    doc_id = take([options.id_field or "", *field_names.DOC_ID], options.doc_id_field)
+            raise missing(where, "numbered queries", samples, "Topics need the columns query_id and query")
+    # Where rows also describe a document, its id is named as in the corpus, and `weight` or `rating` is its own.
+    described = find(usual.TEXT, [name for name in free if name != "document"]) is not None
+    own_id = options.id_field if described or options.id_field not in ("id", "_id") else None
+    doc_id = take([own_id or "", *usual.SURE_DOC_ID], options.doc_id_field)
+    if not doc_id and not options.doc_id_field and (key := query or query_id):
+        doc_id = take([_guess_documents(samples, free, key) or ""])
     if not query and (options.query_field or not (query_id and doc_id)):
         what = f"column {shown(options.query_field)}" if options.query_field else "query column"
         advice = "; if there is no header row, use --columns query,doc_id or --log-format queries" if table else ""
-        raise missing(where, what, found, "Name it with --query-field" + advice)
-    # Where rows also describe a product, `weight`, `label` or `rating` is the product's.
-    described = find([name for name in field_names.TEXT if name not in (query, doc_id)], free) is not None
-    times = take([name for name in field_names.COUNT if not (described and name == "weight")], options.count_field)
-    relation = take(field_names.RELATION, options.relation_field)
-    counted: list[tuple[str, str]] = []
+        raise missing(where, what, samples, "Name it with --query-field" + advice)
+    # Quepid puts a document's title beside the judge's rating, and names the case.
+    described = find(usual.TEXT, free) is not None and not find(["case_name", "case_id", "judge"], free)
+    times = take([name for name in usual.COUNT if not (described and name == "weight")], options.count_field)
+    relation = take(usual.RELATION, options.relation_field)
+    counted = {}
     if not (options.count_field or options.grade_field or options.relation_field):
-        counted = [(action, name) for action, usual in field_names.COUNTED.items() if (name := take(usual))]
-    grades = field_names.SURE_GRADE if times or counted or relation or described else field_names.GRADE
-    grade = take(grades, options.grade_field)
-    return Roles(query, query_id, doc_id, times, grade, relation, tuple(counted), field_names.is_mico_header(found))
+        plain = {_FILLER.sub("", words(name)): name for name in reversed(free)}  # `is_clicked` is `clicked`
+        counted = {action: take([plain[key]]) for action, names in usual.COUNTED.items() if (key := find(names, plain))}
+    grade = take(usual.SURE_GRADE if times or counted or relation or described else usual.GRADE, options.grade_field)
+    columns = tuple((action, name) for action, name in counted.items() if name)
+    return Roles(
+        query, query_id, doc_id, times, grade, relation, columns, tuple(free), usual.is_mico_header([*samples])
+    )
 
 
-def check_roles(roles: Roles, where: str, found: Sequence[str], options: ReadOptions) -> None:
-    """Once a whole file has been seen, every column that is needed must have turned up."""
-    if not roles.doc_id and roles.query_id and fold(roles.query_id) not in field_names.folded(field_names.QUERY_ID):
+def check_roles(roles: Roles, where: str, samples: Samples, options: ReadOptions) -> None:
+    """Once a whole file has been seen: stops if a needed column never turned up, and warns of what is in doubt."""
+    if not roles.doc_id and roles.query_id and not find(usual.QUERY_ID, [roles.query_id]):
         return  # numbered queries, for judgments in another file
     for flag, asked, name in (
         ("--doc-id-field", None if options.doc_id_field == NO_DOCUMENTS else options.doc_id_field, roles.doc_id),
@@ -106,8 +141,37 @@ def check_roles(roles: Roles, where: str, found: Sequence[str], options: ReadOpt
         ("--relation-field", options.relation_field, roles.relation),
     ):
         if asked and not name:
-            raise missing(where, f"column {shown(asked)}", found, f"Check {flag}")
-    unknown = [name for name in found if name != roles.query and fold(name.partition(".")[0]) not in _HARMLESS]
-    if not roles.doc_id and not options.doc_id_field and any(not name.startswith("column_") for name in unknown):
-        advice = f"Name it with --doc-id-field, or use --doc-id-field {NO_DOCUMENTS} for queries alone"
-        raise missing(where, "column of document ids", found, advice)
+            raise missing(where, f"column {shown(asked)}", samples, f"Check {flag}")
+    unused = [name for name in roles.unused if not _CONTEXT.search(words(name))]
+    if roles.doc_id:
+        _warn_of_doubts(roles, where, samples, options, unused)
+    elif not options.doc_id_field:
+        # Any column that is not explained may hold the documents under a name that we do not know.
+        unknown = [name for name in unused if not (_METRIC.search(words(name)) and _are_amounts(samples[name]))]
+        unknown += [name for _, name in roles.counted if fold(name) == "clicked" and not _are_flags(samples[name])]
+        if roles.grade or roles.relation or any(not find(usual.QUERY + usual.QUERY_ID, [name]) for name in unknown):
+            advice = f"Name it with --doc-id-field, or use --doc-id-field {NO_DOCUMENTS} for queries alone"
+            numbering = " ('id' seems to number the rows)" if find(["id", "_id"], unknown) else ""
+            raise missing(where, "column of document ids" + numbering, samples, advice)
+
+
+def _are_flags(values: Sequence[Any]) -> bool:
+    return all(text in ("0", "1") or text.lower() in GRADES for text in map(str, values))
+
+
+def _warn_of_doubts(roles: Roles, where: str, samples: Samples, options: ReadOptions, unused: list[str]) -> None:
+    is_guess = roles.doc_id in ("id", "_id", "ID", "Id") and not (options.doc_id_field or roles.is_mico)
+    if is_guess and (_counts_up(samples[str(roles.doc_id)]) or any(_LIKELY_ID.search(words(each)) for each in unused)):
+        logger.warning(
+            "%s: documents are read from 'id'; if it numbers the rows, name theirs with --doc-id-field", where
+        )
+    unused = [name for name in unused if samples[name] and not _NO_WEIGHT.search(words(name))]
+    amounts = [name for name in unused if _are_amounts(samples[name])]
+    if amounts and not (options.count_field or options.grade_field):
+        logger.warning(
+            "%s: left out %s; if that says how good or how frequent a pair is, use --grade-field or --count-field",
+            *(where, listed(amounts, 5)),
+        )
+    actions = [name for name in unused if any(_ACTION.fullmatch(str(each).lower()) for each in samples[name])]
+    if actions and not roles.relation:
+        logger.warning("%s: left out %s; if that names the action, use --relation-field", where, listed(actions, 5))

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from mico_os.errors import InputError
 from mico_os.inputs.documents.corpus import Corpus
+from mico_os.inputs.field_names import find
 from mico_os.inputs.logs.query_log import QueryLog
 from mico_os.inputs.messages import listed, shown
 
@@ -74,6 +75,12 @@ def join(log: QueryLog, corpus: Corpus, *, quiet: bool, is_ubi: bool = False) ->
     rows = log._rows_by_document or Counter(link.doc_id for link in log.links)
     if not rows:
         return log
+    for column in () if quiet else {roles.doc_id for roles in log.readings if roles.doc_id}:
+        # Row numbers in the corpus's `id` would join the log's numeric ids, all to the wrong documents.
+        if (field := find([column], corpus.field_types)) and corpus.id_field not in (None, field):
+            logger.warning(
+                "the log's %r is matched to the documents' %r; --id-field changes that", column, corpus.id_field
+            )
     known = Counter({key: rows[key] for key in corpus.ids() if key in rows})
     links = [link for link in log.links if link.doc_id in known]
     joined = known.total()

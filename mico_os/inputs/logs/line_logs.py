@@ -1,8 +1,11 @@
 """Logs without a header: queries one a line, and the topics and qrels of TREC."""
 
 import html
+import os
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
 
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
@@ -12,14 +15,16 @@ from mico_os.inputs.limits import MAX_RECORD_CHARACTERS, too_long
 from mico_os.inputs.logs.query_log import Tally, as_query
 
 _QREL = re.compile(r"\s*(\S+)\s+(\S+)\s+(\S+)\s+(-?\d{1,9}(?:\.\d+)?)\s*", re.ASCII)
-_NUMBERED = re.compile(r"\s*([^\s:]+)(?:\t|:| +)(.*)")
+# After the number, the Million Query track puts a priority between colons.
+_NUMBERED = re.compile(r"\s*([^\s:,;|]+?)(?::[1-4]:|[\t:,;|]|[.)]? +)(.*)")
+_NUMERAL = re.compile(r" ?-?\d+(\.\d+)?")
 _TOPIC_START = re.compile(r"<top(?:ic)?[\s>]", re.IGNORECASE)
 _NUMBER = re.compile(r"""<num>\s*(?:Number:)?\s*([^\s<]+)|<topic\s[^<>]*?number=["']([^"']+)""", re.IGNORECASE)
 _TITLE = re.compile(r"<(?:\w\w-)?(?:title|query)>\s*(?:Topic:)?([^<]*)", re.IGNORECASE)
 
 
 def first_lines(text: Text) -> list[str]:
-    return [line for line in text.head_lines()[:200] if line.strip()]
+    return [line for line in text.head_lines()[text.comment_lines() :][:200] if line.strip()]
 
 
 def looks_like_qrels(text: Text) -> bool:
@@ -34,71 +39,88 @@ def looks_like_tagged_topics(text: Text) -> bool:
 
 
 def looks_like_numbered_queries(text: Text) -> bool:
-    return all(re.fullmatch(r"[A-Za-z_-]{0,8}\d+\t[^\t]+", line) for line in first_lines(text))
+    """A tab may also part an id from a query, and a space or a colon may belong to the query, as in `1:18 car`."""
+    lines = first_lines(text)
+    if all(re.fullmatch(r"[A-Za-z_-]{0,8}\d+\t[^\t]+", line) for line in lines):
+        return re.search("topic|queries", os.path.basename(text.name).lower()) is not None
+    found = [re.fullmatch(r"[A-Za-z_-]{0,8}(\d{1,9})(:|[.)]? )(?=.*[^\W\d])[^\t]+", line) for line in lines]
+    numbers = [int(each[1]) for each in found if each]
+    steps = {later - number for number, later in pairwise(numbers)}
+    if not all(found) or min(steps, default=0) < 1:
+        return False
+    return all(each and each[2] != " " for each in found) or (steps == {1} and len(numbers) > 2)
 
 
-def _each_line(text: Text, bad: BadRows, add: Callable[[str], None]) -> None:
-    for first, lines in text.blocks():
-        for number, line in enumerate(lines, first):
-            try:
-                if line.strip():
-                    add(line)
-            except InputError as error:
-                bad.add(Origin(text.name), number, str(error), line)
+def looks_like_columns(text: Text) -> bool:
+    """Whether most lines have a number at the same place among their cells, as queries hardly do."""
+    lines = first_lines(text)
+    # Queries do have numbers between spaces, so there it takes two. `uniq -c` and LETOR files have marks of their own.
+    for delimiter, needed in (("\t", 1), (",", 1), (";", 1), ("|", 1), (None, 2)):
+        rows = [cells for line in lines if len(cells := line.split(delimiter)) > 1]
+        places = Counter(at for cells in rows for at, cell in enumerate(cells) if _NUMERAL.fullmatch(cell))
+        if sum(count > max(len(lines) / 2, needed - 1) for count in places.values()) >= needed:
+            return True
+    return all(re.match(r" +\d+ |\d+ qid:", line) for line in lines)
 
 
-def read_query_lines(text: Text, tally: Tally, bad: BadRows, *, quoted: bool) -> None:
-    def add(line: str) -> None:
-        if quoted and len(line) > 1 and line[0] == line[-1] == '"':
-            line = line[1:-1].replace('""', '"')
-        tally.add_query(as_query(line))
-
-    _each_line(text, bad, add)
+def _add_query(line: str, tally: Tally) -> None:
+    tally.add_query(as_query(line))
 
 
-def read_qrels(text: Text, tally: Tally, bad: BadRows) -> None:
-    def add(line: str) -> None:
-        if not (row := _QREL.fullmatch(line)):
-            raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
-        tally.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
-
-    _each_line(text, bad, add)
+def _add_cell(line: str, tally: Tally) -> None:
+    _add_query(line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line, tally)
 
 
-def read_numbered_queries(text: Text, tally: Tally, bad: BadRows) -> None:
-    def add(line: str) -> None:
-        if not (row := _NUMBERED.fullmatch(line)):
-            raise InputError("a line of topics must hold a number and a query")
-        tally.add_topic(row[1], as_query(row[2]))
-
-    _each_line(text, bad, add)
+def _add_qrel(line: str, tally: Tally) -> None:
+    if not (row := _QREL.fullmatch(line)):
+        raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
+    tally.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
 
 
-def read_tagged_topics(text: Text, tally: Tally, bad: BadRows) -> None:
-    """TREC's topics are not XML: most tags are never closed."""
+def _add_numbered(line: str, tally: Tally) -> None:
+    if not (row := _NUMBERED.fullmatch(line)):
+        raise InputError("a line of topics must hold a number and a query")
+    tally.add_topic(row[1], as_query(row[2]))
+
+
+def _add_tagged(topic: str, tally: Tally) -> None:
+    number, title = _NUMBER.search(topic), _TITLE.search(topic)
+    if number and title:
+        tally.add_topic(number[1] or number[2], as_query(html.unescape(title[1])))
+    elif _TOPIC_START.match(topic):
+        raise InputError("the topic needs a number, and a <title> or a <query>")
+
+
+FORMS = {
+    "queries": _add_query,
+    "cells": _add_cell,
+    "qrels": _add_qrel,
+    "numbered": _add_numbered,
+    "tagged": _add_tagged,
+}
+
+
+def _topics(name: str, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """The text from each topic's start to the next. TREC's topics are not XML: most tags are never closed."""
     parts: list[str] = []
-    start = size = 0
+    start, size = 1, 0
+    for number, line in lines:
+        for at, part in enumerate(re.split(f"(?={_TOPIC_START.pattern})", line + " ", flags=re.IGNORECASE)):
+            if at:
+                yield start, " ".join(parts)
+                parts, start, size = [], number, 0
+            parts.append(part)
+            if (size := size + len(part)) > MAX_RECORD_CHARACTERS:
+                raise too_long(name, start)
+    yield start, " ".join(parts)
 
-    def end_topic() -> None:
-        topic = " ".join(parts)
-        parts.clear()
-        if not _TOPIC_START.search(topic):
-            return
-        number, title = _NUMBER.search(topic), _TITLE.search(topic)
+
+def read_lines(text: Text, form: str, tally: Tally, bad: BadRows) -> None:
+    comments = text.comment_lines()
+    lines = (each for first, block in text.blocks() for each in enumerate(block, first) if each[0] > comments)
+    for number, line in _topics(text.name, lines) if form == "tagged" else lines:
         try:
-            if not number or not title:
-                raise InputError("the topic needs a number, and a <title> or a <query>")
-            tally.add_topic(number[1] or number[2], as_query(html.unescape(title[1])))
+            if line.strip():
+                FORMS[form](line, tally)
         except InputError as error:
-            bad.add(Origin(text.name), start, str(error), topic)
-
-    for first, lines in text.blocks():
-        for number, line in enumerate(lines, first):
-            for at, part in enumerate(re.split(f"(?={_TOPIC_START.pattern})", line + " ", flags=re.IGNORECASE)):
-                if at:
-                    end_topic()
-                    start, size = number, 0
-                parts.append(part)
-                if (size := size + len(part)) > MAX_RECORD_CHARACTERS:
-                    raise too_long(text.name, start or 1)
-    end_topic()
+            bad.add(Origin(text.name), number, str(error), line)

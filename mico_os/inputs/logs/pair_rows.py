@@ -1,27 +1,33 @@
 """Logs made of rows: a query, a document, and perhaps a count, a grade or a relation."""
 
+import functools
 from collections.abc import Iterable
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch, Table
-from mico_os.inputs.cells import kind_of, parse_number
+from mico_os.inputs.batches import Batch, Records, Table
+from mico_os.inputs.formats.actions import whole_documents
 from mico_os.inputs.limits import MAX_FIELDS
 from mico_os.inputs.logs import ubi
-from mico_os.inputs.logs.column_roles import Roles, check_roles, names_documents, settle_roles
+from mico_os.inputs.logs.column_roles import (
+    NO_DOCUMENTS,
+    Roles,
+    asked_names,
+    check_roles,
+    names_documents,
+    settle_roles,
+)
+from mico_os.inputs.logs.nested_lists import one_pair_a_row
 from mico_os.inputs.logs.query_log import Tally, Weights, as_query
+from mico_os.inputs.logs.weights import amount, default_weight
 from mico_os.inputs.messages import shown
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.values import as_id, lookup
 from mico_os.records import Json
 
-_WORDS = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "relevant": 1.0, "not relevant": 0.0}
-# The labels of the ESCI and WANDS product search sets.
-_GRADES = _WORDS | {"exact": 3.0, "substitute": 2.0, "partial": 1.0, "complement": 1.0, "irrelevant": 0.0}
-_GRADES |= {"e": 3.0, "s": 2.0, "c": 1.0, "i": 0.0}
-_LARGEST = 1e15  # the highest count or grade that a row may have
+_SAMPLES = 200  # values kept of each column, to judge what it holds
 
 
 def _paths(rows: Iterable[Any], prefix: str = "") -> dict[str, None]:
@@ -37,58 +43,66 @@ def _paths(rows: Iterable[Any], prefix: str = "") -> dict[str, None]:
 class RowReader:
     """Reads the batches of one file, or of one iterable."""
 
-    def __init__(self, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool, need_documents: bool) -> None:
-        self._options, self._tally, self._bad = options, tally, bad
-        self._topics, self._need_documents = topics, need_documents and not topics
-        self._weights = {action.lower(): weight for action, weight in options.action_weights.items()}
-        self._found: dict[str, None] = {}
+    def __init__(self, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool) -> None:
+        self._options, self._tally, self._bad, self._topics = options, tally, bad, topics
+        self._needs_documents = tally.needs_documents and not topics
+        self._samples: dict[str, list[Any]] = {}
         self._roles: Roles | None = None
-        self._ubi: ubi.UbiReader | None = None
-        self._where = ""
-        self._delimiter = ""
+        self._is_ubi = False
 
     def read(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
-            self._where = batch.origin.name
-            if isinstance(batch, Table):
-                self._delimiter = batch.delimiter
-                self._look_at(dict.fromkeys(batch.header))
-                batch = batch.records()
-            elif not self._ubi:
-                self._look_at(_paths(batch.rows))
-            for number, row in zip(batch.numbers, batch.rows, strict=True):
+            delimiter = batch.delimiter if isinstance(batch, Table) else None
+            self._amount = functools.partial(amount, mark=self._options.decimal_mark, semicolons=delimiter == ";")
+            batch = batch.records() if isinstance(batch, Table) else self._unnested(whole_documents(batch, self._bad))
+            if not self._is_ubi:
+                self._look_at(batch, table=delimiter is not None)
+            for number, _, row in batch:
                 try:
                     self._add(row)
                 except InputError as error:
                     self._bad.add(batch.origin, number, str(error), row)
-        if self._roles and not self._ubi and self._need_documents:
-            check_roles(self._roles, self._where, list(self._found), self._options)
-            if self._roles.doc_id:
-                self._tally.readings[str(self._roles)] = None
+        if self._roles and not self._is_ubi and self._needs_documents:
+            check_roles(self._roles, batch.origin.name, self._samples, self._options)
+            self._tally.readings.append(self._roles)
 
-    def _look_at(self, paths: dict[str, None]) -> None:
+    def _unnested(self, batch: Records) -> Records:
+        if self._is_ubi or not self._needs_documents or self._options.doc_id_field == NO_DOCUMENTS:
+            return batch
+        found = _paths(batch.rows)
+        if names_documents(found, self._options) or ubi.is_ubi(found, names_documents=True):
+            return batch
+        return one_pair_a_row(batch, list(filter(None, asked_names(self._options))))
+
+    def _look_at(self, batch: Records, *, table: bool) -> None:
         """JSON rows may leave out a field, so the roles are settled again whenever a new one turns up."""
-        if paths.keys() <= self._found.keys() or len(self._found) > MAX_FIELDS:
+        new = [path for path in _paths(batch.rows[:1] if table else batch.rows) if path not in self._samples]
+        if not new or len(self._samples) > MAX_FIELDS:
             return
-        self._found |= paths
-        found = list(self._found)
-        if not self._topics and ubi.is_ubi(found, names_documents=names_documents(found, self._options)):
-            self._ubi = ubi.UbiReader(self._options, self._tally)
+        for path in new:
+            values = (lookup(row, path) for row in batch.rows if isinstance(row, dict))
+            self._samples[path] = list(islice((value for value in values if value not in (None, "")), _SAMPLES))
+        if not self._topics and ubi.is_ubi(
+            self._samples, names_documents=names_documents(self._samples, self._options)
+        ):
+            self._is_ubi = self._tally.is_ubi = True
         else:
             self._roles = settle_roles(
-                self._where, found, self._options, topics=self._topics, table=bool(self._delimiter)
+                batch.origin.name, self._samples, self._options, topics=self._topics, table=table
             )
 
     def _add(self, row: Any) -> None:
         if isinstance(row, dict):
-            if self._ubi:
-                self._ubi.add(row)
+            if self._is_ubi:
+                ubi.add_record(row, self._options, self._tally)
             elif self._roles:
                 self._add_record(row, self._roles)
         elif isinstance(row, list) and 2 <= len(row) <= 4:
+            # Such a row states its own weight, so its action has no default one.
             relation = str(row[3]) if len(row) > 3 else "link"
             weight = self._amount(row[2], "count", 1.0) if len(row) > 2 else 1.0
-            self._add_links(as_query(row[0]), row[1], [(relation, weight * self._weights.get(relation, 1.0))])
+            weight *= self._options.action_weights.get(relation.lower(), 1.0)
+            self._add_links(as_query(row[0]), row[1], [(relation, weight)])
         else:
             self._tally.add_query(as_query(row))
 
@@ -112,48 +126,21 @@ class RowReader:
     def _add_links(self, query: str, documents: Any, weights: Weights) -> None:
         if documents in (None, "", []):
             self._tally.add_query(query)
-        elif isinstance(documents, list):
-            for doc_id in list(map(as_id, documents)):
-                self._tally.add_link(query, doc_id, weights)
-        else:
-            self._tally.add_link(query, as_id(documents), weights)
+            return
+        for doc_id in list(map(as_id, documents)) if isinstance(documents, list) else [as_id(documents)]:
+            self._tally.add_link(query, doc_id, weights)
 
     def _row_weights(self, row: Json, roles: Roles) -> Weights:
         weight = self._amount(lookup(row, roles.times), "count", 1.0) if roles.times else 1.0
         if roles.grade:
-            weight *= max(self._amount(lookup(row, roles.grade), "grade", 0.0), 0.0)
-        relation = "impression" if roles.impressions else "link"
+            weight *= self._amount(lookup(row, roles.grade), "grade", 0.0)
+        relation = "impression" if roles.is_mico else "link"
         if roles.relation:
             relation = str(lookup(row, roles.relation) or relation).strip().lower()
         weights = [(action, self._amount(lookup(row, name), "count", 0.0)) for action, name in roles.counted]
-        if not weights or roles.impressions or roles.times or roles.grade or roles.relation:
+        if not weights or roles.is_mico or roles.times or roles.grade or roles.relation:
             weights.insert(0, (relation, weight))
-        return (
-            [(action, amount * self._weights.get(action, 1.0)) for action, amount in weights]
-            if self._weights
-            else weights
-        )
-
-    def _amount(self, value: Any, what: str, absent: float) -> float:
-        if value is None or value == "":
-            return absent
-        number = value
-        if isinstance(value, str):
-            number = int(value) if value.isdecimal() and len(value) < 16 else self._parse(value.strip() or "0", what)
-        if not isinstance(number, int | float):
-            raise InputError(f"the {what} {shown(value)} is not a number; check --{what}-field and --decimal-mark")
-        if number > _LARGEST or (number < 0 and what == "count"):
-            raise InputError(f"the {what} {shown(value)} is not between 0 and {_LARGEST:g}")
-        return float(number)
-
-    def _parse(self, cell: str, what: str) -> float | None:
-        if (word := (_GRADES if what == "grade" else _WORDS).get(cell.lower())) is not None:
-            return word
-        kind = kind_of(cell)
-        # In 1,234 or in a semicolon file's 1.234, a count has thousands and a grade has decimals.
-        comma = (
-            kind == ","
-            or (kind == ",?" and what == "grade")
-            or (kind == ".?" and what == "count" and self._delimiter == ";")
-        )
-        return parse_number(cell, self._options.decimal_mark or ("," if comma else "."))
+        given = self._options.action_weights
+        return [
+            (name, size * given.get(name, 1.0 if roles.is_mico else default_weight(name))) for name, size in weights
+        ]

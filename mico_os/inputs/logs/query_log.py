@@ -4,18 +4,22 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from mico_os.errors import InputError
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.values import composed
 from mico_os.records import MAX_QUERY_CHARACTERS, Link
 
+if TYPE_CHECKING:
+    from mico_os.inputs.logs.column_roles import Roles
+
 logger = logging.getLogger(__name__)
 
 Weights = list[tuple[str, float]]  # relations, each with its weight
-
-
 Hits = Sequence[tuple[str, float]]  # ids and scores, best first
+
+_NO_QUERY = ("(not set)", "(not provided)", "(other)")  # what analytics tools write in place of a query
 
 
 @dataclass
@@ -30,6 +34,7 @@ class QueryLog:
     _rows_by_document: Counter[str] = field(default_factory=Counter, repr=False, compare=False)
     hits: Mapping[str, Hits] = field(default_factory=dict)  # what an index really answers to some of the queries
     held_out: frozenset[str] = frozenset()  # queries that must not be fitted
+    readings: Sequence["Roles"] = field(default=(), compare=False)  # which column of each file served as what
 
 
 def as_query(value: object) -> str:
@@ -38,7 +43,7 @@ def as_query(value: object) -> str:
     text = str(value)
     if len(text) > MAX_QUERY_CHARACTERS:
         raise InputError(f"the query has {len(text):,} characters, and the limit is {MAX_QUERY_CHARACTERS:,}")
-    return composed(" ".join(text.split()))
+    return "" if text in _NO_QUERY else composed(" ".join(text.split()))
 
 
 def _topic_key(number: str) -> str:
@@ -47,12 +52,12 @@ def _topic_key(number: str) -> str:
 
 
 class Tally:
-    def __init__(self, *, keep_repeats: bool = False) -> None:
-        self.rows = 0
-        self.empty_queries = 0
-        self.readings: dict[str, None] = {}  # which column served as what, in words
+    def __init__(self, *, needs_documents: bool) -> None:
+        self.needs_documents = needs_documents
+        self.rows = self.empty_queries = 0
+        self.readings: list[Roles] = []
         self.is_ubi = False
-        self._sequence: list[str] | None = [] if keep_repeats else None
+        self._sequence: list[str] = []  # where only queries are needed, those that stand alone keep their repeats
         self._queries: dict[str, str] = {}
         self._weights: dict[tuple[str, str, str], float] = {}
         self._rows_by_document: Counter[str] = Counter()
@@ -60,25 +65,22 @@ class Tally:
         self._topics: list[str] = []
         self._numbered: Counter[tuple[str, str, tuple[tuple[str, float], ...]]] = Counter()
 
-    def add_query(self, query: str) -> None:
-        """A row that holds a query alone."""
-        self.rows += 1
-        if not query:
-            self.empty_queries += 1
-        elif self._sequence is not None:
-            self._sequence.append(query)
-            self._queries[query] = query
-        else:
-            self._queries.setdefault(query, query)
-
-    def add_link(self, query: str, doc_id: str, weights: Weights, rows: int = 1) -> None:
+    def _count(self, query: str, rows: int, *, repeat: bool) -> str:
+        """Gives one string for all rows with this query."""
         self.rows += rows
         if not query:
             self.empty_queries += rows
-            return
-        if self._sequence is not None and query not in self._queries:
+        elif repeat or query not in self._queries:
             self._sequence.append(query)
-        query = self._queries.setdefault(query, query)  # one string for all its links
+        return self._queries.setdefault(query, query)
+
+    def add_query(self, query: str) -> None:
+        """A row that holds a query alone."""
+        self._count(query, 1, repeat=not self.needs_documents)
+
+    def add_link(self, query: str, doc_id: str, weights: Weights, rows: int = 1) -> None:
+        if not (query := self._count(query, rows, repeat=False)):
+            return
         self._rows_by_document[doc_id] += rows
         for relation, weight in weights:
             if weight > 0:
@@ -106,29 +108,22 @@ class Tally:
         if not self._numbered:
             for query in self._topics:
                 self.add_query(query)
-        if unknown:
-            self.rows += unknown.total()
-            problem = (
-                f"{where}: no text for the queries of {plural(unknown.total(), 'row')}, such as {listed(unknown, 3)}"
+        if not unknown:
+            return
+        self.rows += unknown.total()
+        problem = f"{where}: no text for the queries of {plural(unknown.total(), 'row')}, such as {listed(unknown, 3)}"
+        if not self._rows_by_document:
+            advice = (
+                "add ubi_queries to the log" if self.is_ubi else "name their file with --topics, or set --log-format"
             )
-            if self._rows_by_document:
-                logger.warning("%s; they were left out", problem)
-            elif self._texts:
-                raise InputError(f"{problem}; the queries that have a text are {listed(self._texts, 3)}")
-            else:
-                raise InputError(
-                    f"{problem}; "
-                    + (
-                        "add ubi_queries to the log"
-                        if self.is_ubi
-                        else "name their file with --topics, or set --log-format"
-                    )
-                )
+            known = f"the queries that have a text are {listed(self._texts, 3)}"
+            raise InputError(f"{problem}; {known if self._texts else advice}")
+        logger.warning("%s; they were left out", problem)
 
     def finish(self, where: str) -> QueryLog:
         self._resolve(where)
         if self.empty_queries:
             logger.warning("%s: left out %s with an empty query", where, plural(self.empty_queries, "row"))
         links = [Link(query, doc_id, weight, relation) for (query, doc_id, relation), weight in self._weights.items()]
-        queries = list(self._queries) if self._sequence is None else self._sequence
-        return QueryLog(links, queries, self.rows, self._rows_by_document.total(), self._rows_by_document)
+        by_document = self._rows_by_document
+        return QueryLog(links, self._sequence, self.rows, by_document.total(), by_document, readings=self.readings)

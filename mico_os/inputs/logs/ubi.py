@@ -1,13 +1,12 @@
 """User Behavior Insights: query records and event records, joined by `query_id`."""
 
-import functools
-import re
 from collections.abc import Collection
 from typing import Any
 
 import orjson
 
 from mico_os.inputs.logs.query_log import Tally, as_query
+from mico_os.inputs.logs.weights import default_weight
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.values import as_id, lookup
 from mico_os.records import Json
@@ -15,19 +14,6 @@ from mico_os.records import Json
 OBJECT_ID = "event_attributes.object.object_id"
 _HITS = ("query_response_hit_ids", "query_response_objects_ids", "query_response_object_ids")
 NAMES = (OBJECT_ID, "event_attributes", *_HITS)
-
-# Any action name is legal, so the default weight goes by the first of these that the name holds.
-_DEFAULT_WEIGHTS = (
-    ("remove|declin|reject|dislike|cancel|filter|sort|exit|redirect|global|search$|search_results", 0.0),
-    ("purchase|buy|order|checkout|conversion", 5.0),
-    ("cart|basket", 3.0),
-    ("impression|hover", 0.1),
-)
-
-
-@functools.lru_cache(maxsize=1024)
-def default_weight(action: str) -> float:
-    return next((weight for pattern, weight in _DEFAULT_WEIGHTS if re.search(pattern, action)), 1.0)
 
 
 def is_ubi(keys: Collection[str], *, names_documents: bool) -> bool:
@@ -45,32 +31,24 @@ def _ids(value: Any) -> list[str]:
     return [as_id(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
 
 
-class UbiReader:
-    def __init__(self, options: ReadOptions, tally: Tally) -> None:
-        self._weights = {action.lower(): weight for action, weight in options.action_weights.items()}
-        self._query_field = options.query_field or "user_query"
-        self._doc_id_field = options.doc_id_field or OBJECT_ID
-        self._tally = tally
-        tally.is_ubi = True
-
-    def add(self, record: Json) -> None:
-        tally = self._tally
-        query = as_query(lookup(record, self._query_field) or "")
-        number = str(record.get("query_id") or "")
-        if query and number:
-            tally.name_query(number, query)
-        if record.get("action_name"):
-            action, documents = str(record["action_name"]).strip().lower(), lookup(record, self._doc_id_field)
+def add_record(record: Json, options: ReadOptions, tally: Tally) -> None:
+    query = as_query(lookup(record, options.query_field or "user_query") or "")
+    number = str(record.get("query_id") or "")
+    if query and number:
+        tally.name_query(number, query)
+    if action := str(record.get("action_name") or "").strip().lower():
+        documents = lookup(record, options.doc_id_field or OBJECT_ID)
+    else:
+        documents = next((record[name] for name in _HITS if record.get(name)), None)
+    relation = action or "impression"
+    weight = options.action_weights.get(relation, default_weight(relation))
+    doc_ids = _ids(documents) if weight else []
+    for doc_id in doc_ids:
+        if query or not number:
+            tally.add_link(query, doc_id, [(relation, weight)])
         else:
-            action, documents = "impression", next((record[name] for name in _HITS if record.get(name)), None)
-        weight = self._weights.get(action, default_weight(action))
-        doc_ids = _ids(documents) if weight else []
-        for doc_id in doc_ids:
-            if query or not number:
-                tally.add_link(query, doc_id, [(action, weight)])
-            else:
-                tally.add_numbered_link(number, doc_id, [(action, weight)])
-        if not doc_ids and record.get("action_name"):
-            tally.rows += 1
-        elif not doc_ids:
-            tally.add_query(query)
+            tally.add_numbered_link(number, doc_id, [(relation, weight)])
+    if not doc_ids and action:
+        tally.rows += 1
+    elif not doc_ids:
+        tally.add_query(query)

@@ -1,0 +1,76 @@
+"""Excel workbooks. A sheet becomes delimited text, so that its header and cells are judged as a CSV file's are."""
+
+import datetime
+import logging
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from mico_os.errors import InputError
+from mico_os.inputs.formats.text_stream import name_of, seekable
+from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_WORKBOOK_BYTES
+from mico_os.inputs.messages import listed, shown
+
+logger = logging.getLogger(__name__)
+
+MAGIC = b"PK\x03\x04"
+# XML cannot hold these characters, so no cell needs quotes, and a line of the text is a row of the sheet.
+DELIMITER, LINE_BREAK = "\x1f", "\x1e"
+_SHEET_ROWS = 1 << 20  # Excel has no more
+
+
+def _as_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    if type(value) in (int, float) and value % 1 == 0:
+        # A format such as 00000 shows the leading zeros of an id.
+        return str(int(value)).zfill(0 if cell.number_format.strip("0") else len(cell.number_format))
+    return "" if value is None else re.sub("\r\n?|\n", LINE_BREAK, str(value))
+
+
+def _lines(name: str, book: Any) -> Iterator[str]:
+    sheet, *others = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if others:
+        logger.warning(
+            "%s: read the sheet %s, and left out %s", name, shown(sheet.title), listed(s.title for s in others)
+        )
+    sheet.reset_dimensions()  # some writers state a size that is too small
+    width = 0
+    for row in islice(sheet.iter_rows(), _SHEET_ROWS):
+        line = DELIMITER.join(map(_as_text, row)).rstrip(DELIMITER)
+        width = max(width, line.count(DELIMITER))
+        yield line and line + DELIMITER * (width - line.count(DELIMITER))
+
+
+def sheet_text(path: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """openpyxl streams the rows. calamine is far quicker, but holds the whole sheet, and hides number formats."""
+    name = name_of(path)
+    with seekable(path, MAGIC, pieces) as file:
+        try:
+            entries = zipfile.ZipFile(file).infolist()
+            if not any(entry.filename.startswith("xl/workbook.xml") for entry in entries):
+                raise InputError(f"{name} is a zip archive, but no .xlsx workbook; unpack it, or save it as CSV")
+            if sum(entry.file_size for entry in entries) > MAX_WORKBOOK_BYTES:
+                raise InputError(
+                    f"{name} unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes; save it as CSV"
+                )
+            import openpyxl
+
+            warnings.filterwarnings("ignore", module="openpyxl")  # they are about styles and other parts that we skip
+            text = bytearray()
+            for line in _lines(name, openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)):
+                text += line.encode() + b"\n"
+                if len(text) > BATCH_CHARACTERS:
+                    yield bytes(text)
+                    text.clear()
+            yield bytes(text)
+        except ImportError:
+            raise InputError(f"{name} is an Excel workbook, which needs: pip install 'mico-os[xlsx]'") from None
+        except InputError:
+            raise
+        except Exception as error:  # openpyxl lets the errors of zip, XML and its own parsers through
+            raise InputError(f"{name} cannot be read as a workbook ({shown(str(error))}); save it as CSV") from None
