@@ -10,7 +10,7 @@ from mico_os.inputs.options import ReadOptions
 
 from .engine_options import bodies_option, engine_options
 from .input_options import document_and_log_options
-from .material import from_index_option, reading
+from .material import from_index_option, log_index_options, reading
 from .output import print_json, print_line
 from .reporting import check_report_path, output_options, print_tables, save_report
 from .sections import Sectioned
@@ -29,6 +29,7 @@ from .sections import Sectioned
     metavar="FILE",
     help="Queries that the model was not trained on, with or without their documents. Repeatable.",
 )
+@log_index_options
 @bodies_option
 @output_options
 @engine_options
@@ -38,6 +39,7 @@ def evaluate(
     docs: tuple[str, ...],
     from_index: str | None,
     log: tuple[str, ...],
+    log_indices: tuple[str, ...],
     bodies: tuple[str, ...],
     where: dict[str, Any],
     as_json: bool,
@@ -49,12 +51,12 @@ def evaluate(
     from mico_os.evaluation.report import tables
     from mico_os.model.model import Model
 
-    if bool(log) == bool(bodies):
-        raise UsageError("give either queries (--log) or search bodies (--bodies) to measure on")
+    if bool(log or log_indices) == bool(bodies):
+        raise UsageError("give either queries (--log or --ubi) or search bodies (--bodies) to measure on")
     check_report_path(report, (*docs, *log, *bodies, *Path(model).glob("*")))
     loaded = Model.load(model)
-    with reading(docs, from_index, bodies, where, read, loaded) as material:
-        result = library.evaluate(loaded, material.corpus, material.log(None, (), read) or log, read=read)
+    with reading(docs, from_index, log_indices, bodies, where, read, loaded) as material:
+        result = library.evaluate(loaded, material.corpus, material.log(None, log_indices, read) or log, read=read)
     if as_json:
         print_json(result)
     else:

@@ -11,13 +11,12 @@ from mico_os.inputs.options import ReadOptions
 
 from .engine_options import bodies_option, engine_options, json_option
 from .input_options import document_and_log_options
+from .material import log_index_options
 from .output import print_json, print_line
 from .sections import Sectioned
 from .train import print_model_summary
 from .training_options import training_options
 from .writes import listing_rejections
-
-_UBI_INDICES = ("ubi_queries", "ubi_events")
 
 
 @click.command(cls=Sectioned)
@@ -27,8 +26,7 @@ _UBI_INDICES = ("ubi_queries", "ubi_events")
 @click.option("--model", metavar="FOLDER", help="A model from `mico-os train`. Without one, train first.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
 @bodies_option
-@click.option("--ubi", is_flag=True, help="Read the log from the cluster's ubi_queries and ubi_events.")
-@click.option("--log-index", multiple=True, metavar="INDEX", help="Read the log from this index. Repeatable.")
+@log_index_options
 @click.option("--mapping", metavar="FILE", help="Your own settings and mappings, as in the body of PUT /index.")
 @click.option("--replicas", type=click.IntRange(0), metavar="N", help="Default: 1, or 0 on a single node.")
 @json_option
@@ -40,8 +38,7 @@ def index(
     docs: tuple[str, ...],
     log: tuple[str, ...],
     bodies: tuple[str, ...],
-    ubi: bool,
-    log_index: tuple[str, ...],
+    log_indices: tuple[str, ...],
     as_json: bool,
     where: dict[str, Any],
     training: dict[str, Any],
@@ -52,7 +49,6 @@ def index(
 
     Until the new indices are complete and checked, the previous ones go on serving.
     """
-    log_indices = (*(_UBI_INDICES if ubi else ()), *log_index)
     with listing_rejections():
         live = mico_os.index(
             name,

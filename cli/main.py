@@ -27,6 +27,7 @@ _GROUPS = {
         "status": _Listed("status", "Show what is live, and what it needs."),
     },
     "Train and inspect a model": {
+        "inspect": _Listed("inspect", "Show how documents and a log will be read."),
         "train": _Listed("train", "Learn shards and a router, and save them as a model."),
         "route": _Listed("decisions", "Show the shards that a query is sent to."),
         "assign": _Listed("decisions", "Show the shard of each document."),

@@ -1,26 +1,48 @@
-"""Reads documents and bodies for the commands that need a cluster only to read from it."""
+"""Reads documents, logs and bodies for the commands that need a cluster only to read from it."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
+
+from .sections import Command
 
 if TYPE_CHECKING:
     from mico_os.indexing.sources.material import Material
     from mico_os.model.model import Model
+
+_UBI_INDICES = ("ubi_queries", "ubi_events")
 
 from_index_option = click.option(
     "--from-index", metavar="INDEX", help="Read the documents from this index. Its hits are the truth for --bodies."
 )
 
 
+def log_index_options(command: Command) -> Command:
+    """The command receives both flags as `log_indices`."""
+
+    @click.option("--ubi", is_flag=True, help="Read the log from the cluster's ubi_queries and ubi_events.")
+    @click.option("--log-index", multiple=True, metavar="INDEX", help="Read the log from this index. Repeatable.")
+    @functools.wraps(command)
+    def with_log_indices(*arguments: Any, ubi: bool, log_index: tuple[str, ...], **values: Any) -> Any:
+        log_indices = (*(_UBI_INDICES if ubi else ()), *log_index)
+        if log_indices and values["log"]:
+            raise UsageError("give the log either as files or as indices, not both")
+        return command(*arguments, log_indices=log_indices, **values)
+
+    return with_log_indices
+
+
 @contextlib.contextmanager
 def reading(
     docs: tuple[str, ...],
     from_index: str | None,
+    log_indices: tuple[str, ...],
     bodies: tuple[str, ...],
     where: dict[str, Any],
     read: ReadOptions,
@@ -31,8 +53,10 @@ def reading(
 
     with contextlib.ExitStack() as stack:
         cluster = None
-        if from_index is not None and (url := cluster_url(where["url"], None, where["data_dir"])):
+        if (from_index is not None or log_indices) and (url := cluster_url(where["url"], None, where["data_dir"])):
             from mico_os.engines.opensearch.cluster import Cluster
 
             cluster = stack.enter_context(contextlib.closing(Cluster(url, where["auth"])))
+        if log_indices and cluster is None:
+            raise UsageError("reading a log from an index needs a cluster: give --url")
         yield stack.enter_context(gathered(cluster, docs or None, from_index, bodies or None, read, model))

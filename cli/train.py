@@ -10,7 +10,7 @@ from mico_os.records import Json
 
 from .engine_options import bodies_option, engine_options
 from .input_options import document_and_log_options
-from .material import from_index_option, reading
+from .material import from_index_option, log_index_options, reading
 from .output import print_json, print_line, print_table
 from .sections import Sectioned
 from .training_options import training_options
@@ -20,6 +20,7 @@ from .training_options import training_options
 @click.option("--docs", multiple=True, metavar="FILE", help="Documents to learn from. Repeatable.")
 @from_index_option
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
+@log_index_options
 @bodies_option
 @click.option("--out", required=True, metavar="FOLDER", help="Where to save the model. A model there is replaced.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
@@ -30,6 +31,7 @@ def train(
     docs: tuple[str, ...],
     from_index: str | None,
     log: tuple[str, ...],
+    log_indices: tuple[str, ...],
     bodies: tuple[str, ...],
     out: str,
     as_json: bool,
@@ -42,9 +44,9 @@ def train(
     from mico_os.training.train import train as train_model
 
     check_destination(out)
-    with reading(docs, from_index, bodies, where, read) as material:
+    with reading(docs, from_index, log_indices, bodies, where, read) as material:
         training.setdefault("language", material.language())
-        model = train_model(material.corpus, material.log(log or None, (), read), read=read, **training)
+        model = train_model(material.corpus, material.log(log or None, log_indices, read), read=read, **training)
     model.save(out)
     if as_json:
         shape = {"method": model.method, "shards": model.shards, "sizes": model.sizes.tolist(), "topics": model.topics}

@@ -1,0 +1,116 @@
+"""`mico-os inspect`."""
+
+import logging
+from itertools import islice
+
+import click
+
+from mico_os.inputs import Corpus, QueryLog, ReadOptions, read_corpus, read_log
+from mico_os.inputs.messages import plural
+from mico_os.inputs.values import as_text, lookup
+from mico_os.records import Json
+
+from .engine_options import json_option
+from .input_options import document_and_log_options
+from .output import print_json, print_line, print_table
+from .sections import Sectioned
+
+_LINKS_SHOWN = 5
+_DOCUMENTS_FOR_EXAMPLES = 100
+_EXAMPLE_CHARACTERS = 60
+
+
+class _Warnings(logging.Handler):
+    """Keeps the readers' warnings, so that the JSON holds them too."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+@click.command(cls=Sectioned)
+@click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
+@click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
+@json_option
+@document_and_log_options
+def inspect(docs: tuple[str, ...], log: tuple[str, ...], as_json: bool, read: ReadOptions) -> None:
+    """Show how documents and a log will be read. It builds nothing.
+
+    The files are read whole, as `index` and `train` read them, so any error that they would meet shows here.
+    """
+    warnings, logger = _Warnings(), logging.getLogger("mico_os")
+    logger.addHandler(warnings)
+    try:
+        with read_corpus(docs, read) as corpus:
+            found = _describe_corpus(corpus)
+            found["log"] = _describe_log(read_log(log, read, corpus=corpus), corpus) if log else None
+    finally:
+        logger.removeHandler(warnings)
+    if as_json:
+        print_json(found | {"warnings": warnings.messages})
+        return
+    _print_corpus(found)
+    if found["log"]:
+        _print_log(found["log"])
+
+
+def _short(text: str) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= _EXAMPLE_CHARACTERS else text[: _EXAMPLE_CHARACTERS - 3] + "..."
+
+
+def _describe_corpus(corpus: Corpus) -> Json:
+    first = list(islice(corpus, _DOCUMENTS_FOR_EXAMPLES))
+    searched = [field.name for field in corpus.text_fields]
+    types = dict.fromkeys(searched, "text") | corpus.field_types
+    fields = []
+    for name in sorted(types, key=lambda name: name != corpus.id_field):
+        use = "searched" if name in searched else "id" if name == corpus.id_field else "not searched"
+        example = next(filter(None, (as_text(lookup(document.source, name)) for document in first)), "")
+        fields.append({"name": name, "use": use, "type": types[name], "example": _short(example)})
+    text_fields = list(map(str, corpus.text_fields))
+    return {"documents": len(corpus), "id_field": corpus.id_field, "text_fields": text_fields, "fields": fields}
+
+
+def _describe_log(log: QueryLog, corpus: Corpus) -> Json:
+    links = log.links[:_LINKS_SHOWN]
+    # A link to the wrong document is plain to see only beside that document's text.
+    ids = {link.doc_id for link in links}
+    linked = islice((document for document in corpus if document.id in ids), len(ids))
+    texts = {document.id: _short(" ".join(document.texts)) for document in linked}
+    return {
+        "rows": log.rows,
+        "joined": log.joined,
+        "queries": len(log.queries),
+        "links": len(log.links),
+        "columns": {role: name for roles in log.readings for role, name in roles.used().items()},
+        "unused_columns": list(dict.fromkeys(name for roles in log.readings for name in roles.unused)),
+        "first_queries": log.queries[:_LINKS_SHOWN],
+        "first_links": [link._asdict() | {"text": texts[link.doc_id]} for link in links],
+    }
+
+
+def _print_corpus(found: Json) -> None:
+    print_line(f"{plural(found['documents'], 'document')}, with ids from {found['id_field'] or '_id'}.")
+    print_line()
+    print_table(("field", "use", "type", "example"), (list(field.values()) for field in found["fields"]), left=range(4))
+
+
+def _print_log(log: Json) -> None:
+    print_line()
+    print_line(f"Log rows: {log['rows']:,}. Distinct queries: {log['queries']:,}. Links: {log['links']:,}.")
+    if log["columns"]:
+        print_line("Columns: " + ", ".join(f"{role} from {name}" for role, name in log["columns"].items()) + ".")
+        print_line(f"Unused columns: {', '.join(log['unused_columns']) or 'none'}.")
+    print_line()
+    links = [
+        (_short(link["query"]), link["doc_id"], link["text"], link["relation"], f"{link['weight']:g}")
+        for link in log["first_links"]
+    ]
+    if links:
+        print_table(("query", "document", "its text", "relation", "weight"), links, left=range(4))
+    else:
+        print_table(("query",), ([_short(query)] for query in log["first_queries"]))
