@@ -86,7 +86,7 @@ def _describe_log(log: QueryLog, corpus: Corpus) -> Json:
         "joined": log.joined,
         "queries": len(log.queries),
         "links": len(log.links),
-        "columns": {role: name for roles in log.readings for role, name in roles.used().items()},
+        "columns": list(dict.fromkeys(roles.reading() for roles in log.readings)),
         "unused_columns": list(dict.fromkeys(name for roles in log.readings for name in roles.unused)),
         "first_queries": log.queries[:_LINKS_SHOWN],
         "first_links": [link._asdict() | {"text": texts[link.doc_id]} for link in links],
@@ -103,7 +103,7 @@ def _print_log(log: Json) -> None:
     print_line()
     print_line(f"Log rows: {log['rows']:,}. Distinct queries: {log['queries']:,}. Links: {log['links']:,}.")
     if log["columns"]:
-        print_line("Columns: " + ", ".join(f"{role} from {name}" for role, name in log["columns"].items()) + ".")
+        print_line(f"Columns: {'; '.join(log['columns'])}.")
         print_line(f"Unused columns: {', '.join(log['unused_columns']) or 'none'}.")
     print_line()
     links = [

@@ -5,19 +5,22 @@ import logging
 import os
 import reprlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, TextIO
 
 from mico_os.errors import InputError, UsageError
-from mico_os.inputs.batches import Item, Origin
+from mico_os.inputs.batches import Item, Origin, Records
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 
 logger = logging.getLogger(__name__)
 
+Take = Callable[[Any, Any], tuple[Any, Any]]
+
 _OPENING = b'{"file": '  # how a file of bad rows starts; no other file is overwritten
 
 
-class BadRows:
+class BadRows(AbstractContextManager["BadRows"]):
     def __init__(self, options: ReadOptions, *, advice: str = " (--skip-bad goes on without such rows)") -> None:
         self.count = 0
         self._path = None if options.skip_bad is None else os.fspath(options.skip_bad)
@@ -40,15 +43,16 @@ class BadRows:
         self._first = self._first or message
         self.count += 1
 
-    def sift(
-        self, origin: Origin, items: Iterable[Item], take: Callable[[Any, Any], tuple[Any, Any]]
-    ) -> Iterator[Item]:
+    def each(self, origin: Origin, items: Iterable[Item], take: Take) -> Iterator[Item]:
         """What `take` makes of each id and row. A row for which it raises InputError is bad."""
         for number, key, row in items:
             try:
                 yield number, *take(key, row)
             except InputError as error:
                 self.add(origin, number, str(error), {"_id": key} | row if key and isinstance(row, dict) else row)
+
+    def sift(self, batch: Records, take: Take) -> Records:
+        return batch.holding(self.each(batch.origin, batch, take))
 
     def _open(self, path: str) -> TextIO:
         fresh = path not in self._begun
@@ -62,12 +66,8 @@ class BadRows:
         except OSError as error:
             raise InputError(f"cannot write bad rows to {path}: {error.strerror}; use --bad-rows FILE") from None
 
-    def __enter__(self) -> "BadRows":
-        return self
-
     def __exit__(self, *error: object) -> None:
         if self._file:
             self._file.close()
-            logger.warning(
-                "skipped %s, written to %s; the first: %s", plural(self.count, "bad row"), self._path, self._first
-            )
+            skipped = plural(self.count, "bad row")
+            logger.warning("skipped %s, written to %s; the first: %s", skipped, self._path, self._first)

@@ -1,7 +1,7 @@
 """What readers of every format hand on: some rows, and where each came from."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -21,35 +21,19 @@ class Origin(NamedTuple):
 
 @dataclass
 class Records:
-    """JSON values. `ids` holds the ids that came beside the values, as in a bulk file."""
+    """JSON values, or a table's rows as objects whose values are trimmed cells."""
 
     origin: Origin
     numbers: Sequence[int]
     rows: list[Any]
-    ids: list[Any] | None = None
+    ids: list[Any] | None = None  # those that came beside the rows, as in a bulk file
     verbatim: bool = False  # the rows are an index's own documents
-
-    @staticmethod
-    def of(origin: Origin, items: Iterable[Item], *, verbatim: bool = False) -> "Records":
-        numbers, ids, rows = list(zip(*items, strict=True)) or [()] * 3
-        return Records(origin, numbers, list(rows), list(ids), verbatim)
+    delimiter: str | None = None  # of the table, if the rows are from one
 
     def __iter__(self) -> Iterator[Item]:
         return zip(self.numbers, self.ids or repeat(None), self.rows, strict=False)
 
-
-@dataclass
-class Table:
-    """Rows of trimmed cells, each as wide as the header."""
-
-    origin: Origin
-    numbers: Sequence[int]
-    rows: list[list[str]]
-    header: list[str]
-    delimiter: str
-
-    def records(self) -> Records:
-        return Records(self.origin, self.numbers, [dict(zip(self.header, row, strict=True)) for row in self.rows])
-
-
-Batch = Records | Table
+    def holding(self, items: Iterable[Item]) -> "Records":
+        """Other rows from the same place."""
+        numbers, ids, rows = list(zip(*items, strict=True)) or [()] * 3
+        return replace(self, numbers=numbers, rows=list(rows), ids=list(ids))

@@ -130,7 +130,7 @@ def kind_of(cell: str) -> str:
     if with_point is not None and with_comma is not None:
         if with_point == with_comma:
             return "integer" if isinstance(with_point, int) else "."
-        return ".?" if "." in _bare_number(cell) else ",?"
+        return ("." if "." in cell else ",") + ("" if re.search(r"\de[+-]", lower) else "?")
     if with_point is not None or with_comma is not None:
         return "," if with_point is None else "."
     day_first, month_first = parse_date(cell, "dmy"), parse_date(cell, "mdy")

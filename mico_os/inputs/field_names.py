@@ -40,7 +40,9 @@ COUNTED = {
     "purchase": ("purchase", "purchases", "purchased"),
 }
 
-MICO_HEADER = ["query", "id", "doc", "click", "purchase"]
+UBI_OBJECT = "event_attributes.object.object_id"
+UBI_HITS = ("query_response_hit_ids", "query_response_objects_ids", "query_response_object_ids")
+UBI = (UBI_OBJECT, "event_attributes", *UBI_HITS)
 
 _WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 _SEPARATORS = re.compile(r"(?<=.)[\s_-]+")
@@ -65,10 +67,8 @@ def find(wanted: Sequence[str], found: Iterable[str]) -> str | None:
     """The first of `wanted` that is among `found` in any spelling, as `found` spells it."""
     names = list(found)
     spellings = {fold(name): name for name in reversed(names)}
-    for name in wanted:
-        if fold(name) in spellings:
-            return name if name in names else spellings[fold(name)]
-    return None
+    first = next((name for name in wanted if fold(name) in spellings), None)
+    return first if first is None or first in names else spellings[fold(first)]
 
 
 def parents(path: str) -> list[str]:
@@ -78,7 +78,7 @@ def parents(path: str) -> list[str]:
 
 
 def is_mico_header(header: Sequence[str]) -> bool:
-    return len(header) == len(MICO_HEADER) and list(map(fold, header)) == MICO_HEADER
+    return list(map(fold, header)) == ["query", "id", "doc", "click", "purchase"]
 
 
 def missing(where: str, what: str, found: Iterable[str], advice: str) -> InputError:

@@ -16,6 +16,8 @@ LOG_FORMATS = (*DOCS_FORMATS, "queries", "qrels")
 DATE_ORDERS = ("dmy", "mdy")
 DECIMAL_MARKS = (".", ",")
 QUOTING = ("double", "none")
+_CHOICES: dict[str, Sequence[str]] = {"docs_format": DOCS_FORMATS, "log_format": LOG_FORMATS, "quoting": QUOTING}
+_CHOICES |= {"decimal_mark": DECIMAL_MARKS, "date_order": DATE_ORDERS}
 
 
 class Layout(NamedTuple):
@@ -69,24 +71,17 @@ class ReadOptions:
         names = [TextField.parse(spec).name for spec in self.text_fields]
         if len(set(names)) < len(names):
             raise UsageError(f"a text field is named twice in {', '.join(self.text_fields)}")
-        for name, choices in (
-            ("docs_format", DOCS_FORMATS),
-            ("log_format", LOG_FORMATS),
-            ("quoting", QUOTING),
-            ("decimal_mark", DECIMAL_MARKS),
-            ("date_order", DATE_ORDERS),
-        ):
+        for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise UsageError(f"{name} is {getattr(self, name)!r}, but must be one of {choices}")
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise UsageError(f"the delimiter {self.delimiter!r} must be one character, or 'tab'")
-        if self.encoding is not None:
-            try:
-                "".encode(codecs.lookup(self.encoding).name)
-            except (LookupError, ValueError):
-                raise UsageError(f"{self.encoding!r} is not a known encoding; try utf-8 or cp1252") from None
+        try:
+            "".encode(codecs.lookup("utf-8" if self.encoding is None else self.encoding).name)
+        except (LookupError, ValueError):
+            raise UsageError(f"{self.encoding!r} is not a known encoding; try utf-8 or cp1252") from None
         if not isinstance(self.skip_bad, str | os.PathLike | None):
             raise UsageError("skip_bad must be the path of the file that receives bad rows")
         object.__setattr__(self, "action_weights", {key.lower(): value for key, value in self.action_weights.items()})

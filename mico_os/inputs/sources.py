@@ -5,7 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Mapping
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,18 +18,13 @@ logger = logging.getLogger(__name__)
 
 Source = str | os.PathLike[str] | Iterable[Any]
 
-_FORMATS = {
-    **dict.fromkeys(("json", "jsonl", "ndjson", "bulk"), "json"),
-    **dict.fromkeys(("tsv", "tab"), "tsv"),
-    **dict.fromkeys(("parquet", "pq"), "parquet"),
-    **dict.fromkeys(("csv", "xlsx"), "csv"),
-}
+_FORMATS = {"json": "json", "jsonl": "json", "ndjson": "json", "bulk": "json", "parquet": "parquet", "pq": "parquet"}
+_FORMATS |= {"csv": "csv", "tsv": "tsv", "tab": "tsv", "xlsx": "csv"}  # a real workbook is known by its content
 # Notes, the markers of Spark, our own bad rows, and the offset caches that the MICO authors' code leaves.
 _NOT_DATA = re.compile(
     r"[._].*|~\$.*|(readme|licen[cs]e|notice)\b.*|.*\.md|mico-os-bad-rows\.jsonl|.*\.offset_per\d+\.json", re.IGNORECASE
 )
 _LOG_NAME = re.compile(r".*\.(txt|log|xml|qrels?|topics|trec)|(qrels|topics)\b.*")
-_NOTHING = object()
 
 
 class Inputs(NamedTuple):
@@ -46,11 +41,6 @@ def format_by_name(path: str) -> str | None:
     return _FORMATS.get(os.path.splitext(_unpacked_name(path))[1][1:])
 
 
-def _is_data(path: str, log: bool) -> bool:
-    name = _unpacked_name(path)
-    return bool(format_by_name(path) or "." not in name or (log and _LOG_NAME.fullmatch(name)))
-
-
 def _in_order(paths: Iterable[str]) -> list[str]:
     """part2 comes before part10, which matters because the last of a repeated id wins."""
     return sorted(paths, key=lambda path: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), path), path))
@@ -64,7 +54,8 @@ def _folder_files(folder: str, log: bool) -> list[str]:
     for parent, folders, files in os.walk(folder, onerror=refuse):
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
         found += [os.path.join(parent, name) for name in files if not _NOT_DATA.fullmatch(name)]
-    data = _in_order(path for path in found if _is_data(path, log))
+    other_names = re.compile(rf"[^.]*|{_LOG_NAME.pattern}" if log else "[^.]*")
+    data = _in_order(path for path in found if format_by_name(path) or other_names.fullmatch(_unpacked_name(path)))
     others = [os.path.relpath(path, folder) for path in _in_order(set(found) - set(data))]
     if not data:
         raise InputError(f"{folder} holds no JSON, CSV, TSV, Excel or Parquet file; found {listed(others, 5)}")
@@ -74,9 +65,8 @@ def _folder_files(folder: str, log: bool) -> list[str]:
 
 
 def _beir_file(folder: Path, stem: str) -> str | None:
-    if not (folder / "qrels").is_dir():
-        return None
-    return next((str(path) for path in sorted(folder.glob(f"{stem}.*")) if format_by_name(str(path))), None)
+    paths = sorted(map(str, folder.glob(f"{stem}.*"))) if (folder / "qrels").is_dir() else []
+    return next(filter(format_by_name, paths), None)
 
 
 def _beir_split(folder: Path, split: str) -> str:
@@ -109,9 +99,7 @@ def beir_queries_beside(path: str) -> str | None:
     return _beir_file(folder.parent, "queries") if folder.name == "qrels" else None
 
 
-def _names_a_file(item: object) -> bool:
-    if not isinstance(item, str):
-        return False
+def _names_a_file(item: str) -> bool:
     if os.sep in item.strip(os.sep) and os.path.exists(item):
         return True
     return bool(format_by_name(item) or _LOG_NAME.fullmatch(item)) and ("*" in item or os.path.exists(item))
@@ -127,16 +115,15 @@ def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
         source = source.to_dict("records")
     if isinstance(source, Mapping | bytes) or hasattr(source, "read") or not isinstance(source, Iterable):
         raise UsageError(f"expected a path or an iterable of records, not {type(source).__name__}")
-    items, unnamed = iter(source), "the log" if log else "the input"
-    first: Any = next(items, _NOTHING)
-    if first is _NOTHING:
-        return Inputs(unnamed, [])
-    are_paths = not log or isinstance(source, tuple) or _names_a_file(first)
-    if not (isinstance(first, os.PathLike) or (isinstance(first, str) and are_paths)):
-        return Inputs(unnamed, [], chain([first], items))
-    names = [first, *items]
+    items = iter(source)
+    start = list(islice(items, 1))
+    first = start[0] if start else None
+    are_paths = isinstance(first, str) and (not log or isinstance(source, tuple) or _names_a_file(first))
+    if not (are_paths or isinstance(first, os.PathLike)):
+        return Inputs("the log" if log else "the input", [], chain(start, items))
+    names = [*start, *items]
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError("paths and records cannot be mixed in one source")
     paths = [path for name in names for path in _expand(os.fspath(name), options, log)]
-    whole = name_of(os.fspath(first)) + (" with the other files" if len(names) > 1 else "")
+    whole = name_of(os.fspath(names[0])) + (" with the other files" if len(names) > 1 else "")
     return Inputs(whole, list(dict.fromkeys(paths)))

@@ -15,6 +15,7 @@ from typing import Any
 import orjson
 
 from mico_os.errors import InputError
+from mico_os.inputs.field_names import parents
 from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, TOO_LONG
 from mico_os.inputs.messages import shown
 from mico_os.records import Json
@@ -29,6 +30,15 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 # What combines with the character before it: accents, Hangul vowels and finals, and the voicing marks of kana.
 _MARK = re.compile("[\u0300-\u036f\u1160-\u11ff\u3099\u309a]")
 _DECOMPOSED = re.compile(f".{_MARK.pattern}{{1,8}}")
+_CONVERTERS: dict[Any, Callable[[Any], Any]] = {
+    datetime.date | datetime.time: lambda value: value.isoformat(),
+    datetime.timedelta: datetime.timedelta.total_seconds,
+    Mapping: dict,
+    Set: lambda value: sorted(value, key=str),
+    tuple: list,
+    os.PathLike | uuid.UUID: str,
+    numbers.Real: float,
+}
 
 
 def as_id(value: object) -> str:
@@ -57,13 +67,12 @@ def lookup(record: Json, path: str) -> Any:
     """The value at a dotted path, or None. A list of objects on the way gives a list of values."""
     if path in record or "." not in path:
         return record.get(path)
-    at = -1
-    while (at := path.find(".", at + 1)) > 0:
-        inner = record.get(path[:at])
-        if isinstance(inner, dict) and (value := lookup(inner, path[at + 1 :])) is not None:
+    for parent in parents(path):
+        inner, rest = record.get(parent), path[len(parent) + 1 :]
+        if isinstance(inner, dict) and (value := lookup(inner, rest)) is not None:
             return value
         if isinstance(inner, list):
-            return [lookup(item, path[at + 1 :]) for item in inner if isinstance(item, dict)] or None
+            return [lookup(item, rest) for item in inner if isinstance(item, dict)] or None
     return None
 
 
@@ -72,9 +81,8 @@ def change_at(value: Any, path: str, change: Callable[[str], str]) -> Any:
     if isinstance(value, list):
         return [change_at(item, path, change) for item in value]
     if isinstance(value, dict):
-        for key in value:
-            if path == key or path.startswith(key + "."):
-                value[key] = change_at(value[key], path[len(key) + 1 :], change)
+        for key in filter(value.__contains__, [*parents(path), path]):
+            value[key] = change_at(value[key], path[len(key) + 1 :], change)
     return change(value) if isinstance(value, str) and not path else value
 
 
@@ -97,54 +105,30 @@ def has_loose_accents(text: str) -> bool:
 
 def composed(text: str) -> str:
     """Joins accents to their letters, as keyboards type them. Full NFC would also replace other characters."""
-    if not has_loose_accents(text):
-        return text
-    return _DECOMPOSED.sub(lambda found: unicodedata.normalize("NFC", found[0]), text)
+    return text if text.isascii() else _DECOMPOSED.sub(lambda found: unicodedata.normalize("NFC", found[0]), text)
 
 
-def check_depth(value: Any) -> None:
-    level = [value]
-    for _ in range(MAX_DEPTH):
-        level = [
-            inner
-            for outer in level
-            if isinstance(outer, dict | list)
-            for inner in (outer.values() if isinstance(outer, dict) else outer)
-            if type(inner) is dict or type(inner) is list
-        ]
-        if not level:
-            return
-    raise InputError(TOO_DEEP)
+def is_too_deep(value: Any, levels: int = MAX_DEPTH) -> bool:
+    inner = value.values() if type(value) is dict else value if type(value) is list else ()
+    return not levels or any(is_too_deep(each, levels - 1) for each in inner if type(each) in (dict, list))
 
 
 def _converted(value: Any) -> Any:
     if type(value).__name__ in ("NaTType", "NAType"):  # the missing values of pandas
         return None
     if isinstance(value, Decimal):
-        whole = value.is_finite() and value.as_tuple().exponent == 0
-        return int(value) if whole else float(value)
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
+        return int(value) if value.as_tuple().exponent == 0 else float(value)
     if isinstance(value, bytes):
         try:
             return value.decode()
         except UnicodeDecodeError:
             return base64.b64encode(value).decode()
-    if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, Set):
-        return sorted(value, key=str)
-    if isinstance(value, tuple):
-        return list(value)
-    if isinstance(value, os.PathLike | uuid.UUID):
-        return str(value)
     if type(value).__module__ == "numpy":
         # Nanosecond times become plain integers in `tolist`.
         return (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()
-    if isinstance(value, numbers.Real):
-        return float(value)
+    for kind, convert in _CONVERTERS.items():
+        if isinstance(value, kind):
+            return convert(value)
     raise InputError(f"a value of type {type(value).__name__} cannot be stored as JSON")
 
 
@@ -173,6 +157,6 @@ def portable(value: Any) -> tuple[Any, int]:
     if len(data) > MAX_RECORD_CHARACTERS and len(data.decode()) > MAX_RECORD_CHARACTERS:
         raise InputError(TOO_LONG)
     copy = orjson.loads(data)
-    if len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH:
-        check_depth(copy)
+    if len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH and is_too_deep(copy):
+        raise InputError(TOO_DEEP)
     return copy, len(data)

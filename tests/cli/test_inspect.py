@@ -20,7 +20,7 @@ def test_json_shows_fields_links_and_warnings(files):
     assert found["fields"][2] == {"name": "price", "use": "not searched", "type": "double", "example": "12.5"}
     log = found["log"]
     assert (log["rows"], log["joined"], log["links"], log["unused_columns"]) == (3, 2, 2, ["stars"])
-    assert log["columns"] == {"queries": "query", "documents": "sku", "relations": "event"}
+    assert log["columns"] == ["queries from query, documents from sku, relations from event"]
     link = {"query": "saw", "doc_id": "7", "weight": 5, "relation": "purchase", "text": "Hand saw"}
     assert log["first_links"][0] == link
     assert ["--grade-field" in warning for warning in found["warnings"]] == [True]

@@ -131,6 +131,8 @@ def gathered(
             originals = stack.enter_context(contextlib.closing(Originals(renamed=bool(read and read.id_field))))
             corpus = stack.enter_context(source.corpus(definition, read, like, own_bodies, originals))
             source.check_whole(corpus, originals)
-        elif (corpus := read_corpus([] if docs is None else docs, read, like=like, keep_html=bool(mapping))) is not docs:
-            stack.enter_context(corpus)
+        else:
+            corpus = read_corpus([] if docs is None else docs, read, like=like, keep_html=bool(mapping))
+            if corpus is not docs:
+                stack.enter_context(corpus)
         yield Material(corpus, own_bodies, definition, source, cluster, originals)

@@ -1,18 +1,18 @@
 """Gives each column of a table one type, judged by all its cells."""
 
-import functools
 import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from mico_os.errors import InputError
-from mico_os.inputs.batches import Table
+from mico_os.inputs.batches import Records
 from mico_os.inputs.cells import CURRENCY, kind_of, parse_date, parse_number
 from mico_os.inputs.formats import workbook
 from mico_os.inputs.messages import plural, shown
-from mico_os.inputs.options import ReadOptions
+from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
 
 logger = logging.getLogger(__name__)
 
@@ -39,22 +39,18 @@ class _Column:
         self.examples: dict[str, tuple[str, str]] = {}  # for each kind, a place and a cell
         self.currencies: set[str] = set()
         self.fractions: set[str] = set()  # decimal marks seen in a fraction; 1,234,567 implies "." but is whole
-        self.delimiters: set[str] = set()
+        self.delimiters: set[str | None] = set()
 
-    def add(self, table: Table, cells: Sequence[str]) -> None:
-        distinct = Counter(cells)
-        distinct.pop("", None)
-        numbers = []
-        for cell, count in distinct.items():
+    def add(self, table: Records, cells: Sequence[str]) -> None:
+        for cell, count in Counter(filter(None, cells)).items():
             kind = kind_of(cell)
             self.kinds[kind] += count
-            if kind in _ANY_NUMBER:
-                numbers.append(cell)
+            if kind in _ANY_NUMBER and not (cell[0].isdigit() and cell[-1].isdigit()):
+                self.currencies.update(CURRENCY.findall(cell))
             if kind in _NUMBERS and kind not in self.fractions and isinstance(parse_number(cell, kind), float):
                 self.fractions.add(kind)
             if kind not in self.examples:
                 self.examples[kind] = table.origin.at(table.numbers[cells.index(cell)]), cell
-        self.currencies.update(CURRENCY.findall(" ".join(numbers)))
         self.delimiters.add(table.delimiter)
 
     def count(self, *kinds: str) -> int:
@@ -66,25 +62,27 @@ class _Column:
     def mostly(self, *kinds: str, share: float = MOST) -> bool:
         return self.count(*kinds) >= max(share * (self.kinds.total() - self.kinds["missing"]), 1)
 
+    def has_odd_cells(self, name: str, what: str, fitting: Sequence[str]) -> bool:
+        """Warns of them, too."""
+        if odd := [kind for kind in self.examples if kind not in fitting]:
+            place, cell = self.example(*odd)
+            others = f"column {shown(name)} has {plural(self.count(*odd), 'cell')} like it"
+            logger.warning("%s: %s is not a %s; %s, which filters will not match", place, shown(cell), what, others)
+        return bool(odd)
 
-def _boolean(cell: str) -> bool | None:
-    return {"true": True, "false": False}.get(cell.lower())
+    def in_doubt(self, name: str, kinds: Sequence[str], doubt: str, flag: str, choices: Sequence[str]) -> InputError:
+        place, cell = self.example(*kinds)
+        advice = " or ".join(f"{flag} {choice}" for choice in choices)
+        return InputError(f"{place}: {shown(cell)} in column {shown(name)} may {doubt}; say which with {advice}")
 
 
 class Columns:
     def __init__(self, options: ReadOptions, known: Mapping[str, str]) -> None:
         self._options, self._known = options, known
-        self._columns: defaultdict[str, _Column] = defaultdict(_Column)
-
-    def add(self, table: Table, name: str, cells: Sequence[str]) -> None:
-        self._columns[name].add(table, cells)
+        self.seen: defaultdict[str, _Column] = defaultdict(_Column)
 
     def types(self, skipped: set[str]) -> dict[str, ColumnType]:
-        return {
-            name: self._type(name, column)
-            for name, column in self._columns.items()
-            if column.kinds and name not in skipped
-        }
+        return {name: self._type(name, each) for name, each in self.seen.items() if each.kinds and name not in skipped}
 
     def _type(self, name: str, column: _Column) -> ColumnType:
         known = self._known.get(name)
@@ -92,52 +90,29 @@ class Columns:
         if known in ("long", "double") or (not known and is_number):
             mark = self._decimal_mark(name, column)
             whole = mark not in column.fractions and not column.kinds[mark + "?"]
-            if whole and _DATE_NAME.search(name) and not known:
-                self._warn_of_serial_dates(name, column)
-            parse = functools.partial(parse_number, mark=mark)
-            return self._checked(
-                name, column, ColumnType(known or ("long" if whole else "double"), parse), _NUMBERS[mark]
-            )
+            place, cell = column.examples.get("integer", ("", ""))
+            if whole and not known and _DATE_NAME.search(name) and re.fullmatch(r"[2-5]\d{4}", cell):
+                advice = "if it is a spreadsheet's date, save it as one"
+                logger.warning("%s: %s in column %s is read as a number; %s", place, cell, shown(name), advice)
+            lenient = column.has_odd_cells(name, "number", _NUMBERS[mark])
+            return ColumnType(known or ("long" if whole else "double"), partial(parse_number, mark=mark), lenient)
         if known == "date" or (not known and column.mostly(*_ANY_DATE)):
             order = self._date_order(name, column)
-            return self._checked(
-                name, column, ColumnType("date", functools.partial(parse_date, order=order)), _DATES[order]
-            )
+            lenient = column.has_odd_cells(name, "date", _DATES[order])
+            return ColumnType("date", partial(parse_date, order=order), lenient)
         if known == "boolean" or (not known and column.kinds["boolean"] == column.kinds.total()):
-            return ColumnType("boolean", _boolean)
+            return ColumnType("boolean", lambda cell: {"true": True, "false": False}.get(cell.lower()))
         if not known and not column.kinds["code"] and column.mostly(*_ANY_NUMBER, *_ANY_DATE, "unit", share=0.6):
             odd = [kind for kind in column.examples if kind not in (*_ANY_NUMBER, *_ANY_DATE, "missing")]
             place, cell = column.example(*(odd or column.examples))
-            logger.warning(
-                "%s: column %s is kept as text, so ranges on it will not compare values: it has cells such as %s",
-                *(place, shown(name), shown(cell)),
-            )
+            problem = f"column {shown(name)} is kept as text, so ranges on it will not compare values"
+            logger.warning("%s: %s: it has cells such as %s", place, problem, shown(cell))
         return ColumnType(known or "keyword")
 
-    def _checked(self, name: str, column: _Column, chosen: ColumnType, fitting: Sequence[str]) -> ColumnType:
-        odd = [kind for kind in column.examples if kind not in fitting]
-        if not odd:
-            return chosen
-        place, cell = column.example(*odd)
-        logger.warning(
-            "%s: %s is not a %s; column %s has %s like it, which filters will not match",
-            *(place, shown(cell), "date" if chosen.name == "date" else "number"),
-            *(shown(name), plural(column.count(*odd), "cell")),
-        )
-        return chosen._replace(lenient=True)
-
-    def _warn_of_serial_dates(self, name: str, column: _Column) -> None:
-        place, cell = column.examples.get("integer", ("", ""))
-        if re.fullmatch(r"[2-5]\d{4}", cell):
-            logger.warning(
-                "%s: %s in column %s is read as a number; if it is a spreadsheet's date, save it as one",
-                *(place, cell, shown(name)),
-            )
-
-    @functools.cached_property
+    @cached_property
     def _habits(self) -> set[str]:
         """The kinds of cell that fill at least a fifth of some column."""
-        return {kind for column in self._columns.values() for kind in column.examples if column.mostly(kind, share=0.2)}
+        return {kind for column in self.seen.values() for kind in column.examples if column.mostly(kind, share=0.2)}
 
     def _shown_by(self, column: _Column, one: str, other: str) -> str | None:
         """Which of two conventions the column shows, or failing that all columns together."""
@@ -152,11 +127,8 @@ class Columns:
         # Prices seldom have three decimals. A workbook's numbers, though, are always written with a point.
         is_price = column.currencies or (_PRICE_NAME.search(name) and workbook.DELIMITER not in column.delimiters)
         if column.kinds[",?"] or (column.kinds[".?"] and (is_price or ";" in column.delimiters)):
-            place, cell = column.example(",?", ".?")
-            raise InputError(
-                f"{place}: {shown(cell)} in column {shown(name)} may have a decimal mark or a thousands separator; "
-                "say which with --decimal-mark . or --decimal-mark ,"
-            )
+            doubt = "have a decimal mark or a thousands separator"
+            raise column.in_doubt(name, [",?", ".?"], doubt, "--decimal-mark", DECIMAL_MARKS)
         return "."
 
     def _date_order(self, name: str, column: _Column) -> str:
@@ -164,9 +136,5 @@ class Columns:
             return self._options.date_order
         order = self._shown_by(column, "dmy", "mdy")
         if column.kinds["d/m?"] and (order is None or (column.kinds["dmy"] and column.kinds["mdy"])):
-            place, cell = column.example("d/m?")
-            raise InputError(
-                f"{place}: {shown(cell)} in column {shown(name)} may start with the day or the month; "
-                "say which with --date-order dmy or --date-order mdy"
-            )
+            raise column.in_doubt(name, ["d/m?"], "start with the day or the month", "--date-order", DATE_ORDERS)
         return order or "dmy"

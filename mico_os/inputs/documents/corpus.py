@@ -1,6 +1,7 @@
 """A corpus that has been read and checked once, and can be walked many times."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import chain
 
@@ -10,31 +11,27 @@ from mico_os.records import Document, TextField
 
 
 @dataclass(eq=False)
-class Corpus:
+class Corpus(AbstractContextManager["Corpus"]):
     """Documents on disk, each id once, in a stable order. `read_corpus` makes one."""
 
     _spool: Spool
-    _count: int
     id_field: str | None
     text_fields: tuple[TextField, ...]
     field_types: dict[str, str]
     lenient_fields: set[str]
 
     def __len__(self) -> int:
-        return self._count
+        return self._spool.count
 
     def __iter__(self) -> Iterator[Document]:
         return chain.from_iterable(make_documents(*block, self.text_fields) for block in self._spool.blocks())
 
     def ids(self) -> Iterator[str]:
         """The ids alone, which is much quicker than the documents."""
-        return chain.from_iterable(map(self._spool.ids, range(len(self._spool))))
+        return chain.from_iterable(self._spool.ids())
 
     def close(self) -> None:
         self._spool.close()
-
-    def __enter__(self) -> "Corpus":
-        return self
 
     def __exit__(self, *error: object) -> None:
         self.close()

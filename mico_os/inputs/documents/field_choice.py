@@ -33,7 +33,7 @@ def _distinct(rows: list[Json], path: str) -> bool:
     return all(isinstance(value, str | int) and value != "" for value in values) and len(set(values)) == len(values)
 
 
-def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *, table: bool) -> str | None:
+def choose_id_field(first: Records, options: ReadOptions, like: Layout | None) -> str | None:
     """The id's field, judged by the first documents. None if ids come apart from them, as in a bulk file."""
     rows = [row for row in first.rows if isinstance(row, dict)]
     survey = Survey()
@@ -42,18 +42,12 @@ def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *
     beside = first.ids is not None and any(key is not None for key in first.ids)
     if not rows:
         return options.id_field
-    if options.id_field:
-        if name := find([options.id_field], found):
+    if beside and options.id_field in (None, "_id"):
+        return find(["_id"], found) if options.id_field else like.id_field if like else None
+    if asked := options.id_field or (like and like.id_field):
+        if name := find([asked] if options.id_field else [asked, "id", "_id"], found):
             return name
-        if beside and options.id_field == "_id":
-            return None
-        raise missing(where, f"field {shown(options.id_field)}", found, "Check --id-field")
-    if beside:
-        return like.id_field if like else None
-    if like and like.id_field:
-        if name := find([like.id_field, "id", "_id"], found):
-            return name
-        raise missing(where, f"field {shown(like.id_field)}", found, "Name the id's field with --id-field")
+        raise missing(where, f"field {shown(asked)}", found, "Name the id's field with --id-field")
     if like and "_id" in found:
         return "_id"
     # In a file that is also a log, `id` may number the rows.
@@ -69,12 +63,10 @@ def choose_id_field(first: Records, options: ReadOptions, like: Layout | None, *
     if handle and title and not ((usual or unique) and all(values_at(rows, title))):
         return handle
     if usual and unique and not _distinct(rows, usual) and found.index(unique[0]) < found.index(usual):
-        raise InputError(
-            f"{where}: {shown(usual)} repeats, and {shown(unique[0])} does not; choose one with --id-field"
-        )
+        raise InputError(f"{where}: {shown(usual)} repeats, and {shown(unique[0])} does not; choose with --id-field")
     if usual or len(unique) == 1:
         return usual or unique[0]
-    raise missing(where, "id field", found, "Name it with --id-field" + _NO_HEADER * table)
+    raise missing(where, "id field", found, "Name it with --id-field" + _NO_HEADER * bool(first.delimiter))
 
 
 def _is_prose(field: Field) -> bool:
@@ -83,33 +75,36 @@ def _is_prose(field: Field) -> bool:
     return bool(field.samples) and phrases >= len(field.samples) / 2
 
 
-def _usual_rank(path: str, field: Field) -> int | None:
-    """Where the name stands among the usual ones. `title.de`, `title_en` and `Body (HTML)` go by their first part."""
-    names = [path, _VARIANT.sub("", words(path), count=1), *([path.partition(".")[0]] if _is_prose(field) else [])]
-    return next((_USUAL_TEXT[name] for name in map(fold, names) if name in _USUAL_TEXT), None)
+def _stem(path: str) -> str:
+    """`title` for `title.de`, `title_en` and `Title (HTML)`."""
+    return fold(_VARIANT.sub("", words(path), count=1))
 
 
-def _is_worth_searching(path: str, field: Field) -> bool:
+def _is_telling(path: str, field: Field) -> bool:
     """Whether a field holds sentences or titles, which differ from document to document."""
     is_long = sum(len(sample.split()) >= _PROSE_WORDS or max(sample) >= _UNSPACED for sample in field.samples)
-    is_telling = is_long >= len(field.samples) / 2 or words(path).endswith(("title", "item name"))
-    return is_telling and _is_prose(field) and len(set(field.samples)) > len(field.samples) / 2
+    is_wordy = is_long >= len(field.samples) / 2 or words(path).endswith(("title", "item name"))
+    return is_wordy and _is_prose(field) and len(set(field.samples)) > len(field.samples) / 2
 
 
 def _detect(fields: Mapping[str, Field], where: str, id_field: str | None, options: ReadOptions) -> list[str]:
     not_text = {id_field, find([options.query_field or "query"], fields), *map(original_of, fields)}
     strings = {path: field for path, field in fields.items() if field.samples and path not in not_text}
-    ranks = {path: rank for path, field in strings.items() if (rank := _usual_rank(path, field)) is not None}
-    if ranks:
-        if others := [path for path in strings if path not in ranks and _is_worth_searching(path, strings[path])]:
-            logger.warning(
-                "%s: the prose in %s is not searched; --text-field names the fields to search", where, listed(others, 5)
-            )
-        return sorted(ranks, key=lambda path: (ranks[path], path))
+    # `title` itself, or prose inside it, as in `title.rendered`.
+    usual = {path: fold(path.partition(".")[0]) for path in strings if "." not in path or _is_prose(strings[path])}
+    usual = {path: name for path, name in usual.items() if name in _USUAL_TEXT}
+    variants = {path: _stem(path) for path in strings if _stem(path) in _USUAL_TEXT}
+    if usual:
+        # `body_html` beside `body` would count its words twice.
+        usual |= {path: name for path, name in variants.items() if "html" not in words(path) or not find([name], usual)}
+        named = usual | variants
+        if others := [path for path in strings if path not in named and _is_telling(path, strings[path])]:
+            logger.warning(f"{where}: the prose in {listed(others, 5)} is not searched; --text-field chooses fields")
+        return sorted(usual, key=lambda path: (_USUAL_TEXT[usual[path]], path))
     worded = [path for path, field in strings.items() if kind_of(field.samples[0]) == "text"]
     prose = [path for path in strings if fold(path.rpartition(".")[2]) in _USUAL_TEXT or _is_prose(strings[path])]
-    if prose or len(worded) == 1:
-        return sorted(prose or worded)
+    if prose or variants or len(worded) == 1:
+        return sorted({*prose, *variants} or worded)
     raise missing(where, "text field with a usual name", fields, "Name the fields to search with --text-field")
 
 
@@ -133,16 +128,16 @@ def _is_code(path: str, field: Field) -> bool:
 
 
 def choose_text_fields(
-    survey: Survey, where: str, id_field: str | None, options: ReadOptions, like: Layout | None
+    survey: Survey, where: str, id_field: str | None, options: ReadOptions, like: Layout
 ) -> tuple[TextField, ...]:
     """The fields to search, judged by all the documents."""
-    if like and like.text_fields and not options.text_fields:
-        return like.text_fields
-    if not options.text_fields and like and like.mapped_text is not None:
-        return tuple(map(TextField, _among_mapped(survey.leaves(), where, like.mapped_text)))
     if not options.text_fields:
-        return tuple(map(TextField, _detect(survey.leaves(), where, id_field, options)))
-    known = [field.name for field in like.text_fields] if like else []
+        if like.text_fields:
+            return like.text_fields
+        fields, mapped = survey.leaves(), like.mapped_text
+        names = _detect(fields, where, id_field, options) if mapped is None else _among_mapped(fields, where, mapped)
+        return tuple(map(TextField, names))
+    known = [field.name for field in like.text_fields]
     chosen = {}
     for field in map(TextField.parse, options.text_fields):
         name = find([field.name], [*survey.fields, *known])

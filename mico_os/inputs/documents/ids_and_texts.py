@@ -1,7 +1,7 @@
 """Records to documents: the rules for ids and texts, which files and live writes share."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
+from itertools import filterfalse, repeat
 from typing import Any
 
 from mico_os.errors import InputError, UsageError
@@ -40,37 +40,30 @@ def _id_of(row: Any, given: Any, id_field: str | None, insist: bool) -> str:
     if value is None and (name := find([id_field or "_id", *(() if insist else ("id", "_id"))], row)):
         value = row[name]
     if value is None:
-        raise InputError(
-            f"the document has no {shown(id_field or 'id')}; found {listed(k for k in row if row[k] is not None)}"
-        )
+        found = listed(key for key in row if row[key] is not None)
+        raise InputError(f"the document has no {shown(id_field or 'id')}; found {found}")
     return as_id(value)
 
 
-def identify(batch: Records, id_field: str | None, insist: bool, bad: BadRows) -> tuple[list[str], list[Json]]:
-    """The ids and rows of the good documents. An id in `batch.ids` wins, unless `insist` asks for `id_field`."""
-    rows = batch.rows
-    if set(map(type, rows)) == {dict}:
+def identify(batch: Records, id_field: str | None, insist: bool, bad: BadRows) -> tuple[list[str], Records]:
+    """The good documents, and their ids. An id in `batch.ids` wins, unless `insist` asks for `id_field`."""
+    if set(map(type, batch.rows)) == {dict}:
         beside = batch.ids is not None and not (insist and id_field)
-        values = batch.ids if beside and batch.ids else values_at(rows, id_field or "_id")
+        values = batch.ids if beside and batch.ids else values_at(batch.rows, id_field or "_id")
         types = set(map(type, values))
-        if types == {int}:
-            return list(map(str, values)), rows
-        if types == {str} and all(map(str.strip, values)) and (not beside or all(map(str.isascii, values))):
-            return values, rows
-    good = Records.of(
-        batch.origin, bad.sift(batch.origin, batch, lambda key, row: (_id_of(row, key, id_field, insist), row))
-    )
-    return good.ids or [], good.rows
+        if types == {int} or (types == {str} and all(map(str.strip, values)) and "".join(values).isprintable()):
+            return list(map(str, values)), batch
+    good = bad.sift(batch, lambda key, row: (_id_of(row, key, id_field, insist), row))
+    return good.ids or [], good
 
 
 def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
     """Drop the engine's own keys, and join loose accents in the text so that typed queries match it."""
-    if not all(map(METADATA.isdisjoint, rows)):
-        for row in rows:
-            for key in METADATA.intersection(row):
-                del row[key]
+    for row in filterfalse(METADATA.isdisjoint, rows):
+        for key in METADATA.intersection(row):
+            del row[key]
     for path in text_paths:
-        if any(map(has_loose_accents, texts_at(rows, path))):
+        if has_loose_accents("".join(texts_at(rows, path))):
             change_at(rows, path, composed)
 
 
@@ -81,10 +74,10 @@ def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
     bad = BadRows(ReadOptions(), advice="")
     found: list[Document] = []
     for batch in read_objects(documents, "the documents", bad):
-        ids, rows = identify(batch, like.id_field, False, bad)
-        tidy(rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
-        strip_markup(rows, stripped_in(like))
-        found += make_documents(ids, rows, like.text_fields)
+        ids, batch = identify(batch, like.id_field, False, bad)
+        tidy(batch.rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
+        strip_markup(batch.rows, stripped_in(like))
+        found += make_documents(ids, batch.rows, like.text_fields)
     if like.changes == "merge" or any(is_more_than_a_document(each.source) for each in found):
         return found
     last = {each.id: each for each in found}

@@ -60,9 +60,7 @@ class Survey:
             self.fields[path] = Field()
         elif path not in self.fields and not self._overflowed:
             self._overflowed = True
-            logger.warning(
-                "the documents have over %s fields; %s and later ones get no type", f"{MAX_FIELDS:,}", shown(path)
-            )
+            logger.warning(f"the documents have over {MAX_FIELDS:,} fields; {shown(path)} and later ones get no type")
         return self.fields.get(path)
 
     def add(self, records: list[Json], prefix: str = "") -> None:
@@ -90,22 +88,15 @@ class Survey:
 
     def leaves(self) -> dict[str, Field]:
         """The fields that hold values. Where a path is both an object and a value, the commoner wins."""
-        fields = {path: field for path, field in self.fields.items() if _can_be_mapped(path)}
+        shallow = (path for path in self.fields if path.count(".") < MAX_PATH_STEPS)
+        fields = {path: self.fields[path] for path in shallow if all(map(str.strip, path.split(".")))}
         inside: Counter[str] = Counter()
         for path, field in fields.items():
             for parent in parents(path):
                 inside[parent] = max(inside[parent], field.scalars, 1)
-        leaves = {
-            path: field
-            for path, field in fields.items()
-            if (field.scalars or field.kinds["blank"])
-            and max(field.scalars, 0.5) > (field.kinds["object"] or inside[path])
-        }
-        return {path: field for path, field in leaves.items() if not any(map(leaves.__contains__, parents(path)))}
-
-
-def _can_be_mapped(path: str) -> bool:
-    return path.count(".") < MAX_PATH_STEPS and all(map(str.strip, path.split(".")))
+        held = {path: field for path, field in fields.items() if field.scalars or field.kinds["blank"]}
+        leaves = {path for path in held if max(held[path].scalars, 0.5) > (held[path].kinds["object"] or inside[path])}
+        return {path: field for path, field in held.items() if path in leaves and leaves.isdisjoint(parents(path))}
 
 
 def warn_of_disguised_values(path: str, field: Field) -> None:
@@ -117,6 +108,4 @@ def warn_of_disguised_values(path: str, field: Field) -> None:
         advice = "write numbers without quotes"
     else:
         return
-    logger.warning(
-        "field %s holds text such as %s; to filter it by range, %s", shown(path), shown(field.samples[0]), advice
-    )
+    logger.warning(f"field {shown(path)} holds text such as {shown(field.samples[0])}; to filter it by range, {advice}")

@@ -33,10 +33,11 @@ def _text_of(markup: str) -> str:
     return " ".join(html.unescape(_TAG.sub(" ", _UNSEEN.sub("", markup))).split())
 
 
-def strip_markup(rows: list[Json], paths: Sequence[str]) -> None:
+def strip_markup(rows: list[Json], paths: Sequence[str]) -> list[Json]:
     """A row that has its original already was read back from the index, and is left alone."""
     for path in paths:
         for row in rows:
             if original_of(path) not in row and (value := lookup(row, path)) is not None:
                 row[original_of(path)] = value
                 change_at(row, path, _text_of)
+    return rows

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch
+from mico_os.inputs.batches import Records
 from mico_os.inputs.documents.collector import Collector
 from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.formats.file import File
@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 _PROGRESS_EVERY = 500_000
 
 
-def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Batch]:
+def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Records]:
     yield from read_objects(inputs.objects, inputs.name, bad)
     fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
     asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
@@ -49,18 +49,16 @@ def read_corpus(
         collector = Collector(options, like, bad)
         try:
             for batch in _batches(inputs, options, like, bad):
-                before = len(collector)
+                before = collector.spool.count
                 collector.add(batch)
-                if len(collector) // _PROGRESS_EVERY > before // _PROGRESS_EVERY:
-                    logger.info("read %s so far", plural(len(collector), "row"))
-            if not collector:
+                if collector.spool.count // _PROGRESS_EVERY > before // _PROGRESS_EVERY:
+                    logger.info("read %s so far", plural(collector.spool.count, "row"))
+            if not collector.spool.count:
                 raise InputError(f"{inputs.name} holds no documents" + (" but bad ones" if bad.count else ""))
             corpus = collector.finish(inputs.name, read_html=bool(inputs.paths) and not keep_html)
         except BaseException:
             collector.spool.close()
             raise
     ids = f"ids from {corpus.id_field}, " if corpus.id_field else ""
-    logger.info(
-        "read %s: %stext from %s", plural(len(corpus), "document"), ids, ", ".join(map(str, corpus.text_fields))
-    )
+    logger.info(f"read {plural(len(corpus), 'document')}: {ids}text from {', '.join(map(str, corpus.text_fields))}")
     return corpus

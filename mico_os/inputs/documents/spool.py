@@ -4,7 +4,7 @@ import tempfile
 import threading
 import weakref
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import orjson
@@ -20,13 +20,16 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(prefix="mico-os-", buffering=0)  # noqa: SIM115
         self._offsets = array("q", [0])
+        # Two hashes stand in for each id: 16 bytes a document, and no collision in practice.
+        self.hashes = array("q"), array("q")
+        self.count = 0
         self._lock = threading.Lock()
         self.close = weakref.finalize(self, self._file.close)
 
-    def __len__(self) -> int:
-        return len(self._offsets) // 2
-
     def append(self, ids: list[str], rows: list[Any]) -> None:
+        self.count += len(ids)
+        self.hashes[0].extend(map(hash, ids))
+        self.hashes[1].extend([hash(key + "\0") for key in ids])
         for part in (ids, rows):
             data = memoryview(orjson.dumps(part))
             self._offsets.append(self._offsets[-1] + len(data))
@@ -34,22 +37,27 @@ class Spool:
                 while data:
                     data = data[self._file.write(data) :]
             except OSError as error:
-                raise InputError(
-                    f"cannot keep the documents in {tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to a folder with room for them"
-                ) from None
+                problem = f"cannot keep the documents in {tempfile.gettempdir()}: {error.strerror}"
+                raise InputError(f"{problem}; set TMPDIR to a folder with room for them") from None
 
-    def ids(self, block: int) -> list[str]:
-        return self._read(2 * block)
+    def ids(self) -> Iterator[list[str]]:
+        return map(self._read, range(0, len(self._offsets) - 1, 2))
 
     def blocks(self) -> Iterator[Block]:
-        return ((self.ids(block), self._read(2 * block + 1)) for block in range(len(self)))
+        return zip(self.ids(), map(self._read, range(1, len(self._offsets), 2)), strict=True)
 
-    def _read(self, part: int) -> list[Any]:
+    def rewritten(self, blocks: Iterable[Block]) -> "Spool":
+        """A new spool of `blocks`, which are read from this one. This one is closed."""
+        spool = Spool()
+        for ids, rows in blocks:
+            spool.append(ids, rows)
+        self.close()
+        return spool
+
+    def _read(self, part: int) -> Any:
         with self._lock:
             if self._file.closed:
                 raise UsageError("the corpus has been closed")
             self._file.seek(self._offsets[part])
             data = self._file.read(self._offsets[part + 1] - self._offsets[part])
-        values: list[Any] = orjson.loads(data)
-        return values
+        return orjson.loads(data)

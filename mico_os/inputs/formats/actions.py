@@ -15,8 +15,8 @@ from mico_os.records import Json
 ACTION = "\0action"  # no field can have this name
 
 _KINDS = {"index": "replace", "create": "create", "update": "merge", "delete": "delete"}
-_LINE_KEYS = {"routing", "pipeline", "version", "version_type", "require_alias", "retry_on_conflict"}
 _CONDITIONS = ("if_seq_no", "if_primary_term", "_if_seq_no", "_if_primary_term")
+_LINE_KEYS = {"routing", "pipeline", "version", "version_type", "require_alias", "retry_on_conflict", *_CONDITIONS}
 # Beside `_op_type`, a bulk helper takes these as orders, which a write of ours could only ignore.
 _NOT_FOLLOWED = (*_CONDITIONS, "version", "_version", "version_type", "_version_type", "pipeline", "_parent", "parent")
 _HELPER_KEYS = ("_op_type", "_id", "_index", "_type", "_routing", "routing", "_retry_on_conflict", "retry_on_conflict")
@@ -49,9 +49,7 @@ def is_hit(row: Any) -> bool:
 
 def from_hits_and_actions(batch: Records, bad: BadRows) -> Records:
     """Search hits, as scroll helpers and dump tools write them, become their documents. So do helpers' actions."""
-    if not any(map(_is_packed, batch.rows)):
-        return batch
-    return Records.of(batch.origin, bad.sift(batch.origin, batch, _unpacked), verbatim=batch.verbatim)
+    return bad.sift(batch, _unpacked) if any(map(_is_packed, batch.rows)) else batch
 
 
 def _is_packed(row: Any) -> bool:
@@ -74,12 +72,10 @@ def _unpacked(key: Any, row: Any) -> tuple[Any, Any]:
 
 def action_in(line: Any) -> str | None:
     """The name of the action, if this is an action's line in a `_bulk` file."""
-    if isinstance(line, dict) and len(line) == 1:
-        [(name, details)] = line.items()
-        if name in _KINDS and isinstance(details, dict):
-            known = all(key.startswith("_") or key in _LINE_KEYS or key in _CONDITIONS for key in details)
-            return str(name) if known else None
-    return None
+    name = next(iter(line)) if isinstance(line, dict) and len(line) == 1 else ""
+    if name not in _KINDS or not isinstance(line[name], dict):
+        return None
+    return name if all(key.startswith("_") or key in _LINE_KEYS for key in line[name]) else None
 
 
 def from_bulk_lines(batches: Iterable[Records], bad: BadRows) -> Iterator[Records]:
@@ -102,19 +98,16 @@ def from_bulk_lines(batches: Iterable[Records], bad: BadRows) -> Iterator[Record
                     bad.add(batch.origin, waiting[0], _NO_DOCUMENT, waiting[1])
                 waiting = number, row
             if operation in (None, "delete"):
-                documents += bad.sift(batch.origin, [] if row is UNREADABLE else [(number, None, row)], paired)
+                documents += bad.each(batch.origin, [] if row is UNREADABLE else [(number, None, row)], paired)
                 waiting = None
-        if documents:
-            yield Records.of(batch.origin, documents)
+        yield batch.holding(documents)
     if waiting:
         bad.add(batch.origin, waiting[0], _NO_DOCUMENT, waiting[1])
 
 
 def whole_documents(batch: Records, bad: BadRows) -> Records:
     """For a reader that carries out no action: those that hold a whole document stand for it, and the rest are bad."""
-    if batch.ids is None:
-        return batch
-    return Records.of(batch.origin, bad.sift(batch.origin, batch, _whole), verbatim=batch.verbatim)
+    return batch if batch.ids is None else bad.sift(batch, _whole)
 
 
 def _whole(key: Any, row: Any) -> tuple[Any, Any]:
@@ -122,7 +115,5 @@ def _whole(key: Any, row: Any) -> tuple[Any, Any]:
     if action.get("kind") == "delete":
         raise InputError("a bulk delete holds no document; give it to `mico-os upsert`, or use `mico-os delete`")
     if action.get("kind") == "merge" and action["fallback"] != row:
-        raise InputError(
-            "a bulk update without doc_as_upsert holds only part of a document; give it to `mico-os update`"
-        )
+        raise InputError("a bulk update without doc_as_upsert is only part of a document; give it to `mico-os update`")
     return key, row

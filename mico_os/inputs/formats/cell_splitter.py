@@ -22,8 +22,7 @@ class Lines:
 
     def peek(self, offset: int = 0) -> str | None:
         while self._at + offset >= len(self._ahead):
-            block = next(self._blocks, None)
-            if block is None:
+            if (block := next(self._blocks, None)) is None:
                 return None
             del self._ahead[: self._at]
             self._at = 0
@@ -71,14 +70,10 @@ def _is_enclosed(cell: str) -> bool:
 
 def tabs_are_quoted(lines: list[str], width: int) -> bool | None:
     """Whether a TSV's writer quoted cells, if these lines tell. Many write `"` as an ordinary character."""
-    doubled = bare = 0
-    for line in lines:
-        if '"' in line and len(cells := line.split("\t")) == width:
-            for cell in map(str.strip, cells):
-                if _is_enclosed(cell):
-                    doubled += '""' in cell[1:-1]
-                else:
-                    bare += '"' in cell[1:-1].replace('""', "")
+    rows = [cells for line in lines if '"' in line and len(cells := line.split("\t")) == width]
+    trimmed = [cell.strip() for cells in rows for cell in cells]
+    doubled = sum('""' in cell[1:-1] for cell in trimmed if _is_enclosed(cell))
+    bare = sum('"' in cell[1:-1].replace('""', "") for cell in trimmed)
     return None if doubled == bare else doubled > bare
 
 

@@ -14,12 +14,6 @@ from mico_os.inputs.messages import shown
 
 logger = logging.getLogger(__name__)
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # `surrogateescape` turns each byte that is not UTF-8 into one of these.
 _STRAY = re.compile("[\udc80-\udcff]")
 # Windows-1252 leaves five bytes undefined, which keep their Latin-1 meaning.
@@ -39,9 +33,10 @@ _NEVER_IN_A_WORD = b"\x82\x87\x88\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf"
 
 def wide_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32, if the file starts with its mark or with its pattern of zeros."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     pairs = min(len(start) // 2, 16)
     even, odd = start[: 2 * pairs : 2].count(0), start[1 : 2 * pairs : 2].count(0)
     if max(even, odd) > pairs / 2 and not min(even, odd):
@@ -70,10 +65,8 @@ class Decoder:
         self._held = b""
         self._strict: codecs.IncrementalDecoder | None = None
         self._unicode_bytes = self._western_bytes = self._foreign_bytes = 0
-        if wide := wide_encoding(start):
-            self._settle(wide)
-        elif self._asked and start.startswith(codecs.BOM_UTF8):
-            self._settle("utf-8")
+        if marked := wide_encoding(start) or (self._asked and start.startswith(codecs.BOM_UTF8) and "utf-8"):
+            self._settle(marked)
         elif self._asked and self._asked.startswith(("utf", "iso2022", "hz")):
             self._settle(self._asked)
 
@@ -94,9 +87,8 @@ class Decoder:
         except UnicodeError as error:
             good = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
             line = self._line + good.count(b"\n")
-            raise InputError(
-                f"{self._name}, line {line}: the text is not valid {self._encoding}; check --encoding"
-            ) from None
+            problem = f"the text is not valid {self._encoding}; check --encoding"
+            raise InputError(f"{self._name}, line {line}: {problem}") from None
 
     def _decode_freely(self, data: bytes, final: bool) -> str:
         data, self._held = self._held + data, b""
@@ -133,10 +125,8 @@ class Decoder:
             else:
                 self._western_bytes += len(data)
         if odd and self._foreign_bytes > 0.4 * (self._western_bytes + self._unicode_bytes):
-            raise InputError(
-                f"{self._place(odd)} is neither UTF-8 nor likely in Windows-1252; "
-                "name the encoding with --encoding, such as cp1250, cp1251, cp932, cp949, gbk or cp1252"
-            )
+            advice = "name the encoding with --encoding, such as cp1250, cp1251, cp932, cp949, gbk or cp1252"
+            raise InputError(f"{self._place(odd)} is neither UTF-8 nor likely in Windows-1252; {advice}")
         if first_time and (stray := _STRAY.search(text)):
             logger.warning("%s is not UTF-8, and was read as Windows-1252; --encoding changes that", self._place(stray))
 

@@ -7,7 +7,7 @@ from itertools import chain
 
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch
+from mico_os.inputs.batches import Records
 from mico_os.inputs.formats import parquet, workbook
 from mico_os.inputs.formats.envelopes import unwrap
 from mico_os.inputs.formats.json_rows import looks_like_json, read_json
@@ -26,16 +26,15 @@ class File:
 
     def __init__(self, path: str, asked: str | None, wanted: frozenset[str], options: ReadOptions) -> None:
         self._path, self._wanted, self._options = path, wanted, options
-        self._pieces = read_bytes(path)
-        self._start = start = next(self._pieces, b"")
+        start = next(rest := read_bytes(path), b"")
+        self._pieces = chain([start], rest)
         self.text: Text | None = None  # None for Parquet
         self.format = asked or format_by_name(path)
         if start.startswith(workbook.MAGIC):
-            pieces = workbook.sheet_text(path, chain([start], self._pieces))
-            self.text, self.format = Text(name_of(path), next(pieces), pieces, None), "tsv"
+            self.text, self.format = Text(name_of(path), workbook.sheet_text(path, self._pieces, wanted), None), "tsv"
             self._options = replace(options, delimiter=workbook.DELIMITER, quoting="none")
         elif asked != "parquet" and not (start.startswith(parquet.MAGIC) and b"\0" in start):
-            self.text = Text(name_of(path), start, self._pieces, options.encoding)
+            self.text = Text(name_of(path), self._pieces, options.encoding)
             self.format = "json" if not asked and looks_like_json(self.text.head) else self.format
 
     def header(self) -> Header | None:
@@ -44,11 +43,10 @@ class File:
             raise InputError(f"{self.text.name} is XML or HTML. XML is not read; convert it to CSV or JSON")
         return find_header(self.text, self._wanted, self._options, "\t" if self.format == "tsv" else ",")
 
-    def batches(self, keys: frozenset[str], bad: BadRows, *, expect_many: bool) -> Iterator[Batch]:
+    def batches(self, keys: frozenset[str], bad: BadRows, *, expect_many: bool) -> Iterator[Records]:
         """`keys` and `expect_many` are for `unwrap`."""
         if self.format == "parquet" or self.text is None:
-            rows = parquet.parquet_rows(self._path, chain([self._start], self._pieces))
-            return read_objects(rows, name_of(self._path), bad)
+            return read_objects(parquet.parquet_rows(self._path, self._pieces), name_of(self._path), bad)
         if self.format == "json" and not _XML.match(self.text.head):
             return unwrap(read_json(self.text, bad), keys, bad, expect_many=expect_many)
         if not (header := self.header()):

@@ -6,6 +6,7 @@ ijson is not used: it refuses NaN, a last comma, a raw tab and integers over 64 
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import orjson
@@ -16,8 +17,8 @@ from mico_os.inputs.batches import UNREADABLE, Origin, Records
 from mico_os.inputs.formats import mongo
 from mico_os.inputs.formats.python_objects import copy_records
 from mico_os.inputs.formats.text_stream import Text
-from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
-from mico_os.inputs.values import check_depth, portable
+from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
+from mico_os.inputs.values import is_too_deep, portable
 
 _REMARKS = ("//", "#", "```")
 _FILLER = re.compile(r"(?:[\s,]+|(?://|#|```).*\n?){0,1000}")
@@ -28,20 +29,15 @@ _DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
 
 def _past_filler(text: str, start: int) -> int:
-    filler = _FILLER.match(text, start)
-    return filler.end() if filler else start
-
-
-def _content(head: str) -> str:
-    return head[_past_filler(head, 0) :]
+    return filler.end() if (filler := _FILLER.match(text, start)) else start
 
 
 def looks_like_json(head: str) -> bool:
-    return _START.match(_content(head)) is not None
+    return _START.match(head, _past_filler(head, 0)) is not None
 
 
 def read_json(text: Text, bad: BadRows) -> Iterator[Records]:
-    lines = [line.strip() for line in _content(text.head).split("\n", 5)[:5]]
+    lines = [line.strip() for line in text.head[_past_filler(text.head, 0) :].split("\n", 5)[:5]]
     first = lines[0]
     if first.startswith("["):
         by_line = len(lines) > 1 and first.endswith("]") and lines[1].startswith("[")
@@ -50,7 +46,11 @@ def read_json(text: Text, bad: BadRows) -> Iterator[Records]:
         others = re.search(r"^\{.*\}\s*$", text.head, re.MULTILINE)
         by_line = not first.startswith("{") or len(lines) == 1 or first.endswith("}")
         by_line = by_line or (others is not None and not first.endswith(("[", "{")))
-    return _read_lines(text, bad) if by_line else _Values(text).read(bad)
+    if by_line:
+        return _read_lines(text, bad)
+    unit = "line" if "\n" in text.head.strip() else "item"
+    items = ((line if unit == "line" else item, None, value) for item, (line, value) in enumerate(_values(text), 1))
+    return copy_records(items, Origin(text.name, unit), bad)
 
 
 def _has_huge_number(text: str) -> bool:
@@ -72,13 +72,11 @@ def _parse_plain(lines: list[str]) -> list[Any] | None:
         return None
     try:
         rows = list(map(orjson.loads, lines))
-        if max(map(len, lines)) > 2 * MAX_DEPTH:
-            for line, row in zip(lines, rows, strict=True):
-                if line.count("[") + line.count("{") > MAX_DEPTH:
-                    check_depth(row)
-    except (orjson.JSONDecodeError, InputError):
+    except orjson.JSONDecodeError:
         return None
-    return rows
+    long = (at for at, line in enumerate(lines) if len(line) > 2 * MAX_DEPTH)
+    suspects = (rows[at] for at in long if lines[at].count("[") + lines[at].count("{") > MAX_DEPTH)
+    return None if any(map(is_too_deep, suspects)) else rows
 
 
 def _parse_leniently(line: str) -> Any:
@@ -108,73 +106,38 @@ def _read_lines(text: Text, bad: BadRows) -> Iterator[Records]:
         yield Records(origin, numbers, rows)
 
 
-class _Values:
-    """Takes one value at a time from a window that slides over the text."""
+def _value_at(window: str, start: int) -> tuple[Any, int]:
+    """The value and its end, or the error and how far the parser came."""
+    try:
+        return _LENIENT.raw_decode(window, start)
+    except json.JSONDecodeError as error:
+        return error, len(window) if error.msg.startswith("Unterminated") else error.pos
+    except (ValueError, RecursionError) as error:
+        return error, start
 
-    def __init__(self, text: Text) -> None:
-        self._name = text.name
-        self._by_line = "\n" in text.head.strip()
-        self._pieces = text.pieces()
-        self._window = ""
-        self._at = 0
-        self._line = 1
 
-    def read(self, bad: BadRows) -> Iterator[Records]:
-        origin = Origin(self._name, "line" if self._by_line else "item")
-        values = enumerate(self._values(), 1)
-        items = ((line if self._by_line else item, None, value) for item, (line, value) in values)
-        return copy_records(items, origin, bad)
-
-    def _values(self) -> Iterator[tuple[int, Any]]:
-        in_array = False
-        while character := self._next_character():
-            if character == ("]" if in_array else "["):
-                in_array = not in_array
-                self._at += 1
-            else:
-                yield self._line, self._take()
-        if in_array:
-            raise InputError(f"{self._name}, line {self._line}: the JSON array is not closed; the file is cut short")
-
-    def _advance(self, to: int) -> None:
-        self._line += self._window.count("\n", self._at, to)
-        self._at = to
-
-    def _extend(self) -> bool:
-        """Double the unread text, so that a long record is parsed only a few times."""
-        parts = [self._window[self._at :]]
-        size = unread = len(parts[0])
-        if unread > MAX_RECORD_CHARACTERS:
-            raise too_long(self._name, self._line)
-        while size <= min(2 * unread, MAX_RECORD_CHARACTERS) and (piece := next(self._pieces, "")):
-            parts.append(piece)
-            size += len(piece)
-        self._window, self._at = "".join(parts), 0
-        return size > unread
-
-    def _next_character(self) -> str:
-        """Move to the next thing that is not a space, a comma or a remark."""
-        while True:
-            end = _past_filler(self._window, self._at)
-            # What is near the window's edge may be half of a remark or of a number.
-            if end + 64 > len(self._window):
-                if self._extend():
-                    continue
-                end = _past_filler(self._window, self._at)
-            self._advance(end)
-            return self._window[end : end + 1]
-
-    def _take(self) -> Any:
-        while True:
-            try:
-                value, end = _LENIENT.raw_decode(self._window, self._at)
-            except json.JSONDecodeError as error:
-                line = self._line + self._window.count("\n", self._at, error.pos)
-                cut_short = error.msg.startswith("Unterminated") or error.pos > len(self._window) - 16
-                if not (cut_short and self._extend()):
-                    raise InputError(f"{self._name}, line {line}: {_cause(error)}") from None
-            except (ValueError, RecursionError) as error:
-                raise InputError(f"{self._name}, line {self._line}: {_cause(error)}") from None
-            else:
-                self._advance(end)
-                return value
+def _values(text: Text) -> Iterator[tuple[int, Any]]:
+    """Each value with its line, from a window that slides over the text. An outer array gives its items."""
+    pieces, window, at, line, in_array = text.pieces(), "", 0, 1, False
+    while True:
+        start = _past_filler(window, at)
+        is_bracket = window.startswith("]" if in_array else "[", start)
+        value, end = (None, start + 1) if is_bracket else _value_at(window, start)
+        # What ends near the window's edge may be only half of a record, a remark or a number.
+        if end + 64 > len(window):
+            if (unread := len(window) - at) > MAX_RECORD_CHARACTERS:
+                raise too_long(text.name, line + window.count("\n", at, start))
+            # Doubling the unread text has a long record parsed only a few times.
+            if more := "".join(islice(pieces, min(unread, MAX_RECORD_CHARACTERS - unread) // BATCH_CHARACTERS + 1)):
+                window, at = window[at:] + more, 0
+                continue
+        line += window.count("\n", at, start)
+        if start == len(window) and not in_array:
+            return
+        if isinstance(value, Exception):
+            line += window.count("\n", start, getattr(value, "pos", start))
+            cause = "the JSON array is not closed; the file is cut short" if start == len(window) else _cause(value)
+            raise InputError(f"{text.name}, line {line}: {cause}")
+        if not is_bracket:
+            yield line, value
+        at, line, in_array = end, line + window.count("\n", start, end), in_array != is_bracket

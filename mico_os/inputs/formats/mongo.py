@@ -8,12 +8,11 @@ from typing import Any
 from mico_os.records import Json
 
 WRAPPER = re.compile(r'\{\s*"\$')
+_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def _date(value: str | int) -> str:
-    if isinstance(value, str):
-        return value
-    return (datetime.datetime(1970, 1, 1) + datetime.timedelta(milliseconds=value)).isoformat() + "Z"
+    return value if isinstance(value, str) else (_EPOCH + datetime.timedelta(milliseconds=value)).isoformat() + "Z"
 
 
 _PLAIN: dict[str, Any] = {"$oid": str, "$uuid": str, "$date": _date, "$numberInt": int, "$numberLong": int}

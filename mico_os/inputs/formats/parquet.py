@@ -24,7 +24,11 @@ def parquet_rows(path: str, pieces: Iterator[bytes]) -> Iterator[Any]:
 
 
 def _rows(name: str, pyarrow: Any, table: Any) -> Iterator[Any]:
-    first = 1
+    schema, first = table.schema_arrow, 1
+    maps = [field.name for field in schema if pyarrow.types.is_map(field.type)]
+    for at, field in enumerate(schema):
+        if pyarrow.types.is_timestamp(field.type):  # Python's own times stop at microseconds
+            schema = schema.set(at, field.with_type(pyarrow.timestamp("us", field.type.tz)))
     for number in range(table.num_row_groups):
         group = table.metadata.row_group(number)
         row_bytes = group.total_byte_size / max(group.num_rows, 1)
@@ -33,13 +37,5 @@ def _rows(name: str, pyarrow: Any, table: Any) -> Iterator[Any]:
         first += group.num_rows
         size = int(min(max(BATCH_CHARACTERS / max(row_bytes, 1), 1), 256))
         for batch in table.iter_batches(size, row_groups=[number], use_threads=False):
-            # Python's own times stop at microseconds.
-            columns = [
-                column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
-                if pyarrow.types.is_timestamp(column.type)
-                else column
-                for column in batch.columns
-            ]
-            maps = [field.name for field in batch.schema if pyarrow.types.is_map(field.type)]
-            for row in pyarrow.RecordBatch.from_arrays(columns, names=batch.schema.names).to_pylist():
+            for row in pyarrow.Table.from_batches([batch]).cast(schema, safe=False).to_pylist():
                 yield row | {field: dict(row[field]) for field in maps if row[field] is not None}

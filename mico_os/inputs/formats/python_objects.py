@@ -1,7 +1,8 @@
 """Python's own values, which come one at a time, as batches of checked copies."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import count
+from dataclasses import replace
+from itertools import chain, count
 from typing import Any
 
 from mico_os.inputs.bad_rows import BadRows
@@ -13,20 +14,15 @@ from mico_os.inputs.values import portable
 
 def copy_records(items: Iterable[Item], origin: Origin, bad: BadRows) -> Iterator[Records]:
     """Each value is copied at once, since a generator may refill it."""
-    copies: list[Item] = []
-    size = 0
-    for number, key, (row, length) in bad.sift(origin, items, lambda key, value: (key, portable(value))):
-        copies.append((number, key, row))
-        if (size := size + length) > BATCH_CHARACTERS:
-            yield _batch(origin, copies)
-            copies, size = [], 0
-    if copies:
-        yield _batch(origin, copies)
-
-
-def _batch(origin: Origin, copies: list[Item]) -> Records:
-    batch = Records.of(origin, copies, verbatim=any(key is not None for _, key, _ in copies))
-    return batch if batch.verbatim else Records(origin, batch.numbers, batch.rows)
+    copies = bad.each(origin, items, lambda key, value: (key, portable(value)))
+    for first in copies:
+        taken, size = [], 0
+        for number, key, (row, length) in chain([first], copies):
+            taken.append((number, key, row))
+            if (size := size + length) > BATCH_CHARACTERS:
+                break
+        batch = Records(origin, (), []).holding(taken)
+        yield replace(batch, verbatim=True) if any(key is not None for _, key, _ in taken) else replace(batch, ids=None)
 
 
 def _numbered(number: int, item: Any) -> Item:
@@ -37,4 +33,4 @@ def _numbered(number: int, item: Any) -> Item:
 
 def read_objects(items: Iterable[Any], name: str, bad: BadRows) -> Iterator[Records]:
     batches = copy_records(map(_numbered, count(1), items), Origin(name, "item"), bad)
-    return (taken for batch in batches if (taken := from_hits_and_actions(batch, bad)).rows)
+    return (from_hits_and_actions(batch, bad) for batch in batches)

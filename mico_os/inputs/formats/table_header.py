@@ -26,51 +26,47 @@ class Header(NamedTuple):
     delimiter: str
     first_line: int  # counted from 0
     end_line: int
-    known: int  # how many of its names are ones that we look for
-    regular: float  # the share of the rows below it that are as wide
+    known: int = 0  # how many of its names are ones that we look for
+    regular: float = 0  # the share of the rows below it that are as wide
+
+    def merit(self, likely: str | None) -> tuple[float, ...]:
+        """Two known names count for most, then rows that fit several columns. The rest breaks ties."""
+        is_table = len(self.names) > 1 and self.regular > 0.5
+        return min(self.known, 2), is_table, self.known, self.regular, self.delimiter == likely, len(self.names)
 
 
-class _Row(NamedTuple):
-    cells: list[str]
-    first_line: int
-    end_line: int
-
-
-def _first_rows(head: list[str], start: int, delimiter: str, quoted: bool) -> list[_Row]:
+def _first_rows(head: list[str], start: int, delimiter: str, quoted: bool) -> list[Header]:
+    """Each row that is not empty, as a header that is yet to be judged."""
     lines = Lines(iter([(1, head)]))
     lines.skip(start)
-    rows: list[_Row] = []
+    rows: list[Header] = []
     while len(rows) < _ROWS_SEEN and (line := lines.peek()) is not None:
         cells, used = (quoted and '"' in line and split_quoted(lines, delimiter)) or (line.split(delimiter), 1)
-        cells = [cell.strip() for cell in cells]
-        if any(cells) and not line.startswith("```"):
-            rows.append(_Row(cells, lines.number - 1, lines.number - 1 + used))
+        if any(cells := [cell.strip() for cell in cells]) and not line.startswith("```"):
+            rows.append(Header(cells, delimiter, lines.number - 1, lines.number - 1 + used))
         lines.skip(used)
     return rows
 
 
-def _choose(rows: list[_Row], delimiter: str, wanted: frozenset[str]) -> Header:
-    widths = Counter(len(row.cells) for row in rows)
+def _choose(rows: list[Header], wanted: frozenset[str]) -> Header:
+    widths = Counter(len(row.names) for row in rows)
     width = max(widths, key=lambda size: (widths[size], size))
-    known = [len({fold(cell) for cell in row.cells if len(cell) < 200} & wanted) for row in rows]
-    filled = [sum(map(bool, row.cells)) for row in rows]
-    full = next((at for at, row in enumerate(rows) if len(row.cells) == width and filled[at] > width / 2), 0)
+    known = [len({fold(cell) for cell in row.names if len(cell) < 200} & wanted) for row in rows]
+    filled = [sum(map(bool, row.names)) for row in rows]
+    full = next((at for at, row in enumerate(rows) if len(row.names) == width and filled[at] > width / 2), 0)
     # One known name below the first full row is more likely a value than a header.
-    at = next((at for at in range(len(rows)) if known[at] > 1 and len(rows[at].cells) >= width - 1), None)
+    at = next((at for at in range(len(rows)) if known[at] > 1 and len(rows[at].names) >= width - 1), None)
     if at is None or (known[full] and width > 2 and filled[full] == width and full < at):
-        above = [at for at in range(full + 1) if known[at] and len(rows[at].cells) >= min(width, 2)]
+        above = [at for at in range(full + 1) if known[at] and len(rows[at].names) >= min(width, 2)]
         at = above[-1] if above else next((at for at in range(len(rows)) if known[at] > 1), full)
     if width == 1 and not known[at]:
-        # In a single column, only an empty row sets a title apart from the header.
-        apart = (at for at in range(1, min(len(rows), 8)) if rows[at].first_line > rows[at - 1].end_line)
-        at = next((at for at in apart if known[at]), at)
-    if width == 1 and not known[at] and len(rows[-1].cells) > 1:
-        # The lines of a title may outnumber the rows of a short table.
-        last = len(rows[-1].cells)
-        at = next((at for at, row in enumerate(rows[:-1]) if known[at] and len(row.cells) == last), at)
+        # A title may have more lines than the table. In a single column, only an empty row sets it apart.
+        apart = [at for at in range(1, min(len(rows), 8)) if rows[at].first_line > rows[at - 1].end_line]
+        as_last = [at for at, row in enumerate(rows[:-1]) if len(row.names) == len(rows[-1].names) > 1]
+        at = next((at for at in apart + as_last if known[at]), at)
     row, below = rows[at], rows[at + 1 :]
-    regular = sum(len(other.cells) == len(row.cells) for other in below) / len(below) if below else 1.0
-    return Header(row.cells, delimiter, row.first_line, row.end_line, known[at], regular)
+    regular = sum(len(other.names) == len(row.names) for other in below) / len(below) if below else 1.0
+    return row._replace(known=known[at], regular=regular)
 
 
 def find_header(text: Text, wanted: frozenset[str], options: ReadOptions, likely: str | None) -> Header | None:
@@ -79,36 +75,25 @@ def find_header(text: Text, wanted: frozenset[str], options: ReadOptions, likely
     declared = _SEP_LINE.fullmatch(head[0])
     start = 1 if declared else text.comment_lines()
     # A header may itself start with `#`, as in `#,id,title`.
-    if not declared and start and not wanted.isdisjoint(map(fold, re.split(f"[{_DELIMITERS}]", head[start - 1]))):
+    above, below = "".join(head[start - 1 : start]), "".join(head[start : start + 1])
+    if not declared and any(0 < above.count(each) <= below.count(each) for each in _DELIMITERS):
         start -= 1
-    delimiters = options.delimiter or (declared[1] if declared else _DELIMITERS)
     candidates = []
-    for delimiter in delimiters:
+    for delimiter in options.delimiter or (declared[1] if declared else _DELIMITERS):
         if rows := _first_rows(head, start, delimiter, options.quoting != "none"):
-            header = _choose(rows, delimiter, wanted)
+            header = _choose(rows, wanted)
             if options.columns and header.known < 2:
-                regular = sum(len(row.cells) == len(options.columns) for row in rows) / len(rows)
+                regular = sum(len(row.names) == len(options.columns) for row in rows) / len(rows)
                 header = Header(list(options.columns), delimiter, start, start, 0, regular)
             candidates.append(header)
-    if not candidates:
-        return None
-    return max(
-        candidates,
-        key=lambda header: (
-            min(header.known, 2),
-            len(header.names) > 1 and header.regular > 0.5,
-            header.known,
-            header.regular,
-            header.delimiter == likely,
-            len(header.names),
-        ),
-    )
+    return max(candidates, key=lambda header: header.merit(likely), default=None)
 
 
 def column_names(name: str, header: Header, wanted: frozenset[str]) -> list[str]:
     """A distinct name for each column, which the engine will accept."""
+    place = f"{name}, line {header.first_line + 1}"
     if len(header.names) > MAX_FIELDS:
-        raise InputError(f"{name}, line {header.first_line + 1}: more columns than the limit of {MAX_FIELDS:,}")
+        raise InputError(f"{place}: more columns than the limit of {MAX_FIELDS:,}")
     # The engine reads a dot as a step into an object: `No.` is an error, and so is `price.net` beside `price`.
     plain = [".".join(filter(str.strip, " ".join(cell.split()).split("."))) for cell in header.names]
     taken = set(plain)
@@ -117,9 +102,7 @@ def column_names(name: str, header: Header, wanted: frozenset[str]) -> list[str]
         if not taken.isdisjoint(parents(column)):
             column = column.replace(".", "_")
         if column in names and fold(column) in wanted:
-            raise InputError(
-                f"{name}, line {header.first_line + 1}: two columns are called {shown(column)}; rename one"
-            )
+            raise InputError(f"{place}: two columns are called {shown(column)}; rename one")
         while not column or column in names:
             column = f"{column or 'column'}_{number}"
         names[column] = None

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Origin, Table
-from mico_os.inputs.field_names import is_mico_header
+from mico_os.inputs.batches import Origin, Records
+from mico_os.inputs.field_names import QUERY, find, is_mico_header
 from mico_os.inputs.formats import workbook
 from mico_os.inputs.formats.cell_splitter import Lines, Splitter, tabs_are_quoted
 from mico_os.inputs.formats.table_header import Header
@@ -20,6 +20,10 @@ logger = logging.getLogger(__name__)
 _LINES_AT_ONCE = 1000
 _TOTAL = re.compile(r"(Totals?|TOTALS?|Grand [Tt]otal|GRAND TOTAL|Sum|SUM|Summe|Gesamt):?")
 _AMOUNT = re.compile(r"[-+\d.,\s$€£%]*")
+_NOT_CLOSED = (
+    f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters "
+    f"and {MAX_ROW_LINES:,} lines; if quotes are ordinary characters here, use --quoting none"
+)
 
 
 def _splitter(text: Text, header: Header, options: ReadOptions) -> Splitter:
@@ -36,9 +40,11 @@ def _splitter(text: Text, header: Header, options: ReadOptions) -> Splitter:
     return Splitter(delimiter, width, quoted, bool(options.quoting), is_mico_header(header.names))
 
 
-def _is_total(cells: list[str]) -> bool:
+def _is_total(cells: list[str], names: list[str]) -> bool:
+    """A product may be called Total, so its row must have an empty cell too. Among queries the word is enough."""
     label, *others = [cell for cell in cells if cell]
-    return bool(_TOTAL.fullmatch(label)) and "" in cells and all(map(_AMOUNT.fullmatch, others))
+    is_plain = "" in cells or (others and find(QUERY, names[:1]))
+    return bool(_TOTAL.fullmatch(label) and is_plain) and all(map(_AMOUNT.fullmatch, others))
 
 
 def _one_by_one(
@@ -53,21 +59,16 @@ def _one_by_one(
         lines.skip(used)
         size += len(raw)
         if cells is None:
-            reason = (
-                f"a quoted cell is not properly closed within the limit of {MAX_RECORD_CHARACTERS:,} characters "
-                f"and {MAX_ROW_LINES:,} lines; if quotes are ordinary characters here, use --quoting none"
-            )
-            bad.add(origin, number, reason, raw)
+            bad.add(origin, number, _NOT_CLOSED, raw)
         elif len(cells) >= named and not "".join(cells[width:]).strip():
             yield number, cells[:width] + [""] * (width - len(cells))
         elif "".join(cells).strip() not in ("", "```") and cells[width:] != ["Grand total"]:  # as GA4 marks it
             reason = f"the row has {plural(len(cells), 'cell')}, but the header has {width}"
-            if len(cells) > width:
-                reason += f"; a cell that holds {splitter.delimiter!r} must be in quotes"
-            bad.add(origin, number, reason, raw)
+            advice = f"; a cell that holds {splitter.delimiter!r} must be in quotes" if len(cells) > width else ""
+            bad.add(origin, number, reason + advice, raw)
 
 
-def read_table(text: Text, header: Header, names: list[str], options: ReadOptions, bad: BadRows) -> Iterator[Table]:
+def read_table(text: Text, header: Header, names: list[str], options: ReadOptions, bad: BadRows) -> Iterator[Records]:
     if any(line.strip() and "sep=" not in line.lower() for line in text.head_lines()[: header.first_line]):
         logger.info("%s: the header is on line %d, and what is above it was left out", text.name, header.first_line + 1)
     origin, splitter, lines = Origin(text.name), _splitter(text, header, options), Lines(text.blocks())
@@ -84,7 +85,7 @@ def read_table(text: Text, header: Header, names: list[str], options: ReadOption
         # Files joined with `cat` repeat the header.
         rows = {number: cells for number, cells in trimmed if any(cells) and cells != header.names}
         at_end = not any(line.strip(" `" + header.delimiter) for line in lines.in_view(_LINES_AT_ONCE))
-        if rows and at_end and _is_total(rows[max(rows)]):
+        if rows and at_end and _is_total(rows[max(rows)], names):
             logger.warning("%s: left out a row of totals", origin.at(rows.popitem()[0]))
-        if rows:
-            yield Table(origin, list(rows), list(rows.values()), names, header.delimiter)
+        records = [dict(zip(names, cells, strict=True)) for cells in rows.values()]
+        yield Records(origin, list(rows), records, delimiter=header.delimiter)

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, Any
 
 from mico_os.errors import InputError
@@ -20,8 +20,9 @@ from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_RECORD_CHARACTERS, too_l
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as CSV or .xlsx",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it in through `zstd -dc`",
+    b"[(]\xb5/\xfd": "compressed with zstd; pipe it in through `zstd -dc`",
     b"%PDF-": "a PDF, not a file of records",
+    b"(?s).{99}\0.{157}ustar": "a tar archive; unpack it, and name the folder",
 }
 _COMMENTS = re.compile(r'(?:\s*+"?#(?![^\s#=,;-]).*\n)++')
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
@@ -31,20 +32,11 @@ def name_of(path: str) -> str:
     return "standard input" if path == "-" else path
 
 
-class _Replay(io.RawIOBase):
-    """Gives back bytes that were read to tell the format, since a pipe cannot seek."""
-
-    def __init__(self, start: bytes, rest: IO[bytes]) -> None:
-        self._start, self._rest = io.BytesIO(start), rest
-
-    def read(self, size: int = -1) -> bytes:
-        return self._start.read(size) or self._rest.read(size)
-
-
-def _standard_input() -> IO[bytes]:
+def _standard_input() -> Any:
     if sys.stdin is None:
         raise InputError("standard input is closed")
-    return sys.stdin.buffer if hasattr(sys.stdin, "buffer") else io.BytesIO(sys.stdin.read().encode())
+    stream = sys.stdin.buffer if hasattr(sys.stdin, "buffer") else io.BytesIO(sys.stdin.read().encode())
+    return stream if hasattr(stream, "peek") else io.BufferedReader(io.BytesIO(stream.read()))
 
 
 def read_bytes(path: str) -> Iterator[bytes]:
@@ -52,15 +44,11 @@ def read_bytes(path: str) -> Iterator[bytes]:
     try:
         with contextlib.ExitStack() as stack:
             stream: Any = _standard_input() if path == "-" else stack.enter_context(open(path, "rb"))
-            data = stream.read(BATCH_CHARACTERS)
-            for magic, module in _COMPRESSED.items():
-                if re.match(magic, data):
-                    stream = stack.enter_context(importlib.import_module(module).open(_Replay(data, stream)))
-                    data = stream.read(BATCH_CHARACTERS)
-                    break
-            while data:
+            start = stream.peek()
+            for module in (module for magic, module in _COMPRESSED.items() if re.match(magic, start)):
+                stream = stack.enter_context(importlib.import_module(module).open(stream))
+            while data := stream.read(BATCH_CHARACTERS):
                 yield data
-                data = stream.read(BATCH_CHARACTERS)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "errno", None)
         reason = os.strerror(cause).lower() if cause else f"the compressed data is damaged or cut short ({error})"
@@ -83,18 +71,15 @@ def seekable(path: str, magic: bytes, pieces: Iterator[bytes]) -> Iterator[IO[by
 class Text:
     """Text whose lines all end in a line feed. It can be read once; `head` keeps its start, to tell the format."""
 
-    def __init__(self, name: str, start: bytes, rest: Iterator[bytes], encoding: str | None) -> None:
-        self.name = name
+    def __init__(self, name: str, pieces: Iterator[bytes], encoding: str | None) -> None:
+        self.name, start = name, next(pieces, b"")
         for magic, kind in _UNREADABLE.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 raise InputError(f"{name} is {kind}")
-        if start[257:262] == b"ustar" and start[99] == 0:
-            raise InputError(f"{name} is a tar archive; unpack it, and name the folder")
         if not wide_encoding(start) and len(_CONTROL.findall(start[:4096])) > 3 + len(start[:4096]) / 25:
             raise InputError(f"{name} is a binary file, not text or Parquet")
-        self._rest = self._decode(chain([start], rest), Decoder(name, start, encoding))
-        self.head = next(self._rest, "")
-        self.head += next(self._rest, "")
+        self._rest = self._decode(chain([start], pieces), Decoder(name, start, encoding))
+        self.head = "".join(islice(self._rest, 2))
 
     def _decode(self, pieces: Iterator[bytes], decoder: Decoder) -> Iterator[str]:
         held = ""
@@ -118,8 +103,7 @@ class Text:
 
     def comment_lines(self) -> int:
         """The number of lines that the comments at the top take up. `#hashtag` is no comment."""
-        comments = _COMMENTS.match(self.head)
-        return comments[0].count("\n") if comments else 0
+        return comments[0].count("\n") if (comments := _COMMENTS.match(self.head)) else 0
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
         """Runs of whole lines, each with the number of its first."""

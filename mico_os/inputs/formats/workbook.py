@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 from mico_os.errors import InputError
+from mico_os.inputs.field_names import fold
 from mico_os.inputs.formats.text_stream import name_of, seekable
 from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_WORKBOOK_BYTES
 from mico_os.inputs.messages import listed, shown
@@ -20,6 +21,7 @@ MAGIC = b"PK\x03\x04"
 # XML cannot hold these characters, so no cell needs quotes, and a line of the text is a row of the sheet.
 DELIMITER, LINE_BREAK = "\x1f", "\x1e"
 _SHEET_ROWS = 1 << 20  # Excel has no more
+_HEADER_ROWS = 20  # a sheet of notes is told from the table by this many rows
 
 
 def _as_text(cell: Any) -> str:
@@ -32,13 +34,14 @@ def _as_text(cell: Any) -> str:
     return "" if value is None else re.sub("\r\n?|\n", LINE_BREAK, str(value))
 
 
-def _lines(name: str, book: Any) -> Iterator[str]:
-    sheet, *others = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+def _lines(name: str, book: Any, wanted: frozenset[str]) -> Iterator[str]:
+    def lacks_header(sheet: Any) -> bool:
+        sheet.reset_dimensions()  # some writers state a size that is too small
+        return wanted.isdisjoint(fold(str(value)) for row in islice(sheet.values, _HEADER_ROWS) for value in row)
+
+    sheet, *others = sorted((sheet for sheet in book.worksheets if sheet.sheet_state == "visible"), key=lacks_header)
     if others:
-        logger.warning(
-            "%s: read the sheet %s, and left out %s", name, shown(sheet.title), listed(s.title for s in others)
-        )
-    sheet.reset_dimensions()  # some writers state a size that is too small
+        logger.warning(f"{name}: read the sheet {shown(sheet.title)}, and left out {listed(s.title for s in others)}")
     width = 0
     for row in islice(sheet.iter_rows(), _SHEET_ROWS):
         line = DELIMITER.join(map(_as_text, row)).rstrip(DELIMITER)
@@ -46,7 +49,7 @@ def _lines(name: str, book: Any) -> Iterator[str]:
         yield line and line + DELIMITER * (width - line.count(DELIMITER))
 
 
-def sheet_text(path: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
+def sheet_text(path: str, pieces: Iterator[bytes], wanted: frozenset[str]) -> Iterator[bytes]:
     """openpyxl streams the rows. calamine is far quicker, but holds the whole sheet, and hides number formats."""
     name = name_of(path)
     with seekable(path, MAGIC, pieces) as file:
@@ -55,14 +58,12 @@ def sheet_text(path: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
             if not any(entry.filename.startswith("xl/workbook.xml") for entry in entries):
                 raise InputError(f"{name} is a zip archive, but no .xlsx workbook; unpack it, or save it as CSV")
             if sum(entry.file_size for entry in entries) > MAX_WORKBOOK_BYTES:
-                raise InputError(
-                    f"{name} unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes; save it as CSV"
-                )
+                raise InputError(f"{name} unpacks to over the limit of {MAX_WORKBOOK_BYTES:,} bytes; save it as CSV")
             import openpyxl
 
             warnings.filterwarnings("ignore", module="openpyxl")  # they are about styles and other parts that we skip
-            text = bytearray()
-            for line in _lines(name, openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)):
+            book, text = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False), bytearray()
+            for line in _lines(name, book, wanted):
                 text += line.encode() + b"\n"
                 if len(text) > BATCH_CHARACTERS:
                     yield bytes(text)

@@ -65,10 +65,8 @@ def fields_of(body: Json) -> set[str]:
 def _rows(inputs: Inputs, options: ReadOptions, bad: BadRows) -> Iterator[tuple[Origin, int, Any]]:
     yield from ((Origin("the bodies", "item"), *each) for each in enumerate(inputs.objects, 1))
     for path in inputs.paths:
-        pieces = read_bytes(path)
-        text = Text(name_of(path), next(pieces, b""), pieces, options.encoding)
-        for batch in read_json(text, bad):
-            yield from ((batch.origin, *each) for each in zip(batch.numbers, batch.rows, strict=True))
+        for batch in read_json(Text(name_of(path), read_bytes(path), options.encoding), bad):
+            yield from ((batch.origin, number, row) for number, _, row in batch)
 
 
 def _fault_of(row: Any) -> str | None:

@@ -6,9 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mico_os.inputs import field_names as usual
-from mico_os.inputs.cells import kind_of
+from mico_os.inputs.batches import Records
 from mico_os.inputs.field_names import find, fold, missing, words
-from mico_os.inputs.logs import ubi
 from mico_os.inputs.logs.weights import GRADES
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import ReadOptions
@@ -22,14 +21,16 @@ Samples = Mapping[str, Sequence[Any]]  # each column, in the file's order, with 
 # These patterns are matched against a name's `words`.
 _DOCUMENT = "(product|item|doc|document|article|object|result|listing|hit|target)"
 _LIKELY_ID = re.compile(rf"(^| )({_DOCUMENT} ids?|sku|asin)$|^(clicked )?{_DOCUMENT}$")
-_FILLER = re.compile(r"\b(is|was|has|num|nb|n|number|of|total|count|items)\b")
-# Where and when a search took place. Such a column holds neither documents nor weights.
-_CONTEXT = re.compile(r"\b(time|timestamp|ts|date|datetime|session|user|client|metadata|ctr|position|rank)\b|^column")
-_NO_WEIGHT = re.compile(r"\b(id|index|unnamed|row|pos|page|iteration|day|month|year|price|rate|users|sessions)\b|^$")
-# What an analytics tool counts for each query.
-_METRIC = re.compile(
-    r"\b(count|rate|volume|unnamed|(click|impression|purchase|event|user|session|visit|view|hit|result|exit)s|searches)\b"
+_FILLER = re.compile(r"\b(is|was|has|user|num|nb|n|number|of|total|count|items)\b")
+# When and by whom a search was made, and the row's number. Such a column holds neither documents nor weights.
+_CONTEXT = re.compile(
+    r"(.* )?(time|timestamp|ts|date|datetime|ctr|position|rank|metadata)|(session|user|client)( ?id)?"
+    r"|(column|unnamed) \d+|index|row|"
 )
+_ABOUT_QUERIES = usual.folded(usual.QUERY, usual.QUERY_ID)
+_NO_WEIGHT = re.compile(r"\b(id|pos|page|iteration|day|month|year|price|rate|users|sessions)\b")
+# What an analytics tool counts for each query.
+_METRIC = re.compile(r"(count|freq|weight|rate|searches|(click|event|user|session|visit|view|hit|result|exit)s)\b")
 _ACTION = re.compile("click(ed)?|view(ed)?|impression|purchased?|(add.?to.?)?cart")
 
 
@@ -40,15 +41,15 @@ class Roles(NamedTuple):
     times: str | None = None
     grade: str | None = None
     relation: str | None = None
-    counted: tuple[tuple[str, str], ...] = ()  # relations, each with the column that counts it
-    unused: tuple[str, ...] = ()
+    counted: Sequence[tuple[str, str]] = ()  # relations, each with the column that counts it
+    unused: Sequence[str] = ()
     is_mico: bool = False  # the MICO authors' layout: each row is also an impression, and all relations weigh alike
 
-    def used(self) -> dict[str, str]:
+    def reading(self) -> str:
         used = {"queries": self.query or self.query_id, "documents": self.doc_id, "counts": self.times}
         used |= {"grades": self.grade, "relations": self.relation}
         used |= {f"{relation} counts": name for relation, name in self.counted}
-        return {role: name for role, name in used.items() if name}
+        return ", ".join(f"{role} from {name}" for role, name in used.items() if name)
 
 
 def asked_names(options: ReadOptions) -> list[str | None]:
@@ -58,11 +59,12 @@ def asked_names(options: ReadOptions) -> list[str | None]:
 def wanted_names(options: ReadOptions) -> frozenset[str]:
     weights = (usual.COUNT, usual.GRADE, usual.RELATION, *usual.COUNTED.values())
     given = (asked_names(options), options.columns)
-    return usual.folded(usual.QUERY, usual.QUERY_ID, usual.DOC_ID, ubi.NAMES, ["text"], *weights, *given)
+    return usual.folded(usual.QUERY, usual.QUERY_ID, usual.DOC_ID, usual.UBI, ["text"], *weights, *given)
 
 
 def names_documents(found: Collection[str], options: ReadOptions) -> bool:
-    return find([options.doc_id_field or "", *usual.SURE_DOC_ID], found) is not None
+    likely = not options.doc_id_field and any(_LIKELY_ID.search(words(name)) for name in found if "." not in name)
+    return likely or find([options.doc_id_field or "", *usual.SURE_DOC_ID], found) is not None
 
 
 def _counts_up(values: Sequence[Any]) -> bool:
@@ -72,13 +74,13 @@ def _counts_up(values: Sequence[Any]) -> bool:
 
 
 def _are_amounts(values: Sequence[Any]) -> bool:
-    return all(text.lower() in GRADES or kind_of(text) != "text" for text in map(str, values))
+    return all(text.lower() in GRADES or re.fullmatch(r"-?[\d.,]+ ?%?", text) for text in map(str, values))
 
 
 def _guess_documents(samples: Samples, free: list[str], query: str) -> str | None:
     """The column of document ids, where no name is sure. A bare `id` may be the row's own."""
     likely = [name for name in free if _LIKELY_ID.search(words(name))]
-    likely = [name for name in likely if not any(isinstance(each, str) and " " in each for each in samples[name])]
+    likely = [name for name in likely if not any(" " in str(each) for each in samples[name] if type(each) is not list)]
     if bare := find(["id", "_id"], free):
         leads, counts_up = list(samples).index(bare) < list(samples).index(query), _counts_up(samples[bare])
         if not ((leads or counts_up) if likely else (leads and counts_up and not find(usual.TEXT, free))):
@@ -86,8 +88,8 @@ def _guess_documents(samples: Samples, free: list[str], query: str) -> str | Non
     return likely[0] if len(likely) == 1 else find(["doc", "document", "product", "item"], free)
 
 
-def settle_roles(where: str, samples: Samples, options: ReadOptions, *, topics: bool, table: bool) -> Roles:
-    spoken_for = usual.folded([] if topics else asked_names(options))
+def settle_roles(batch: Records, samples: Samples, options: ReadOptions, *, topics: bool) -> Roles:
+    where, spoken_for = batch.origin.name, usual.folded([] if topics else asked_names(options))
     free = [name for name in samples if fold(name) not in spoken_for]
 
     def take(names: Sequence[str], asked: str | None = None) -> str | None:
@@ -113,65 +115,52 @@ def settle_roles(where: str, samples: Samples, options: ReadOptions, *, topics: 
         doc_id = take([_guess_documents(samples, free, key) or ""])
     if not query and (options.query_field or not (query_id and doc_id)):
         what = f"column {shown(options.query_field)}" if options.query_field else "query column"
-        advice = "; if there is no header row, use --columns query,doc_id or --log-format queries" if table else ""
-        raise missing(where, what, samples, "Name it with --query-field" + advice)
+        advice = "; if there is no header row, use --columns query,doc_id or --log-format queries"
+        raise missing(where, what, samples, "Name it with --query-field" + advice * bool(batch.delimiter))
     # Quepid puts a document's title beside the judge's rating, and names the case.
     described = find(usual.TEXT, free) is not None and not find(["case_name", "case_id", "judge"], free)
     times = take([name for name in usual.COUNT if not (described and name == "weight")], options.count_field)
     relation = take(usual.RELATION, options.relation_field)
-    counted = {}
+    counted = []
     if not (options.count_field or options.grade_field or options.relation_field):
-        plain = {_FILLER.sub("", words(name)): name for name in reversed(free)}  # `is_clicked` is `clicked`
-        counted = {action: take([plain[key]]) for action, names in usual.COUNTED.items() if (key := find(names, plain))}
+        plain = {fold(_FILLER.sub("", words(name))): name for name in reversed(free)}  # `is_clicked` is `clicked`
+        spelled = {action: [plain.get(fold(name), "") for name in names] for action, names in usual.COUNTED.items()}
+        counted = [(action, name) for action in spelled if (name := take(spelled[action]))]
     grade = take(usual.SURE_GRADE if times or counted or relation or described else usual.GRADE, options.grade_field)
-    columns = tuple((action, name) for action, name in counted.items() if name)
-    return Roles(
-        query, query_id, doc_id, times, grade, relation, columns, tuple(free), usual.is_mico_header([*samples])
-    )
+    return Roles(query, query_id, doc_id, times, grade, relation, counted, free, usual.is_mico_header(list(samples)))
 
 
 def check_roles(roles: Roles, where: str, samples: Samples, options: ReadOptions) -> None:
     """Once a whole file has been seen: stops if a needed column never turned up, and warns of what is in doubt."""
     if not roles.doc_id and roles.query_id and not find(usual.QUERY_ID, [roles.query_id]):
         return  # numbered queries, for judgments in another file
-    for flag, asked, name in (
-        ("--doc-id-field", None if options.doc_id_field == NO_DOCUMENTS else options.doc_id_field, roles.doc_id),
-        ("--count-field", options.count_field, roles.times),
-        ("--grade-field", options.grade_field, roles.grade),
-        ("--relation-field", options.relation_field, roles.relation),
-    ):
-        if asked and not name:
+    flags = ("--query-field", "--doc-id-field", "--count-field", "--grade-field", "--relation-field")
+    for flag, asked in zip(flags, asked_names(options), strict=True):
+        if asked and asked != NO_DOCUMENTS and not find([asked], samples):
             raise missing(where, f"column {shown(asked)}", samples, f"Check {flag}")
-    unused = [name for name in roles.unused if not _CONTEXT.search(words(name))]
+    heads = {name: words(name.partition(".")[0]) for name in roles.unused}
+    unused = [name for name, head in heads.items() if not (_CONTEXT.fullmatch(head) or fold(head) in _ABOUT_QUERIES)]
     if roles.doc_id:
         _warn_of_doubts(roles, where, samples, options, unused)
     elif not options.doc_id_field:
         # Any column that is not explained may hold the documents under a name that we do not know.
         unknown = [name for name in unused if not (_METRIC.search(words(name)) and _are_amounts(samples[name]))]
-        unknown += [name for _, name in roles.counted if fold(name) == "clicked" and not _are_flags(samples[name])]
-        if roles.grade or roles.relation or any(not find(usual.QUERY + usual.QUERY_ID, [name]) for name in unknown):
+        if clicked := find(["clicked"], samples):
+            unknown += [clicked for each in map(str, samples[clicked]) if each.lower() not in ("0", "1", *GRADES)]
+        if roles.grade or roles.relation or unknown:
             advice = f"Name it with --doc-id-field, or use --doc-id-field {NO_DOCUMENTS} for queries alone"
             numbering = " ('id' seems to number the rows)" if find(["id", "_id"], unknown) else ""
             raise missing(where, "column of document ids" + numbering, samples, advice)
 
 
-def _are_flags(values: Sequence[Any]) -> bool:
-    return all(text in ("0", "1") or text.lower() in GRADES for text in map(str, values))
-
-
 def _warn_of_doubts(roles: Roles, where: str, samples: Samples, options: ReadOptions, unused: list[str]) -> None:
-    is_guess = roles.doc_id in ("id", "_id", "ID", "Id") and not (options.doc_id_field or roles.is_mico)
-    if is_guess and (_counts_up(samples[str(roles.doc_id)]) or any(_LIKELY_ID.search(words(each)) for each in unused)):
-        logger.warning(
-            "%s: documents are read from 'id'; if it numbers the rows, name theirs with --doc-id-field", where
-        )
+    bare = None if options.doc_id_field or roles.is_mico else find(["id", "_id"], [roles.doc_id or ""])
+    if bare and (_counts_up(samples[bare]) or any(_LIKELY_ID.search(words(name)) for name in unused)):
+        logger.warning(f"{where}: documents are read from {bare!r}; if it numbers the rows, use --doc-id-field")
     unused = [name for name in unused if samples[name] and not _NO_WEIGHT.search(words(name))]
     amounts = [name for name in unused if _are_amounts(samples[name])]
     if amounts and not (options.count_field or options.grade_field):
-        logger.warning(
-            "%s: left out %s; if that says how good or how frequent a pair is, use --grade-field or --count-field",
-            *(where, listed(amounts, 5)),
-        )
+        logger.warning(f"{where}: left out {listed(amounts, 5)}; if it is a weight, use --grade-field or --count-field")
     actions = [name for name in unused if any(_ACTION.fullmatch(str(each).lower()) for each in samples[name])]
     if actions and not roles.relation:
-        logger.warning("%s: left out %s; if that names the action, use --relation-field", where, listed(actions, 5))
+        logger.warning(f"{where}: left out {listed(actions, 5)}; if it names the action, use --relation-field")

@@ -48,16 +48,10 @@ def _respelling(strays: list[str], corpus: Corpus) -> str | None:
 
 def _other_field(strays: list[str], corpus: Corpus) -> str | None:
     wanted = set(strays)
-    fields = Counter(
-        name
-        for document in islice(corpus, _DOCUMENTS_TRIED)
-        for name, value in document.source.items()
-        if isinstance(value, str | int) and str(value) in wanted
-    )
-    if not fields:
-        return None
-    name = fields.most_common(1)[0][0]
-    return f"the log holds the documents' {shown(name)}, so use --id-field {name}"
+    pairs = (pair for document in islice(corpus, _DOCUMENTS_TRIED) for pair in document.source.items())
+    fields = Counter(name for name, value in pairs if isinstance(value, str | int) and str(value) in wanted)
+    name = max(fields, key=fields.__getitem__, default=None)
+    return name and f"the log holds the documents' {shown(name)}, so use --id-field {name}"
 
 
 def _diagnosis(strays: list[str], corpus: Corpus, is_ubi: bool) -> str:
@@ -75,12 +69,10 @@ def join(log: QueryLog, corpus: Corpus, *, quiet: bool, is_ubi: bool = False) ->
     rows = log._rows_by_document or Counter(link.doc_id for link in log.links)
     if not rows:
         return log
-    for column in () if quiet else {roles.doc_id for roles in log.readings if roles.doc_id}:
-        # Row numbers in the corpus's `id` would join the log's numeric ids, all to the wrong documents.
-        if (field := find([column], corpus.field_types)) and corpus.id_field not in (None, field):
-            logger.warning(
-                "the log's %r is matched to the documents' %r; --id-field changes that", column, corpus.id_field
-            )
+    # Row numbers in the corpus's `id` would join the log's numeric ids, all to the wrong documents.
+    namesake = find([roles.doc_id for roles in log.readings if roles.doc_id], corpus.field_types)
+    if namesake and corpus.id_field not in (None, namesake) and not quiet:
+        logger.warning(f"the log's {namesake!r} is matched to the documents' {corpus.id_field!r}; see --id-field")
     known = Counter({key: rows[key] for key in corpus.ids() if key in rows})
     links = [link for link in log.links if link.doc_id in known]
     joined = known.total()

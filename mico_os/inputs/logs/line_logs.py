@@ -14,6 +14,8 @@ from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import MAX_RECORD_CHARACTERS, too_long
 from mico_os.inputs.logs.query_log import Tally, as_query
 
+FORMS = ("queries", "cells", "qrels", "numbered", "tagged")  # "cells" are queries in the one column of a CSV file
+
 _QREL = re.compile(r"\s*(\S+)\s+(\S+)\s+(\S+)\s+(-?\d{1,9}(?:\.\d+)?)\s*", re.ASCII)
 # After the number, the Million Query track puts a priority between colons.
 _NUMBERED = re.compile(r"\s*([^\s:,;|]+?)(?::[1-4]:|[\t:,;|]|[.)]? +)(.*)")
@@ -63,41 +65,22 @@ def looks_like_columns(text: Text) -> bool:
     return all(re.match(r" +\d+ |\d+ qid:", line) for line in lines)
 
 
-def _add_query(line: str, tally: Tally) -> None:
-    tally.add_query(as_query(line))
-
-
-def _add_cell(line: str, tally: Tally) -> None:
-    _add_query(line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line, tally)
-
-
-def _add_qrel(line: str, tally: Tally) -> None:
-    if not (row := _QREL.fullmatch(line)):
-        raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
-    tally.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
-
-
-def _add_numbered(line: str, tally: Tally) -> None:
-    if not (row := _NUMBERED.fullmatch(line)):
-        raise InputError("a line of topics must hold a number and a query")
-    tally.add_topic(row[1], as_query(row[2]))
-
-
-def _add_tagged(topic: str, tally: Tally) -> None:
-    number, title = _NUMBER.search(topic), _TITLE.search(topic)
-    if number and title:
+def _add(form: str, line: str, tally: Tally) -> None:
+    if form == "qrels":
+        if not (row := _QREL.fullmatch(line)):
+            raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
+        tally.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
+    elif form == "numbered":
+        if not (row := _NUMBERED.fullmatch(line)):
+            raise InputError("a line of topics must hold a number and a query")
+        tally.add_topic(row[1], as_query(row[2]))
+    elif form != "tagged":
+        is_quoted = form == "cells" and len(line) > 1 and line[0] == line[-1] == '"'
+        tally.add_query(as_query(line[1:-1].replace('""', '"') if is_quoted else line))
+    elif (number := _NUMBER.search(line)) and (title := _TITLE.search(line)):
         tally.add_topic(number[1] or number[2], as_query(html.unescape(title[1])))
-    elif _TOPIC_START.match(topic):
+    elif _TOPIC_START.match(line):
         raise InputError("the topic needs a number, and a <title> or a <query>")
-
-
-FORMS = {
-    "queries": _add_query,
-    "cells": _add_cell,
-    "qrels": _add_qrel,
-    "numbered": _add_numbered,
-    "tagged": _add_tagged,
-}
 
 
 def _topics(name: str, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -121,6 +104,6 @@ def read_lines(text: Text, form: str, tally: Tally, bad: BadRows) -> None:
     for number, line in _topics(text.name, lines) if form == "tagged" else lines:
         try:
             if line.strip():
-                FORMS[form](line, tally)
+                _add(form, line, tally)
         except InputError as error:
             bad.add(Origin(text.name), number, str(error), line)

@@ -1,42 +1,41 @@
 """Logs that list all documents of a query inside its row, as the exports of judgement tools do."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from mico_os.inputs.batches import Records
 from mico_os.inputs.field_names import DOC_ID, find
+from mico_os.inputs.logs.column_roles import NO_DOCUMENTS, asked_names
+from mico_os.inputs.options import ReadOptions
 from mico_os.records import Json
 
 _MAPS = ("ratings", "judgments", "judgements", "relevant_documents")  # objects from id to grade, or from grade to ids
+_LISTS = re.compile("rating|judg|result|hit|doc|product|item|click|impression", re.IGNORECASE)
 
 
 def _pairs(key: str, value: Any, asked: list[str]) -> Iterator[Json]:
     """The fields of each document, if the value lists documents. `asked` has the paths that flags name."""
-    if isinstance(value, dict) and key in _MAPS:
-        for name, inner in value.items():
-            if isinstance(inner, list):
-                yield {"doc_id": inner, "grade": name}
-            else:
-                yield {"doc_id": name} | (inner if isinstance(inner, dict) else {"grade": inner})
-    elif isinstance(value, list):
-        for item in (item for item in value if isinstance(item, dict)):
-            # A field keeps its whole path if a flag names it so, and goes by its own name otherwise.
-            names = {name: f"{key}.{name}" for name in item if find([f"{key}.{name}"], asked)}
-            if column := find([*asked, *DOC_ID], item) or next(iter(names), None):
-                if column in ("id", "_id") and column not in asked:
-                    names.setdefault(column, "doc_id")
-                yield {names.get(name, name): inner for name, inner in item.items()}
+    for name, inner in value.items() if isinstance(value, dict) and key in _MAPS else ():
+        fields = inner if isinstance(inner, dict) else {"grade": inner}
+        yield {"doc_id": inner, "grade": name} if isinstance(inner, list) else {"doc_id": name} | fields
+    for item in (item for item in value if isinstance(item, dict)) if isinstance(value, list) else ():
+        # A field keeps its whole path if a flag names it so, and goes by its own name otherwise.
+        pair = {find([f"{key}.{name}"], asked) or name: inner for name, inner in item.items()}
+        column = find([*asked, *(DOC_ID if _LISTS.search(key) else ())], pair)
+        if column in ("id", "_id") and column not in asked:
+            pair["doc_id"] = pair.pop(column)  # or it would pass for the row's own id
+        if column:
+            yield pair
 
 
-def _flattened(row: Any, asked: list[str]) -> list[Any]:
-    for key, value in row.items() if isinstance(row, dict) else ():
-        if pairs := list(_pairs(key, value, asked)):
-            rest = {name: inner for name, inner in row.items() if name != key}
-            return [rest | pair for pair in pairs]
-    return [row]
+def one_pair_a_row(batch: Records, options: ReadOptions) -> Records:
+    asked = list(filter(None, asked_names(options)))
 
+    def flattened(row: Any) -> list[Any]:
+        for key, value in row.items() if isinstance(row, dict) and options.doc_id_field != NO_DOCUMENTS else ():
+            if pairs := list(_pairs(key, value, asked)):
+                return [{name: row[name] for name in row if name != key} | pair for pair in pairs]
+        return [row]
 
-def one_pair_a_row(batch: Records, asked: list[str]) -> Records:
-    return Records.of(
-        batch.origin, ((number, None, pair) for number, _, row in batch for pair in _flattened(row, asked))
-    )
+    return batch.holding((number, None, pair) for number, _, row in batch for pair in flattened(row))

@@ -1,24 +1,18 @@
 """Logs made of rows: a query, a document, and perhaps a count, a grade or a relation."""
 
-import functools
 from collections.abc import Iterable
-from itertools import chain, islice
+from functools import partial
+from itertools import chain, filterfalse, islice
 from typing import Any
 
 from mico_os.errors import InputError
 from mico_os.inputs.bad_rows import BadRows
-from mico_os.inputs.batches import Batch, Records, Table
+from mico_os.inputs.batches import Records
+from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import whole_documents
 from mico_os.inputs.limits import MAX_FIELDS
 from mico_os.inputs.logs import ubi
-from mico_os.inputs.logs.column_roles import (
-    NO_DOCUMENTS,
-    Roles,
-    asked_names,
-    check_roles,
-    names_documents,
-    settle_roles,
-)
+from mico_os.inputs.logs.column_roles import Roles, check_roles, names_documents, settle_roles
 from mico_os.inputs.logs.nested_lists import one_pair_a_row
 from mico_os.inputs.logs.query_log import Tally, Weights, as_query
 from mico_os.inputs.logs.weights import amount, default_weight
@@ -30,7 +24,7 @@ from mico_os.records import Json
 _SAMPLES = 200  # values kept of each column, to judge what it holds
 
 
-def _paths(rows: Iterable[Any], prefix: str = "") -> dict[str, None]:
+def _paths(rows: Iterable[Any], prefix: str = "") -> Json:
     records = [row for row in rows if isinstance(row, dict)]
     paths = dict.fromkeys(prefix + key for key in dict.fromkeys(chain.from_iterable(records)))
     if prefix.count(".") < 4:
@@ -50,13 +44,14 @@ class RowReader:
         self._roles: Roles | None = None
         self._is_ubi = False
 
-    def read(self, batches: Iterable[Batch]) -> None:
+    def read(self, batches: Iterable[Records]) -> None:
         for batch in batches:
-            delimiter = batch.delimiter if isinstance(batch, Table) else None
-            self._amount = functools.partial(amount, mark=self._options.decimal_mark, semicolons=delimiter == ";")
-            batch = batch.records() if isinstance(batch, Table) else self._unnested(whole_documents(batch, self._bad))
+            batch = whole_documents(batch, self._bad)
             if not self._is_ubi:
-                self._look_at(batch, table=delimiter is not None)
+                batch = self._look_at(batch)
+            has_fractions = self._options.count_field or find(["weight", "freq", "frequency"], self._samples)
+            grouped = batch.delimiter == ";" or bool(batch.delimiter and not has_fractions)
+            self._amount = partial(amount, mark=self._options.decimal_mark, grouped=grouped)
             for number, _, row in batch:
                 try:
                     self._add(row)
@@ -66,44 +61,35 @@ class RowReader:
             check_roles(self._roles, batch.origin.name, self._samples, self._options)
             self._tally.readings.append(self._roles)
 
-    def _unnested(self, batch: Records) -> Records:
-        if self._is_ubi or not self._needs_documents or self._options.doc_id_field == NO_DOCUMENTS:
-            return batch
-        found = _paths(batch.rows)
-        if names_documents(found, self._options) or ubi.is_ubi(found, names_documents=True):
-            return batch
-        return one_pair_a_row(batch, list(filter(None, asked_names(self._options))))
-
-    def _look_at(self, batch: Records, *, table: bool) -> None:
+    def _look_at(self, batch: Records) -> Records:
         """JSON rows may leave out a field, so the roles are settled again whenever a new one turns up."""
-        new = [path for path in _paths(batch.rows[:1] if table else batch.rows) if path not in self._samples]
-        if not new or len(self._samples) > MAX_FIELDS:
-            return
-        for path in new:
-            values = (lookup(row, path) for row in batch.rows if isinstance(row, dict))
-            self._samples[path] = list(islice((value for value in values if value not in (None, "")), _SAMPLES))
-        if not self._topics and ubi.is_ubi(
-            self._samples, names_documents=names_documents(self._samples, self._options)
-        ):
+        paths = _paths(batch.rows[:1] if batch.delimiter else batch.rows)
+        found = self._samples | paths
+        if not self._topics and ubi.is_ubi(found, names_documents=names_documents(found, self._options)):
             self._is_ubi = self._tally.is_ubi = True
-        else:
-            self._roles = settle_roles(
-                batch.origin.name, self._samples, self._options, topics=self._topics, table=table
-            )
+            return batch
+        if self._needs_documents and not (batch.delimiter or names_documents(paths, self._options)):
+            batch = one_pair_a_row(batch, self._options)
+            found = self._samples | _paths(batch.rows)
+        if len(self._samples) < min(len(found), MAX_FIELDS):
+            for path in filterfalse(self._samples.__contains__, found):
+                values = (lookup(row, path) for row in batch.rows if isinstance(row, dict))
+                self._samples[path] = list(islice((value for value in values if value not in (None, "")), _SAMPLES))
+            self._roles = settle_roles(batch, self._samples, self._options, topics=self._topics)
+        return batch
 
     def _add(self, row: Any) -> None:
-        if isinstance(row, dict):
-            if self._is_ubi:
-                ubi.add_record(row, self._options, self._tally)
-            elif self._roles:
-                self._add_record(row, self._roles)
+        if isinstance(row, dict) and self._is_ubi:
+            ubi.add_record(row, self._options, self._tally)
+        elif isinstance(row, dict) and self._roles:
+            self._add_record(row, self._roles)
         elif isinstance(row, list) and 2 <= len(row) <= 4:
             # Such a row states its own weight, so its action has no default one.
             relation = str(row[3]) if len(row) > 3 else "link"
             weight = self._amount(row[2], "count", 1.0) if len(row) > 2 else 1.0
             weight *= self._options.action_weights.get(relation.lower(), 1.0)
             self._add_links(as_query(row[0]), row[1], [(relation, weight)])
-        else:
+        elif row != {}:
             self._tally.add_query(as_query(row))
 
     def _add_record(self, row: Json, roles: Roles) -> None:
@@ -140,7 +126,5 @@ class RowReader:
         weights = [(action, self._amount(lookup(row, name), "count", 0.0)) for action, name in roles.counted]
         if not weights or roles.is_mico or roles.times or roles.grade or roles.relation:
             weights.insert(0, (relation, weight))
-        given = self._options.action_weights
-        return [
-            (name, size * given.get(name, 1.0 if roles.is_mico else default_weight(name))) for name, size in weights
-        ]
+        given, alike = self._options.action_weights, roles.is_mico
+        return [(name, size * given.get(name, 1.0 if alike else default_weight(name))) for name, size in weights]

@@ -4,15 +4,12 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from mico_os.errors import InputError
+from mico_os.inputs.logs.column_roles import Roles
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.values import composed
 from mico_os.records import MAX_QUERY_CHARACTERS, Link
-
-if TYPE_CHECKING:
-    from mico_os.inputs.logs.column_roles import Roles
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +31,7 @@ class QueryLog:
     _rows_by_document: Counter[str] = field(default_factory=Counter, repr=False, compare=False)
     hits: Mapping[str, Hits] = field(default_factory=dict)  # what an index really answers to some of the queries
     held_out: frozenset[str] = frozenset()  # queries that must not be fitted
-    readings: Sequence["Roles"] = field(default=(), compare=False)  # which column of each file served as what
+    readings: Sequence[Roles] = field(default=(), compare=False)  # which column of each file served as what
 
 
 def as_query(value: object) -> str:
@@ -90,13 +87,10 @@ class Tally:
     def add_numbered_link(self, number: str, doc_id: str, weights: Weights) -> None:
         self._numbered[number, doc_id, tuple(weights)] += 1
 
-    def name_query(self, number: str, query: str) -> None:
-        self._texts[_topic_key(number)] = query
-
-    def add_topic(self, number: str, query: str) -> None:
+    def add_topic(self, number: str, query: str, *, stands_alone: bool = True) -> None:
         """Where there are judgments, only judged topics count: one file of topics serves both training and test."""
-        self.name_query(number, query)
-        self._topics.append(query)
+        self._texts[_topic_key(number)] = query
+        self._topics += [query] if stands_alone else []
 
     def _resolve(self, where: str) -> None:
         unknown: Counter[str] = Counter()
@@ -105,17 +99,14 @@ class Tally:
                 unknown[number] += rows
             else:
                 self.add_link(query, doc_id, list(weights), rows)
-        if not self._numbered:
-            for query in self._topics:
-                self.add_query(query)
+        for query in () if self._numbered else self._topics:
+            self.add_query(query)
         if not unknown:
             return
         self.rows += unknown.total()
         problem = f"{where}: no text for the queries of {plural(unknown.total(), 'row')}, such as {listed(unknown, 3)}"
         if not self._rows_by_document:
-            advice = (
-                "add ubi_queries to the log" if self.is_ubi else "name their file with --topics, or set --log-format"
-            )
+            advice = "add ubi_queries to the log" if self.is_ubi else "give --topics FILE, or set --log-format"
             known = f"the queries that have a text are {listed(self._texts, 3)}"
             raise InputError(f"{problem}; {known if self._texts else advice}")
         logger.warning("%s; they were left out", problem)

@@ -10,12 +10,12 @@ from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.formats.file import File
 from mico_os.inputs.formats.python_objects import read_objects
 from mico_os.inputs.formats.text_stream import Text
-from mico_os.inputs.logs import line_logs, ubi
+from mico_os.inputs.logs import line_logs
 from mico_os.inputs.logs.column_roles import wanted_names
 from mico_os.inputs.logs.corpus_join import join
 from mico_os.inputs.logs.pair_rows import RowReader
 from mico_os.inputs.logs.query_log import QueryLog, Tally
-from mico_os.inputs.messages import plural, shown
+from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.sources import Source, beir_queries_beside, resolve
 
@@ -37,9 +37,8 @@ def _is_table(file: File, text: Text, options: ReadOptions) -> bool:
         return field_names.find([options.query_field or "", *field_names.SURE_QUERY], header.names) is not None
     if header.known > 1:
         return header.regular > 0.5
-    return header.regular > 0.95 and (
-        bool(header.known) or header.delimiter == "\t" or len(line_logs.first_lines(text)) > 3
-    )
+    is_long = len(line_logs.first_lines(text)) > 3
+    return header.regular > 0.95 and (bool(header.known) or header.delimiter == "\t" or is_long)
 
 
 def _text_form(file: File, text: Text, options: ReadOptions, topics: bool) -> str:
@@ -57,14 +56,12 @@ def _text_form(file: File, text: Text, options: ReadOptions, topics: bool) -> st
             return "numbered"
     if _is_table(file, text, options):
         return "rows"
-    if line_logs.looks_like_columns(text):
-        if options.topics is not None:
-            return "qrels"  # so that the error says what a line of qrels holds
-        raise InputError(
-            f"{text.name} seems to have columns, as in {shown(line_logs.first_lines(text)[-1])}, but no header names "
-            "a query. Name them with --columns and --delimiter, or use --log-format queries if each line is a query"
-        )
-    return "queries"
+    if not line_logs.looks_like_columns(text):
+        return "queries"
+    if options.topics is not None:
+        return "qrels"  # so that the error says what a line of qrels holds
+    advice = "Name them with --columns and --delimiter, or use --log-format queries if each line is a query"
+    raise InputError(f"{text.name} seems to have columns, but no header names a query. {advice}")
 
 
 def _read_file(path: str, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool) -> None:
@@ -75,7 +72,7 @@ def _read_file(path: str, options: ReadOptions, tally: Tally, bad: BadRows, *, t
     if file.text and form in line_logs.FORMS:
         line_logs.read_lines(file.text, "cells" if form == "queries" and file.format == "csv" else form, tally, bad)
         return
-    keys = field_names.folded(field_names.QUERY, field_names.QUERY_ID, ubi.NAMES, [options.query_field, "text"])
+    keys = field_names.folded(field_names.QUERY, field_names.QUERY_ID, field_names.UBI, [options.query_field, "text"])
     RowReader(options, tally, bad, topics=topics).read(file.batches(keys, bad, expect_many=False))
 
 
@@ -109,17 +106,12 @@ def read_log(
     log = _read(source, options or ReadOptions(), tally)
     if not log.queries:
         return log
-    readings = dict.fromkeys(
-        ", ".join(map(" from ".join, roles.used().items())) for roles in log.readings if roles.doc_id
-    )
+    readings = dict.fromkeys(f"; {roles.reading()}" for roles in log.readings if roles.doc_id)
     relations = Counter(link.relation for link in log.links)
-    kinds = " (" + ", ".join(f"{count:,} {name}" for name, count in relations.most_common(8)) + ")"
-    logger.info(
-        "read %s of the log: %s distinct %s, %s%s%s",
-        *(plural(log.rows, "row"), f"{len(log.queries):,}", "query" if len(log.queries) == 1 else "queries"),
-        *(plural(len(log.links), "link"), kinds if relations.keys() - {"link"} else ""),
-        "".join(f"; {reading}" for reading in readings),
-    )
+    kinds = ", ".join(f"{count:,} {name}" for name, count in relations.most_common(8))
+    queries = f"{len(log.queries):,} distinct {'query' if len(log.queries) == 1 else 'queries'}"
+    links = plural(len(log.links), "link") + (f" ({kinds})" if relations.keys() - {"link"} else "")
+    logger.info("read %s of the log: %s, %s%s", plural(log.rows, "row"), queries, links, "".join(readings))
     if not log.links and (log.joined or readings or tally.is_ubi):
         logger.warning("no row of the log names a document with a weight above 0, so only its queries are used")
     return log if corpus is None else join(log, corpus, quiet=False, is_ubi=tally.is_ubi)

@@ -5,21 +5,17 @@ from typing import Any
 
 import orjson
 
+from mico_os.inputs.field_names import UBI, UBI_HITS, UBI_OBJECT
 from mico_os.inputs.logs.query_log import Tally, as_query
 from mico_os.inputs.logs.weights import default_weight
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.values import as_id, lookup
 from mico_os.records import Json
 
-OBJECT_ID = "event_attributes.object.object_id"
-_HITS = ("query_response_hit_ids", "query_response_objects_ids", "query_response_object_ids")
-NAMES = (OBJECT_ID, "event_attributes", *_HITS)
-
 
 def is_ubi(keys: Collection[str], *, names_documents: bool) -> bool:
-    if any(name in keys for name in NAMES):
-        return True
-    return "query_id" in keys and ("user_query" in keys or "action_name" in keys) and not names_documents
+    is_likely = "query_id" in keys and ("user_query" in keys or "action_name" in keys) and not names_documents
+    return is_likely or any(name in keys for name in UBI)
 
 
 def _ids(value: Any) -> list[str]:
@@ -35,11 +31,11 @@ def add_record(record: Json, options: ReadOptions, tally: Tally) -> None:
     query = as_query(lookup(record, options.query_field or "user_query") or "")
     number = str(record.get("query_id") or "")
     if query and number:
-        tally.name_query(number, query)
+        tally.add_topic(number, query, stands_alone=False)
     if action := str(record.get("action_name") or "").strip().lower():
-        documents = lookup(record, options.doc_id_field or OBJECT_ID)
+        documents = lookup(record, options.doc_id_field or UBI_OBJECT)
     else:
-        documents = next((record[name] for name in _HITS if record.get(name)), None)
+        documents = next((record[name] for name in UBI_HITS if record.get(name)), None)
     relation = action or "impression"
     weight = options.action_weights.get(relation, default_weight(relation))
     doc_ids = _ids(documents) if weight else []

@@ -28,17 +28,16 @@ def default_weight(action: str) -> float:
     return next((weight for pattern, weight in _DEFAULT_WEIGHTS if re.search(pattern, action)), 1.0)
 
 
-def amount(value: Any, what: str, absent: float, mark: str | None, *, semicolons: bool) -> float:
+def amount(value: Any, what: str, absent: float, mark: str | None, *, grouped: bool) -> float:
     """`what` is "count" or "grade", and `mark` the decimal mark if the user gave one."""
     if value is None or value == "":
         return absent
-    number = value
-    if isinstance(value, str) and value.isdecimal() and len(value) < 16:
-        return float(value)
-    if isinstance(value, str):
+    if isinstance(number := value, str):
+        if value.isdecimal() and len(value) < 16:
+            return float(value)
         cell = value.strip() or "0"
-        # In 1,234 or in a semicolon file's 1.234, a count has thousands and a grade has decimals.
-        comma = kind_of(cell) in (",", ",?" if what == "grade" else ".?" if semicolons else ",")
+        # In 1,234 a count has thousands and a grade has decimals. With `grouped`, a count has thousands in 1.234 too.
+        comma = kind_of(cell) in (",", ",?" if what == "grade" else ".?" if grouped else ",")
         number = (GRADES if what == "grade" else _WORDS).get(cell.lower(), parse_number(cell, mark or ".,"[comma]))
     if not isinstance(number, int | float):
         raise InputError(f"the {what} {shown(value)} is not a number; check --{what}-field and --decimal-mark")

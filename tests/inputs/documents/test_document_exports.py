@@ -66,6 +66,8 @@ def test_html_stays_where_it_is_the_callers_business(write):
         {"id": "export-1", "title": "Spring", "products": ROWS},
         {"name": "Spring", "errors": [{"code": 1}], "tools": ROWS},
         {"responseHeader": {"params": {"q": "*"}}, "response": {"docs": ROWS}, "highlighting": {"7": {}, "8": {}}},
+        {"meta": {"paging": {"next": 2}}, "tools": ROWS},
+        {"saw": ROWS[0] | {"images": [{"id": 1}]}, "axe": ROWS[1]},
         {"data": {"products": {"edges": [{"node": row} for row in ROWS]}}},
         {row["id"]: row for row in ROWS},
         {"tools": {row["id"]: {"title": row["title"]} for row in ROWS}},
@@ -124,6 +126,14 @@ def test_a_usual_name_with_a_language_or_a_form_is_searched(name):
     assert {field.name for field in corpus.text_fields} == {"summary", name}
 
 
+def test_a_variant_of_a_name_neither_hides_nor_repeats_other_text():
+    for row, names in (
+        ({"title_en": "saw", "plot": "cuts wood"}, ["plot", "title_en"]),
+        ({"body": "saw", "body_html": "<p>saw</p>"}, ["body"]),
+    ):
+        assert [field.name for field in read_corpus([{"id": 1} | row]).text_fields] == names
+
+
 def test_prose_that_is_not_searched_is_named(notes):
     rows = [{"id": n, "title": "saw", "plot": f"cuts {n} kinds of wood", "maker": "Acme and Sons"} for n in range(4)]
     read_corpus(rows, ReadOptions(text_fields=["title"]))
@@ -133,7 +143,14 @@ def test_prose_that_is_not_searched_is_named(notes):
 
 
 @pytest.mark.parametrize(
-    "cells", [["1299.50 USD", "9 USD"], ["EUR 1.299,50", "EUR 9"], ["CHF 1'299.50", "CHF 9"], ["1 299,50 kr", "9,- kr"]]
+    "cells",
+    [
+        ["1299.50 USD", "9 USD"],
+        ["EUR 1.299,50", "EUR 9"],
+        ["CHF 1'299.50", "CHF 9"],
+        ["1 299,50 kr", "9,- kr"],
+        ["$1299.5", "$9.000E+00"],
+    ],
 )
 def test_prices_with_a_currency(write, cells):
     rows = "".join(f"{at}\tsaw\t{cell}\n" for at, cell in enumerate(cells))

@@ -49,6 +49,10 @@ def test_logs(write):
     assert read_queries(write("a.xlsx", saved([["red, big"], ["saw"]]))) == ["red, big", "saw"]
 
 
+def test_the_table_may_stand_behind_a_sheet_of_notes(write):
+    assert read_queries(write("a.xlsx", saved([["Exported in May"]], [["query"], ["saw"]]))) == ["saw"]
+
+
 def test_an_error_names_the_sheets_row(write):
     with pytest.raises(InputError, match=r"a\.xlsx, line 4: the id"):
         read_corpus(write("a.xlsx", saved([["id", "text"], [1, "two\nlines"], [], [None, "saw"]])))

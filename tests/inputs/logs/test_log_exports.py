@@ -30,6 +30,9 @@ def warnings(notes):
         "query,doc_id,wasClicked\nsaw,7,true\nsaw,8,false\nhose,3,true\n",
         "query,doc_id,num_clicks\nsaw,7,4\nsaw,8,0\nhose,3,1\n",
         COMMENTS + "Search term,Item ID,Event count\n,,5,Grand total\nsaw,7,4\nhose,3,1\n",
+        "query_id,user_query,result_id,user_clicked\n1,saw,7,1\n1,saw,8,0\n2,hose,3,1\n",
+        '{"query": "saw", "id": 7, "filters": [{"id": "red"}]}\n{"query": "hose", "id": 3}\n'
+        '{"query": "saw", "id": 7}\n',
         "#,query,doc_id\n1,saw,7\n2,hose,3\n",
         '{"_id": {"$oid": "a1"}, "query": "saw", "sku": {"$numberInt": "7"}}\n{"query": "hose", "sku": 3}',
         '{"count": 2, "rows": [{"query": "saw", "doc_id": 7}, {"query": "hose", "doc_id": 3}]}',
@@ -128,6 +131,11 @@ def test_what_is_not_recognised_stops_the_run(write, content, message):
         read_log(write("log.txt", content))
 
 
+def test_a_point_in_a_count_parts_thousands_and_in_a_weight_decimals(write):
+    for column, weight in (("clicks", 1200), ("count", 1200), ("weight", 1.2)):
+        assert read_log(write("a.csv", f"query,doc_id,{column}\nsaw,7,1.200\n")).links[0].weight == weight
+
+
 def test_topics_need_qrels(write):
     with pytest.raises(InputError, match="line 1: a line of qrels"):
         read_log(write("log", "1 7 0 1 0.5\n2 3 1 1 0.25\n"), ReadOptions(topics=write("topics", "1:saw\n2:hose\n")))
@@ -143,6 +151,7 @@ def test_topics_need_qrels(write):
         "Report\nShop\nMay\nAll users\nAll pages\nKeyword,Searches,% Search Exits\nsaw,9,8%\nhose,4,3%\naxe,1,0%\n",
         "Top queries,Clicks,Impressions,CTR,Position\nsaw,9,80,11%,1.5\nhose,4,30,13%,2\naxe,0,9,0%,7\n",
         "search,count,nbHits\nsaw,9,8\nhose,4,3\naxe,1,0\n",
+        "query,count\nsaw,9\nhose,4\naxe,1\nTotal,14\n",
         "1:saw\n2:hose\n5:axe\n",
         "20001:1:saw\n20002:4:hose\n20003:1:axe\n",
         "1. saw\n2. hose\n3. axe\n",
