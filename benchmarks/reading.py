@@ -43,6 +43,10 @@ def pairs(count: int) -> Rows:
         yield {"query": " ".join(rng.choices(WORDS, k=2)), "doc_id": f"d{rng.randrange(count)}", "count": 2}
 
 
+def wide_row(count: int) -> Rows:
+    yield {"id": "d0", "title": "word"} | {f"column{number}": number for number in range(count - 2)}
+
+
 def write(path: Path, rows: Rows) -> None:
     opener: Any = gzip.open if path.suffix == ".gz" else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
@@ -78,6 +82,11 @@ def run(path: Path, make: Callable[[int], Rows], count: int) -> tuple[float, flo
     return seconds, megabytes
 
 
+def time_columns(path: Path, count: int) -> float:
+    write(path, wide_row(count))
+    return measure(path)[1]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the readers on some rows, and on ten times as many.")
     parser.add_argument("--rows", type=int, default=100_000, help="rows in the smaller file")
@@ -94,6 +103,8 @@ def main() -> None:
                 f"| {small_peak:.0f}, then {large_peak:.0f} |",
                 flush=True,
             )
+        narrow, wide = (time_columns(Path(folder, "wide.csv"), columns) for columns in (1000, 10_000))
+    print(f"\nOne row of 1,000 columns takes {narrow:.2f} CPU s, and one of 10,000 takes {wide:.2f}.")
 
 
 if __name__ == "__main__":

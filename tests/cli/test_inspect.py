@@ -5,6 +5,7 @@ import json
 import pytest
 
 from tests.support.command import run
+from tests.support.shop import catalogue
 
 
 @pytest.fixture
@@ -43,3 +44,15 @@ def test_ubi_needs_a_cluster_and_no_other_log(files, tmp_path):
     train = ("train", "--out", tmp_path / "model", "--ubi")
     assert "give --url" in run(*train, *files[:2], code=2).stderr
     assert "not both" in run(*train, *files, code=2).stderr
+
+
+def test_train_and_evaluate_read_documents_and_log_from_the_cluster(newest, tmp_path):
+    documents = list(catalogue(60))
+    events = [
+        {"user_query": each["title"], "action_name": "click", "event_attributes": {"object": {"object_id": each["id"]}}}
+        for each in documents
+    ]
+    flags = ("--from-index", newest.ordinary(documents), "--log-index", newest.ordinary(events), *newest.flags)
+    assert "60 of 60 log rows joined" in run("train", *flags, "--shards", 2, "--out", tmp_path / "model").stderr
+    measured = json.loads(run("evaluate", *flags, "--model", tmp_path / "model", "--json").stdout)
+    assert measured["by_top"][-1]["link_coverage"] == pytest.approx(1)

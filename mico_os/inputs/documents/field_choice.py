@@ -20,9 +20,9 @@ logger = logging.getLogger(__name__)
 
 _ENDS_IN_ID = re.compile(r"[\s_.-](?i:id)$|[a-z]I[dD]$")
 _USUAL_TEXT = {fold(name): rank for rank, name in enumerate(field_names.TEXT)}
-_LANGUAGES = "ar|cs|da|de|el|en|es|fi|fr|he|hi|hu|it|ja|ko|nb|nl|pl|pt|ro|ru|sv|th|tr|uk|vi|zh"
+_LANGUAGES = "ar|bg|cs|da|de|el|en|es|et|fa|fi|fr|he|hi|hr|hu|it|ja|ko|lt|lv|nb|nl|pl|pt|ro|ru|sk|sl|sv|th|tr|uk|vi|zh"
 # What may follow the words of a usual name: a form, a type of Solr's, or a language with its country.
-_VARIANT = re.compile(rf"( (html|plain|text|txt|t))?( ({_LANGUAGES})( [a-z]{{2}})?)?$")
+_VARIANT = re.compile(rf"( (html|rendered|plain|text|txt|t))?( ({_LANGUAGES})( [a-z]{{2}})?)?$")
 _UNSPACED = "\u0e00"  # from here on lie the scripts without spaces, such as Thai and Chinese
 _PROSE_WORDS = 3  # brands, colours and other labels mostly have fewer
 _NO_HEADER = ", or if there is no header row, give one with --columns"
@@ -90,7 +90,7 @@ def _is_telling(path: str, field: Field) -> bool:
 def _detect(fields: Mapping[str, Field], where: str, id_field: str | None, options: ReadOptions) -> list[str]:
     not_text = {id_field, find([options.query_field or "query"], fields), *map(original_of, fields)}
     strings = {path: field for path, field in fields.items() if field.samples and path not in not_text}
-    # `title` itself, or prose inside it, as in `title.rendered`.
+    # `title` itself, or prose inside it, as in `title.main`.
     usual = {path: fold(path.partition(".")[0]) for path in strings if "." not in path or _is_prose(strings[path])}
     usual = {path: name for path, name in usual.items() if name in _USUAL_TEXT}
     variants = {path: _stem(path) for path in strings if _stem(path) in _USUAL_TEXT}

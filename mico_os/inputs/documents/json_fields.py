@@ -26,12 +26,6 @@ class Field:
         self.kinds: Counter[str] = Counter()
         self.samples: list[str] = []
 
-    def add_strings(self, strings: list[str]) -> None:
-        blank = strings.count("")
-        dates = sum(map(bool, map(ISO_DATE.fullmatch, strings)))
-        self.kinds.update(blank=blank, date=dates, keyword=len(strings) - blank - dates)
-        self.sample(strings)
-
     def sample(self, strings: Iterable[str]) -> None:
         if len(self.samples) < _SAMPLES:
             self.samples += [string[:200] for string in strings if string][: _SAMPLES - len(self.samples)]
@@ -78,7 +72,9 @@ class Survey:
         for kind in types:
             some: list[Any] = values if len(types) == 1 else [value for value in values if type(value) is kind]
             if kind is str:
-                field.add_strings(some)
+                blank, dates = some.count(""), sum(map(bool, map(ISO_DATE.fullmatch, some)))
+                field.kinds.update(blank=blank, date=dates, keyword=len(some) - blank - dates)
+                field.sample(some)
             elif kind is list:
                 self._add_values(path, field, list(chain.from_iterable(some)))
             elif kind in _KINDS:
@@ -104,7 +100,7 @@ def warn_of_disguised_values(path: str, field: Field) -> None:
     kinds = {kind_of(sample) for sample in field.samples}
     if kinds and kinds <= {"date", "dmy", "mdy", "d/m?"}:
         advice = "write dates as 2024-01-31 or 2024-01-31T09:30:00"
-    elif kinds & {".", ","} and kinds <= {"integer", ".", ",", ".?", ",?"}:
+    elif kinds - {"integer"} and kinds <= {"integer", ".", ",", ".?", ",?"}:
         advice = "write numbers without quotes"
     else:
         return

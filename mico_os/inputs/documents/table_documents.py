@@ -1,10 +1,13 @@
 """A table's rows as documents. A shop's export gives a product one row, and more for its variants and images."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Set
 
 from mico_os.inputs.documents.column_types import ColumnType
 from mico_os.inputs.documents.spool import Block
 from mico_os.records import Json
+
+_VARIANT = re.compile(r"(variant.?(id|sku)|option1 value|store_view_code)$", re.IGNORECASE)
 
 
 def typed(rows: list[Json], columns: Mapping[str, ColumnType]) -> list[Json]:
@@ -17,17 +20,18 @@ def typed(rows: list[Json], columns: Mapping[str, ColumnType]) -> list[Json]:
     return [{name: value for name, value in row.items() if value != ""} for row in rows]
 
 
-def _texts(row: Json, searched: Set[str]) -> set[tuple[str, str]]:
-    return {(name, row[name]) for name in searched if name in row}
+def _goes_on(document: Json, row: Json, searched: Set[str]) -> bool:
+    """A row with the same id is no newer version if it names another variant, or leaves out text but brings none."""
+    own, above = ({name: each[name] for name in searched if name in each} for each in (row, document))
+    return own.items() < above.items() or any(_VARIANT.match(key) and row[key] != document.get(key) for key in row)
 
 
 def with_rows_joined(blocks: Iterable[Block], searched: Set[str]) -> Iterator[Block]:
-    """A row goes on with the document above if it has the same id, and leaves out text but brings none."""
     ids: list[str] = []
     documents: list[Json] = []
     for block in blocks:
         for key, row in zip(*block, strict=True):
-            if ids and key == ids[-1] and _texts(row, searched) < _texts(documents[-1], searched):
+            if ids and key == ids[-1] and _goes_on(documents[-1], row, searched):
                 for name, value in row.items():
                     if isinstance(held := documents[-1].setdefault(name, value), list):
                         held.append(value)

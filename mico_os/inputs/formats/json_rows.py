@@ -118,7 +118,7 @@ def _value_at(window: str, start: int) -> tuple[Any, int]:
 
 def _values(text: Text) -> Iterator[tuple[int, Any]]:
     """Each value with its line, from a window that slides over the text. An outer array gives its items."""
-    pieces, window, at, line, in_array = text.pieces(), "", 0, 1, False
+    pieces, window, at, line, in_array = text.pieces, "", 0, 1, False
     while True:
         start = _past_filler(window, at)
         is_bracket = window.startswith("]" if in_array else "[", start)

@@ -62,6 +62,9 @@ def _one_by_one(
             bad.add(origin, number, _NOT_CLOSED, raw)
         elif len(cells) >= named and not "".join(cells[width:]).strip():
             yield number, cells[:width] + [""] * (width - len(cells))
+        elif raw.startswith("# ") or raw == "#":
+            if any(line.strip() and not line.startswith("#") for line in lines.in_view(_LINES_AT_ONCE)):
+                bad.add(origin, number, "a comment parts the rows; if another table follows, save each alone", raw)
         elif "".join(cells).strip() not in ("", "```") and cells[width:] != ["Grand total"]:  # as GA4 marks it
             reason = f"the row has {plural(len(cells), 'cell')}, but the header has {width}"
             advice = f"; a cell that holds {splitter.delimiter!r} must be in quotes" if len(cells) > width else ""

@@ -78,8 +78,9 @@ class Text:
                 raise InputError(f"{name} is {kind}")
         if not wide_encoding(start) and len(_CONTROL.findall(start[:4096])) > 3 + len(start[:4096]) / 25:
             raise InputError(f"{name} is a binary file, not text or Parquet")
-        self._rest = self._decode(chain([start], pieces), Decoder(name, start, encoding))
-        self.head = "".join(islice(self._rest, 2))
+        rest = self._decode(chain([start], pieces), Decoder(name, start, encoding))
+        self.head = "".join(islice(rest, 2))
+        self.pieces = chain([self.head], rest)
 
     def _decode(self, pieces: Iterator[bytes], decoder: Decoder) -> Iterator[str]:
         held = ""
@@ -94,9 +95,6 @@ class Text:
             if text := text.replace("\ufeff", "").replace("\0", " "):
                 yield text
 
-    def pieces(self) -> Iterator[str]:
-        return chain([self.head], self._rest)
-
     def head_lines(self) -> list[str]:
         lines = self.head.split("\n")
         return lines[:-1] if len(lines) > 2 and len(self.head) > BATCH_CHARACTERS / 4 else lines
@@ -109,7 +107,7 @@ class Text:
         """Runs of whole lines, each with the number of its first."""
         number, size = 1, 0
         unfinished: list[str] = []
-        for piece in self.pieces():
+        for piece in self.pieces:
             lines = piece.split("\n")
             unfinished.append(lines[0])
             size += len(lines[0])

@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 MOST_BODIES = 20_000  # distinct ones. More would only lengthen a build, which searches for each of them
 _FIELD_CLAUSES = ("match", "match_phrase", "match_phrase_prefix", "match_bool_prefix")
 _TEXT_CLAUSES = ("multi_match", "combined_fields", "query_string", "simple_query_string")
+_NOT_SCORED = ("must_not", "negative", "filter")
 _WITHOUT_QUERY = frozenset({"aggs", "aggregations", "knn", "retriever", "size", "sort", "suggest", "post_filter"})
 
 
@@ -48,18 +49,14 @@ def texts_in(query: Any, is_text: Callable[[str], bool]) -> Iterator[str]:
     return (text for names, text in _text_clauses(query, ("must_not", "negative")) if any(map(is_text, names)))
 
 
-def _scoring_clauses(body: Json) -> Iterator[tuple[list[str], str]]:
-    return _text_clauses(body.get("query"), ("must_not", "negative", "filter"))
-
-
 def text_of(body: Json) -> str:
     """What a body is scored by, as one query of a log."""
-    return " ".join(" ".join(dict.fromkeys(text for _, text in _scoring_clauses(body))).split())
+    return " ".join(" ".join(dict.fromkeys(text for _, text in _text_clauses(body.get("query"), _NOT_SCORED))).split())
 
 
 def fields_of(body: Json) -> set[str]:
     """The names and patterns of the fields that a body is scored by."""
-    return {name for names, _ in _scoring_clauses(body) for name in names}
+    return {name for names, _ in _text_clauses(body.get("query"), _NOT_SCORED) for name in names}
 
 
 def _rows(inputs: Inputs, options: ReadOptions, bad: BadRows) -> Iterator[tuple[Origin, int, Any]]:

@@ -155,7 +155,8 @@ def check_roles(roles: Roles, where: str, samples: Samples, options: ReadOptions
 
 def _warn_of_doubts(roles: Roles, where: str, samples: Samples, options: ReadOptions, unused: list[str]) -> None:
     bare = None if options.doc_id_field or roles.is_mico else find(["id", "_id"], [roles.doc_id or ""])
-    if bare and (_counts_up(samples[bare]) or any(_LIKELY_ID.search(words(name)) for name in unused)):
+    has_rival = any(next(iter(samples)) == bare or _LIKELY_ID.search(words(name)) for name in unused)
+    if bare and (has_rival or _counts_up(samples[bare])):
         logger.warning(f"{where}: documents are read from {bare!r}; if it numbers the rows, use --doc-id-field")
     unused = [name for name in unused if samples[name] and not _NO_WEIGHT.search(words(name))]
     amounts = [name for name in unused if _are_amounts(samples[name])]

@@ -56,13 +56,14 @@ def looks_like_numbered_queries(text: Text) -> bool:
 def looks_like_columns(text: Text) -> bool:
     """Whether most lines have a number at the same place among their cells, as queries hardly do."""
     lines = first_lines(text)
-    # Queries do have numbers between spaces, so there it takes two. `uniq -c` and LETOR files have marks of their own.
+    # Queries do have numbers between spaces, so there it takes two.
     for delimiter, needed in (("\t", 1), (",", 1), (";", 1), ("|", 1), (None, 2)):
         rows = [cells for line in lines if len(cells := line.split(delimiter)) > 1]
         places = Counter(at for cells in rows for at, cell in enumerate(cells) if _NUMERAL.fullmatch(cell))
         if sum(count > max(len(lines) / 2, needed - 1) for count in places.values()) >= needed:
             return True
-    return all(re.match(r" +\d+ |\d+ qid:", line) for line in lines)
+    # The output of `uniq -c`, LETOR files, aligned columns, and qrels with no iteration.
+    return all(re.match(r" +\d+ |\d+ qid:|.*\S   +\S|\S*\d \S*\d \d$", line) for line in lines)
 
 
 def _add(form: str, line: str, tally: Tally) -> None:

@@ -9,9 +9,9 @@ from mico_os.inputs.cells import kind_of, parse_number
 from mico_os.inputs.messages import shown
 
 _WORDS = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "relevant": 1.0, "not relevant": 0.0}
-# The labels of the ESCI and WANDS product search sets.
+# The labels of the ESCI and WANDS product search sets, and the usual words of a scale.
 GRADES = _WORDS | {"exact": 3.0, "substitute": 2.0, "partial": 1.0, "complement": 1.0, "irrelevant": 0.0}
-GRADES |= {"e": 3.0, "s": 2.0, "c": 1.0, "i": 0.0}
+GRADES |= {"e": 3.0, "s": 2.0, "c": 1.0, "i": 0.0, "excellent": 3.0, "good": 2.0, "fair": 1.0, "bad": 0.0}
 _LARGEST = 1e15  # the highest count or grade that a row may have
 
 # Any action name is legal, so the default weight goes by the first of these that the name holds.

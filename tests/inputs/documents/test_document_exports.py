@@ -39,6 +39,18 @@ def test_a_products_rows_stay_together_across_blocks(tmp_path_factory, sizes):
     assert [(each.texts, each.source["size"]) for each in read_corpus(path)] == expected
 
 
+@pytest.mark.parametrize(
+    ("content", "text"),
+    [
+        ("sku,store_view_code,name,price\n1,,saw,5\n1,de,Säge,6\n", "saw\nSäge"),
+        ("product_id,variant_id,title,price\n1,11,saw,5\n1,12,saw,6\n", "saw"),
+    ],
+)
+def test_a_row_that_names_a_variant_joins_its_product(write, content, text):
+    [document] = read_corpus(write("a.csv", content))
+    assert (document.texts, document.source["price"]) == ((text,), [5, 6])
+
+
 def test_a_row_with_its_own_text_still_replaces_the_one_above(write):
     [document] = read_corpus(write("a.csv", "id,title,price\n1,saw,5\n1,saw,6\n"))
     assert document.source["price"] == 6
