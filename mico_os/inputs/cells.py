@@ -68,8 +68,7 @@ def parse_number(cell: str, mark: str) -> int | float | None:
         return int(cell)
     if mark == "." and _PLAIN_DECIMAL.fullmatch(cell):
         return float(cell)
-    cell = _bare_number(cell)
-    if len(cell) > 40 or not _NUMBER[mark].fullmatch(cell):
+    if len(cell) > 40 or not _NUMBER[mark].fullmatch(cell := _bare_number(cell)):
         return None
     whole, has_mark, rest = cell.partition(mark)
     digits = re.sub("[., '’]", "", whole) + ("." + rest if has_mark else "")

@@ -1,6 +1,6 @@
 """Bytes to text: Unicode in any form, else Windows-1252, unless the bytes look like another code page.
 
-charset-normalizer is not used: it misreads 6 of 11 short Western samples in the tests, and gives no sign of doubt.
+charset-normalizer is not used: it misreads 6 of 11 short Western samples in the tests.
 """
 
 import codecs
