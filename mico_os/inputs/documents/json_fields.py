@@ -26,12 +26,6 @@ class Field:
         self.kinds: Counter[str] = Counter()
         self.samples: list[str] = []
 
-    def add_strings(self, strings: list[str]) -> None:
-        blank = strings.count("")
-        dates = sum(map(bool, map(ISO_DATE.fullmatch, strings)))
-        self.kinds.update(blank=blank, date=dates, keyword=len(strings) - blank - dates)
-        self.sample(strings)
-
     def sample(self, strings: Iterable[str]) -> None:
         if len(self.samples) < _SAMPLES:
             self.samples += [string[:200] for string in strings if string][: _SAMPLES - len(self.samples)]
@@ -60,9 +54,7 @@ class Survey:
             self.fields[path] = Field()
         elif path not in self.fields and not self._overflowed:
             self._overflowed = True
-            logger.warning(
-                "the documents have over %s fields; %s and later ones get no type", f"{MAX_FIELDS:,}", shown(path)
-            )
+            logger.warning(f"the documents have over {MAX_FIELDS:,} fields; {shown(path)} and later ones get no type")
         return self.fields.get(path)
 
     def add(self, records: list[Json], prefix: str = "") -> None:
@@ -80,7 +72,9 @@ class Survey:
         for kind in types:
             some: list[Any] = values if len(types) == 1 else [value for value in values if type(value) is kind]
             if kind is str:
-                field.add_strings(some)
+                blank, dates = some.count(""), sum(map(bool, map(ISO_DATE.fullmatch, some)))
+                field.kinds.update(blank=blank, date=dates, keyword=len(some) - blank - dates)
+                field.sample(some)
             elif kind is list:
                 self._add_values(path, field, list(chain.from_iterable(some)))
             elif kind in _KINDS:
@@ -90,22 +84,15 @@ class Survey:
 
     def leaves(self) -> dict[str, Field]:
         """The fields that hold values. Where a path is both an object and a value, the commoner wins."""
-        fields = {path: field for path, field in self.fields.items() if _can_be_mapped(path)}
+        shallow = (path for path in self.fields if path.count(".") < MAX_PATH_STEPS)
+        fields = {path: self.fields[path] for path in shallow if all(map(str.strip, path.split(".")))}
         inside: Counter[str] = Counter()
         for path, field in fields.items():
             for parent in parents(path):
                 inside[parent] = max(inside[parent], field.scalars, 1)
-        leaves = {
-            path: field
-            for path, field in fields.items()
-            if (field.scalars or field.kinds["blank"])
-            and max(field.scalars, 0.5) > (field.kinds["object"] or inside[path])
-        }
-        return {path: field for path, field in leaves.items() if not any(map(leaves.__contains__, parents(path)))}
-
-
-def _can_be_mapped(path: str) -> bool:
-    return path.count(".") < MAX_PATH_STEPS and all(map(str.strip, path.split(".")))
+        held = {path: field for path, field in fields.items() if field.scalars or field.kinds["blank"]}
+        leaves = {path for path in held if max(held[path].scalars, 0.5) > (held[path].kinds["object"] or inside[path])}
+        return {path: field for path, field in held.items() if path in leaves and leaves.isdisjoint(parents(path))}
 
 
 def warn_of_disguised_values(path: str, field: Field) -> None:
@@ -113,10 +100,8 @@ def warn_of_disguised_values(path: str, field: Field) -> None:
     kinds = {kind_of(sample) for sample in field.samples}
     if kinds and kinds <= {"date", "dmy", "mdy", "d/m?"}:
         advice = "write dates as 2024-01-31 or 2024-01-31T09:30:00"
-    elif "." in kinds and kinds <= {"integer", ".", ".?"}:
+    elif kinds - {"integer"} and kinds <= {"integer", ".", ",", ".?", ",?"}:
         advice = "write numbers without quotes"
     else:
         return
-    logger.warning(
-        "field %s holds text such as %s; to filter it by range, %s", shown(path), shown(field.samples[0]), advice
-    )
+    logger.warning(f"field {shown(path)} holds text such as {shown(field.samples[0])}; to filter it by range, {advice}")
