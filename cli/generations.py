@@ -14,13 +14,14 @@ from .sections import Sectioned
 
 @click.command(cls=Sectioned)
 @click.argument("name")
+@click.option("--copy", is_flag=True, help="Copy the documents into fresh indices, also where that is not needed.")
 @engine_options
-def sync(name: str, where: dict[str, Any]) -> None:
+def sync(name: str, copy: bool, where: dict[str, Any]) -> None:
     """Bring the statistics of NAME up to date after upserts and deletes.
 
-    It copies the live documents into fresh indices, without training. Searches and writes go on meanwhile.
+    The documents stay in their indices, unless scores need a copy. Searches and writes go on meanwhile.
     """
-    live = mico_os.sync(name, **where)
+    live = mico_os.sync(name, copy=copy, **where)
     print_line(f"{name} is up to date: {live.documents:,} documents, generation {live.generation}.")
 
 

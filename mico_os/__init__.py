@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from mico_os.evaluation.evaluate import evaluate
     from mico_os.evaluation.status import status
     from mico_os.indexing.index import index
-    from mico_os.indexing.maintenance import clean, drop, rollback, sync
+    from mico_os.indexing.maintenance import clean, drop, rollback
+    from mico_os.indexing.sync import sync
     from mico_os.inputs import ReadOptions
     from mico_os.model.model import Model
     from mico_os.search.result import Cost, Hit, Result
@@ -49,7 +50,7 @@ _HOMES = {
     "index": "indexing.index",
     "rollback": "indexing.maintenance",
     "status": "evaluation.status",
-    "sync": "indexing.maintenance",
+    "sync": "indexing.sync",
     "train": "training.train",
 }
 

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 DAY = 24 * 3600
 _JOURNAL_KEPT = 7 * DAY  # a build that is still reading its documents is not in the manifest yet
 _SWAPS = 50
+OVERTAKEN_SYNC = "another generation went live during the sync, which therefore changed nothing"
 
 
 def read_manifest(engine: Engine, hurry: bool = False) -> Manifest:
@@ -76,6 +77,8 @@ def register(engine: Engine, generation: Generation) -> None:
     def change(manifest: Manifest) -> Manifest:
         if any(each.id == generation.id for each in (*manifest.kept, *manifest.discarded)):
             return require_kept(engine, manifest, generation)
+        if generation.creator != generation.id and not (manifest.live and manifest.live.prefix == generation.prefix):
+            raise ConflictError(OVERTAKEN_SYNC)
         manifest = discard_rivals(manifest, generation.purpose)
         return replace(manifest, building=(*manifest.building, generation))
 
@@ -86,16 +89,14 @@ def discard_rivals(manifest: Manifest, purpose: str) -> Manifest:
     return manifest.discarding(*(each for each in manifest.building if purpose in ("index", each.purpose)))
 
 
-def remove(engine: Engine, generation: Generation) -> None:
-    engine.remove(generation)
-    engine.store.remove_bundle(generation)
-
-
 def sweep(engine: Engine, finished: Generation | None = None) -> list[Generation]:
     """Remove discarded generations. `finished` is one whose builder is known to have stopped."""
-    discarded = read_manifest(engine).discarded
+    manifest = read_manifest(engine)
+    discarded = manifest.discarded
     for generation in discarded:
-        remove(engine, generation)
+        if not manifest.needs_indices_of(generation):
+            engine.remove(generation)
+        engine.store.remove_bundle(generation)
     # A displaced builder may still create indices, so its generation is remembered for a day.
     done = {each.id for each in discarded if each.stored or each.created < time.time() - DAY}
     done |= {finished.id} if finished else set()
@@ -113,7 +114,8 @@ def trim_journal(engine: Engine) -> None:
 def abandon(engine: Engine, generation: Generation) -> None:
     """Take back a build that failed. A first build leaves nothing at all."""
     if engine.store.read() is None:
-        engine.remove(generation)
+        if generation.creator == generation.id:
+            engine.remove(generation)
         return
 
     def change(manifest: Manifest) -> Manifest:

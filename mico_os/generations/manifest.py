@@ -52,10 +52,10 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Generation:
-    """One build: a set of indices and the model that routes to them."""
+    """A set of indices, and the model and statistics that go with them."""
 
     id: str
-    prefix: str
+    prefix: str  # of its indices' names. It ends with the id of the generation that created them
     shards: int
     purpose: Literal["index", "sync"]
     created: float
@@ -70,7 +70,7 @@ class Generation:
         # These end up in paths that get deleted: no wildcard or `..` may come in through a damaged manifest.
         if not (
             re.fullmatch(r"[0-9a-f]{12}", self.id)
-            and re.fullmatch(rf"mico-[a-z0-9._-]+\.{self.id}", self.prefix)
+            and re.fullmatch(r"mico-[a-z0-9._-]+\.[0-9a-f]{12}", self.prefix)
             and re.fullmatch(r"[0-9a-f]*", self.fingerprint)
             and self.shards > 0
         ):
@@ -85,6 +85,16 @@ class Generation:
     @classmethod
     def from_json(cls, stored: Json) -> "Generation":
         return cls(**{key: value for key, value in stored.items() if key != "joining"})  # of formats 1 and 2
+
+    def renewed(self, mark: Mark) -> "Generation":
+        """The generation that is to take over these indices, with new statistics."""
+        position = mark.position
+        return Generation(secrets.token_hex(6), self.prefix, self.shards, "sync", time.time(), None, position, position)
+
+    @property
+    def creator(self) -> str:
+        """The id of the generation that created its indices."""
+        return self.prefix.rpartition(".")[2]
 
     def left_at(self, position: int) -> "Generation":
         """As it is kept for a rollback, once another has taken its place."""
@@ -125,6 +135,10 @@ class Manifest:
 
     def keeps(self, generation: Generation) -> bool:
         return any(each.id == generation.id for each in self.kept)
+
+    def needs_indices_of(self, generation: Generation) -> bool:
+        """Once this is false it stays so, since only the live generation's indices can be taken over."""
+        return any(each.prefix == generation.prefix for each in self.kept)
 
     def updating(self, generation: Generation) -> "Manifest":
         """With `generation` in the place of its earlier state, unless that is live."""

@@ -1,6 +1,6 @@
 """What an engine must do. An engine object serves one name."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -51,6 +51,13 @@ LengthRatios = Mapping[str, Sequence[float]]  # by field and shard: its mean len
 ShardBlocks = Callable[[], Iterator[Block]]
 # Takes a shard, the fields to count and the shard's documents. A field whose terms are not all found gets None.
 TermReader = Callable[[int, Sequence[Field], ShardBlocks], dict[str, ShardTerms | None]]
+
+
+class LiveShards(NamedTuple):
+    """For counting shards that take writes. A write upsets the totals by which a count is known to be complete."""
+
+    were_written: Callable[[int], bool]  # whether a shard may have changed since its documents were read
+    by_word: Collection[str]  # the text fields whose terms are sure to be those of their words
 
 
 class Traits(NamedTuple):
@@ -135,7 +142,15 @@ class Engine(Protocol):
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog: ...
 
-    def term_reader(self, generation: Generation, schema: Schema, catalog: Catalog) -> TermReader: ...
+    def term_reader(
+        self, generation: Generation, schema: Schema, catalog: Catalog, live: LiveShards | None
+    ) -> TermReader: ...
+
+    def purge(self, generation: Generation, patience: float) -> bool:
+        """Take the documents that were replaced or deleted so far out of the shards' statistics.
+
+        False where that cannot be done, or not without waiting for more than `patience` seconds.
+        """
 
     def correct_lengths(
         self,
@@ -185,8 +200,8 @@ class Engine(Protocol):
         A delete is remembered for some minutes, also where there was nothing to delete.
         """
 
-    def scan(self, generation: Generation) -> Iterator[Original]:
-        """Every document, with all writes that had ended before the call."""
+    def scan(self, generation: Generation) -> Iterator[tuple[int, Original]]:
+        """Every document and its shard, with all writes that had ended before the call."""
 
     def mend(self, manifest: Manifest) -> None:
         """Put back what writes need and a restore may have left out."""

@@ -2,22 +2,20 @@
 
 import contextlib
 import logging
-import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import orjson
 
 from mico_os.engines.verbatim import Original
-from mico_os.errors import ConflictError, EngineError, MicoError, Rejection
+from mico_os.errors import EngineError, Rejection
 from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
-from mico_os.generations.manifest import Generation, Manifest, Mark
+from mico_os.generations.manifest import Generation, Mark
 from mico_os.generations.protocol import Engine, LengthRatios
 from mico_os.generations.schema import Schema
 from mico_os.indexing.body_calibration import tuned
-from mico_os.indexing.go_live import go_live
+from mico_os.indexing.catch_up import Copying
+from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.spool import ShardSpool
 from mico_os.indexing.term_census import count_fields
@@ -49,9 +47,7 @@ def build(
         model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas)
-        try:
-            lifecycle.register(engine, generation)
-            lifecycle.sweep(engine)
+        with registered(engine, generation):
             if not has_room:
                 engine.check_room(model.shards, schema.replicas)
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
@@ -70,18 +66,7 @@ def build(
             engine.correct_lengths(generation, schema, expected, found, spool)
             _check_counts(engine, generation, spool.sizes)
             bundle = tuned(engine, generation, Bundle(model, schema, spool.sizes, catalog, fields), bodies)
-            with tempfile.TemporaryDirectory(prefix="mico-os-") as folder:
-                bundle.save(Path(folder))
-                generation = replace(engine.store.put_bundle(generation, Path(folder)), stored=True)
-            go_live(engine, generation, bundle, lambda now, position: _switched(now, position, generation, copy_of))
-        except BaseException as error:
-            _take_back(engine, generation, error)
-            raise
-    try:
-        lifecycle.sweep(engine)
-        lifecycle.trim_journal(engine)
-    except MicoError as error:
-        log.warning("the build is live, but old indices remain (%s); `mico-os clean` removes them", error)
+            publish(engine, generation, bundle, copy_of, Copying)
     return rejected
 
 
@@ -116,26 +101,3 @@ def _check_counts(engine: Engine, generation: Generation, sizes: Sequence[int]) 
     for shard, (held, sent) in enumerate(zip(engine.counts(generation), sizes, strict=True)):
         if held != sent:
             raise EngineError(f"shard {shard} holds {held:,} documents instead of {sent:,}, so nothing went live")
-
-
-def _switched(manifest: Manifest, position: int, generation: Generation, copy_of: Generation | None) -> Manifest:
-    old = manifest.live
-    if copy_of is None:
-        manifest = manifest.discarding(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
-        return replace(manifest, live=generation, previous=old and old.left_at(position), building=())
-    if not manifest.is_live(copy_of):
-        raise ConflictError("another generation went live during the sync, which therefore changed nothing")
-    others = tuple(each for each in manifest.building if each.id != generation.id)
-    return replace(manifest.discarding(old), live=generation, building=others)
-
-
-def _take_back(engine: Engine, generation: Generation, error: BaseException) -> None:
-    try:
-        found = engine.store.read(hurry=True)
-        lifecycle.abandon(engine, generation)
-    except (MicoError, OSError):
-        log.warning("this build's indices may remain; the next build, or `mico-os clean`, removes them")
-        return
-    if found and found[0].kept and isinstance(error, EngineError | OSError):
-        # Being displaced shows first as a missing index. Name the cause instead.
-        lifecycle.require_kept(engine, found[0], generation)

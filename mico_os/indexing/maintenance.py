@@ -1,13 +1,11 @@
-"""`sync`, `rollback`, `clean` and `drop`. They touch only what the manifest names."""
+"""`rollback`, `clean` and `drop`. They touch only what the manifest names."""
 
 import contextlib
-import itertools
+import functools
 import logging
 import time
 from dataclasses import replace
 from typing import Any
-
-import orjson
 
 from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.faults import Blocked
@@ -21,55 +19,17 @@ from mico_os.generations.lifecycle import (
     live_generation,
     read_manifest,
     sweep,
-    take_mark,
     trim_journal,
 )
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View
+from mico_os.indexing.catch_up import Copying
 from mico_os.indexing.go_live import go_live
-from mico_os.indexing.sources.originals import Originals
-from mico_os.indexing.status import Status, is_stale, read_status
-from mico_os.inputs import read_corpus
-from mico_os.writes.requested import layout_of
-from mico_os.writes.shard_writer import ShardWriter
+from mico_os.indexing.status import Status, read_status
 from mico_os.writes.turns import wait_for
 
 log = logging.getLogger(__name__)
-
-
-def sync(
-    name: str, *, url: str | None = None, engine: Any = None, data_dir: Folder | None = None, auth: Auth | None = None
-) -> Status:
-    """Make scores exact again after live writes, by copying the live documents into fresh indices.
-
-    Recounting would not do: an engine keeps replaced documents in its statistics until their segments merge, and
-    an open index cannot change its BM25 settings.
-    """
-    from mico_os.indexing.build import build
-
-    with contextlib.ExitStack() as stack:
-        target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
-        mark, manifest = take_mark(target), read_manifest(target)
-        live = live_generation(target, manifest)
-        view = View.load(target, manifest, live, target.store.open_bundle(live, Bundle.load))
-        bundle = view.bundle
-        if not is_stale(target, view):
-            log.info("nothing was written since the statistics were taken")
-            return read_status(target, manifest)
-        ShardWriter(target, view).note_gap()
-        originals = stack.enter_context(contextlib.closing(Originals()))
-        documents = originals.keeping(target.scan(live))
-        if (first := next(documents, None)) is None:
-            log.info("no documents are left to take statistics from")
-            return read_status(target, read_manifest(target))
-        corpus = stack.enter_context(read_corpus(itertools.chain([first], documents), like=layout_of(bundle.schema)))
-        schema = target.with_late_fields(live, bundle.schema)
-        if not schema.types_new_fields:
-            # In formats 1 and 2 only some shards may have gained a field. The build types it alike in all.
-            schema = replace(schema, field_types=corpus.field_types | dict(schema.field_types))
-        build(target, corpus, bundle.model, schema, mark, orjson.loads(bundle.bodies), originals, copy_of=live)
-        return read_status(target, read_manifest(target))
 
 
 def rollback(
@@ -98,7 +58,7 @@ def rollback(
         try:
             if not force and _has_lost_writes(target, manifest, previous):
                 raise ConflictError("the journal lacks some of the writes made since, as after a restore")
-            go_live(target, previous, bundle, switch, force)
+            go_live(target, previous, bundle, switch, functools.partial(Copying, force=force))
         except MicoError as error:
             if force:
                 raise
@@ -142,7 +102,8 @@ def clean(
             removed = sweep(target)
         except Blocked as blocked:
             # A full disk blocks the manifest too, but not the deleting of indices, which is what lifts the block.
-            removed = list(change(manifest).discarded)
+            manifest = change(manifest)
+            removed = [each for each in manifest.discarded if not manifest.needs_indices_of(each)]
             for generation in removed:
                 target.remove(generation)
             log.warning("the manifest could not be changed; run this again when there is room: %s", blocked)

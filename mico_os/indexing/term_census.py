@@ -1,4 +1,4 @@
-"""Gathers the statistics of every searchable field from a generation that has just been loaded."""
+"""Gathers the statistics of every searchable field from a generation's shards."""
 
 import collections
 import functools
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import Block, Engine
+from mico_os.generations.protocol import Block, Engine, LiveShards
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD, value_terms
 from mico_os.indexing.spool import ShardSpool
@@ -30,7 +30,12 @@ Counts = dict[str, ShardTerms | None]
 
 
 def count_fields(
-    engine: Engine, generation: Generation, schema: Schema, catalog: Catalog, spool: ShardSpool
+    engine: Engine,
+    generation: Generation,
+    schema: Schema,
+    catalog: Catalog,
+    spool: ShardSpool,
+    live: LiveShards | None = None,
 ) -> dict[str, CountedField]:
     """A field whose terms are too many, or could not all be read, is left out."""
     strings, numbers = catalog.of_kind("text", "keyword", "boolean"), catalog.of_kind("number")
@@ -39,7 +44,7 @@ def count_fields(
     for field in (*strings, *numbers):
         most = MOST_TEXT_ENTRIES if field.kind == "text" else MOST_VALUE_ENTRIES
         counters[field.name] = new_counter(spelled=field.kind != "number", most_entries=most)
-    read_terms = engine.term_reader(generation, schema, catalog)
+    read_terms = engine.term_reader(generation, schema, catalog, live)
 
     def count(shard: int) -> Counts:
         if not spool.sizes[shard]:

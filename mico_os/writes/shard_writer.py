@@ -164,7 +164,9 @@ class ShardWriter:
         with contextlib.suppress(MicoError):  # the generation may be gone by now
             wait_for(self._engine, self._journal, holders_of(self._journal, opening.locked))
             later = [each for each in self._journal.since(opening.position) if each.opened > opening.position]
-            outdated = {key for each in later if each.generation == opening.generation for key in each.written}
+            # A later generation may have taken over these indices. What was only carried to another outdates nothing.
+            later = [each for each in later if each.generation == opening.generation or not each.carried]
+            outdated = {key for each in later for key in each.written}
             intents = [intent for intent in opening.intents if intent.id in outdated]
             if changes := [Change(n, each.id, None, opening.version + 2) for each in intents for n in each.shards]:
                 self._engine.apply(self._generation, changes)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from mico_os.generations.journal.journal import Journal
-from mico_os.indexing import go_live
+from mico_os.indexing import catch_up
 from mico_os.writes import closing, turns
 from tests.support.simulation.scenario import Scenario
 
@@ -31,7 +31,8 @@ def simulate(seeds):
 def test_every_history_is_one_that_an_ordinary_index_could_have():
     counts = simulate(SEEDS)
     print(dict(counts))
-    assert all(counts[each] > SEEDS / 20 for each in ("taken over", "failed", "sync", "build", "rollback", "conflict"))
+    events = ("taken over", "failed", "copied", "renewed", "build", "rollback", "conflict")
+    assert all(counts[each] > SEEDS / 20 for each in events)
 
 
 def test_a_seed_repeats():
@@ -60,9 +61,18 @@ def without_seals(self, draft, real=Journal.append):
         (turns, "settle", without_fences),
         (turns, "holders_of", lambda *_: []),
         (Journal, "append", without_seals),
-        (go_live, "wait_for", lambda *_: None),
+        (catch_up, "wait_for", lambda *_: None),
+        (catch_up, "news_of", lambda *_: None),
+        (catch_up.Announcing, "wholly", catch_up.CatchUp.wholly),
     ],
-    ids=["no fence", "no waiting for ids", "no seal", "a switch past open batches"],
+    ids=[
+        "no fence",
+        "no waiting for ids",
+        "no seal",
+        "a switch past open batches",
+        "no news in place",
+        "no last version in place",
+    ],
 )
 def test_it_finds_a_protocol_that_lacks_a_part(monkeypatch, fault):
     monkeypatch.setattr(*fault)

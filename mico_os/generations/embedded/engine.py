@@ -24,6 +24,7 @@ from mico_os.generations.protocol import (
     Change,
     Copy,
     LengthRatios,
+    LiveShards,
     Search,
     TermReader,
     Traits,
@@ -46,9 +47,9 @@ class EmbeddedEngine:
         self._schemas: dict[str, Schema] = {}
 
     def _index(self, generation: Generation) -> ShardIndex:
-        key = (os.getpid(), generation.id)
+        key = (os.getpid(), generation.creator)
         if (index := self._open.get(key)) is None:
-            index = ShardIndex(self._folder / generation.id)
+            index = ShardIndex(self._folder / generation.creator)
             self._open = dict([*self._open.items(), (key, index)][-_OPEN_INDICES:])
         return index
 
@@ -66,8 +67,14 @@ class EmbeddedEngine:
         late = self.with_late_fields(generation, schema).field_types.keys() - schema.field_types
         return Catalog(schema.mappings(), {}, analyzers, list(late))
 
-    def term_reader(self, generation: Generation, schema: Schema, catalog: Catalog) -> TermReader:
+    def term_reader(
+        self, generation: Generation, schema: Schema, catalog: Catalog, live: LiveShards | None
+    ) -> TermReader:
         return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
+
+    def purge(self, generation: Generation, patience: float) -> bool:
+        """tantivy cannot be told to merge, and only estimates the lengths that a merge of its own has dropped."""
+        return self._index(generation).has_only_grown()
 
     def correct_lengths(
         self,
@@ -107,7 +114,7 @@ class EmbeddedEngine:
         return [index.count(index.among("shard", [shard])) for shard in range(generation.shards)]
 
     def remove(self, generation: Generation) -> None:
-        shutil.rmtree(self._folder / generation.id, ignore_errors=True)
+        shutil.rmtree(self._folder / generation.creator, ignore_errors=True)
 
     def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
         wanted = set(places)
@@ -128,10 +135,9 @@ class EmbeddedEngine:
     def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
         return self._index(generation).current(schema)
 
-    def scan(self, generation: Generation) -> Iterator[Original]:
-        return (
-            Original(each.id, each.source) for _, each in self._index(generation).matches(tantivy.Query.all_query())
-        )
+    def scan(self, generation: Generation) -> Iterator[tuple[int, Original]]:
+        matches = self._index(generation).matches(tantivy.Query.all_query())
+        return ((each.shard, Original(each.id, each.source)) for _, each in matches)
 
     def mend(self, manifest: Manifest) -> None:
         """It needs nothing beside its files."""

@@ -22,6 +22,7 @@ from mico_os.text.tokenizer import split_chunks, split_words
 
 _GAP = "\x01"  # stands for a stop word, so that phrases keep their distances
 _ADDED_FIELDS = "added-fields.json"
+_ONLY_GROWN = "only-grown"  # a file that is there until a document is first replaced or deleted
 _WRITER_BYTES = 128_000_000
 
 
@@ -57,6 +58,7 @@ class ShardIndex:
         with _translating(folder):
             folder.mkdir()
             tantivy.Index(builder.build(), str(folder))
+            (folder / _ONLY_GROWN).touch()
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -76,6 +78,9 @@ class ShardIndex:
                 self._index.reload()
                 self._commit = (stat.st_ino, stat.st_mtime_ns)
             return self._index.searcher()
+
+    def has_only_grown(self) -> bool:
+        return (self._folder / _ONLY_GROWN).exists()
 
     def _added_fields(self) -> dict[str, str]:
         file = self._folder / _ADDED_FIELDS
@@ -148,6 +153,7 @@ class ShardIndex:
             if max([deletions.version(change), *versions]) >= change.version:
                 return False
             if versions:
+                (self._folder / _ONLY_GROWN).unlink(missing_ok=True)
                 writer.delete_documents_by_query(held)
         if document is None:
             deletions.add(change)

@@ -37,9 +37,13 @@ class News(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
-    """A `seal` begins a handover between generations. A `gap` says that entries before it were lost."""
+    """A `seal` begins a handover between generations. A `gap` says that entries before it were lost.
 
-    kind: Literal["open", "close", "seal", "gap"]
+    `news` tells a generation that takes over another's indices of documents that were written meanwhile. It has their
+    ids in `replaced`.
+    """
+
+    kind: Literal["open", "close", "seal", "gap", "news"]
     generation: str
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     position: int = 0

@@ -13,7 +13,7 @@ from mico_os.engines.steps import Request, Steps, T
 from mico_os.engines.verbatim import Original
 from mico_os.errors import Rejection
 from mico_os.generations.catalog import Catalog, Field
-from mico_os.generations.manifest import Generation, Manifest
+from mico_os.generations.manifest import Generation, Manifest, shard_of
 from mico_os.generations.opensearch import documents as single_documents
 from mico_os.generations.opensearch import upkeep
 from mico_os.generations.opensearch.aliases import write_alias
@@ -29,11 +29,22 @@ from mico_os.generations.opensearch.definition.shard_definition import (
 )
 from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
 from mico_os.generations.opensearch.definition.shard_limit import check_room
+from mico_os.generations.opensearch.purge import purge
 from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
 from mico_os.generations.opensearch.term_vectors import ShardTermReader, terms_of_documents
-from mico_os.generations.protocol import Answer, Applied, Change, Copy, LengthRatios, Search, TermReader, Traits
+from mico_os.generations.protocol import (
+    Answer,
+    Applied,
+    Change,
+    Copy,
+    LengthRatios,
+    LiveShards,
+    Search,
+    TermReader,
+    Traits,
+)
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
 
@@ -93,9 +104,13 @@ class OpenSearchEngine:
     def catalog(self, generation: Generation, schema: Schema) -> Catalog:
         return read_catalog(self.cluster, generation, schema)
 
-    def term_reader(self, generation: Generation, schema: Schema, catalog: Catalog) -> TermReader:
-        reader = ShardTermReader(self.cluster, catalog)
-        return lambda shard, fields, blocks: reader.read(generation.index(shard), fields, blocks)
+    def term_reader(
+        self, generation: Generation, schema: Schema, catalog: Catalog, live: LiveShards | None
+    ) -> TermReader:
+        return ShardTermReader(self.cluster, generation, catalog, live).read
+
+    def purge(self, generation: Generation, patience: float) -> bool:
+        return purge(self.cluster, generation, patience)
 
     def correct_lengths(
         self,
@@ -191,8 +206,9 @@ class OpenSearchEngine:
     def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
         return BulkWriter(self.cluster, generation, refresh=True).write(changes)
 
-    def scan(self, generation: Generation) -> Iterator[Original]:
-        return map(original_of, scroll(self.cluster, f"{generation.prefix}.*", generation.shards))
+    def scan(self, generation: Generation) -> Iterator[tuple[int, Original]]:
+        hits = scroll(self.cluster, f"{generation.prefix}.*", generation.shards)
+        return ((shard_of(hit["_index"]), original_of(hit)) for hit in hits)
 
     def mend(self, manifest: Manifest) -> None:
         upkeep.mend(self.cluster, self.name, self.store.index, manifest)

@@ -3,6 +3,8 @@
 No API lists a field's terms. But `_termvectors` analyses any made-up document, and gives the shard's statistics for
 each of its terms. So a shard is sent its own text again. Its terms are complete when their document frequencies add up
 to the field's total, which the engine also gives.
+
+A write during the count upsets that total. The shard is then read only in ways that cannot miss a term.
 """
 
 import collections
@@ -15,8 +17,10 @@ from typing import Any
 from mico_os.engines.fields import as_strings, columns_of, document_of, leaves
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault
+from mico_os.engines.steps import Request
 from mico_os.generations.catalog import Catalog, Field
-from mico_os.generations.protocol import ShardBlocks
+from mico_os.generations.manifest import Generation
+from mico_os.generations.protocol import LiveShards, ShardBlocks
 from mico_os.records import Json
 from mico_os.text.shard_frequencies import ShardTerms
 
@@ -36,6 +40,7 @@ class _Found:
     def __init__(self) -> None:
         self._frequencies: dict[str, dict[str, int]] = {}
         self._totals: dict[str, Json] = {}
+        self.refused: set[str] = set()  # the paths with a value that the engine would not analyse
 
     def add(self, answer: Json) -> None:
         for name, vector in answer.get("term_vectors", {}).items():
@@ -57,27 +62,41 @@ class _Found:
             return None
         return ShardTerms(frequencies, *(max(totals.get(key, 0), 0) for key in ("doc_count", "sum_ttf")))
 
+    def as_seen(self, field: Field) -> ShardTerms | None:
+        """Unchecked, for a shard that changed. Nested fields are read from stored documents, which may be gone."""
+        totals = self._totals.get(field.name)
+        if totals is None or field.nested or not self.refused.isdisjoint(field.sources):
+            return None
+        seen = self._frequencies.get(field.name, {})
+        documents, tokens = (max(totals.get(key, 0), 0) for key in ("doc_count", "sum_ttf"))
+        return ShardTerms(seen, max(documents, max(seen.values(), default=0)), tokens)
+
 
 class ShardTermReader:
     """Reads the shards of one generation. Safe across threads."""
 
-    def __init__(self, cluster: Cluster, catalog: Catalog) -> None:
-        self._cluster, self._catalog = cluster, catalog
+    def __init__(self, cluster: Cluster, generation: Generation, catalog: Catalog, live: LiveShards | None) -> None:
+        self._cluster, self._generation, self._catalog = cluster, generation, catalog
+        self._live = live or LiveShards(lambda _: False, ())
         # Most analyzers treat each word alone, so a shard's distinct words are enough, and most keywords can be counted
         # here. These fields need their whole values sent, or have proved to.
         self._needs_values = {field.name for field in catalog.of_kind("keyword") if not field.is_plain_keyword}
 
-    def read(self, index: str, fields: Sequence[Field], blocks: ShardBlocks) -> dict[str, ShardTerms | None]:
-        found, waiting = _Found(), [field for field in fields if field.kind != "boolean"]
+    def read(self, shard: int, fields: Sequence[Field], blocks: ShardBlocks) -> dict[str, ShardTerms | None]:
+        index, strings = self._generation.index(shard), [field for field in fields if field.kind != "boolean"]
+        found, waiting, changed = _Found(), strings, False
         while waiting:
             cheap = [field for field in waiting if field.name not in self._needs_values]
             self._send_shard(index, cheap, [field for field in waiting if field not in cheap], blocks, found)
-            waiting = [field for field in cheap if found.whole(field.name) is None]
+            if changed := self._live.were_written(shard):
+                waiting = [field for field in cheap if field.kind == "text" and field.name not in self._live.by_word]
+            else:
+                waiting = [field for field in cheap if found.whole(field.name) is None]
             self._needs_values.update(field.name for field in waiting)
             for field in waiting:
                 found.replace(field.name, {})
         flags = self._booleans(index, [field for field in fields if field.kind == "boolean"])
-        return {field.name: found.whole(field.name) for field in fields} | flags
+        return {field.name: found.as_seen(field) if changed else found.whole(field.name) for field in strings} | flags
 
     def _send_shard(
         self, index: str, cheap: Sequence[Field], by_values: Sequence[Field], blocks: ShardBlocks, found: _Found
@@ -92,7 +111,8 @@ class ShardTermReader:
                 for path in field.sources:
                     counts.update([each for each in as_strings(block.columns.get(path, ())) if len(each) <= longest])
             for path, own in words.items():
-                own.update(" ".join(as_strings(block.columns.get(path, ()))).split())
+                # Python knows more kinds of white space than every tokenizer does.
+                own.update(" ".join(as_strings(block.columns.get(path, ()))).replace("\n", " ").split(" "))
             values = {path: list(set(as_strings(block.columns.get(path, ())))) for path in _root_sources(by_values)}
             self._send_values(index, by_values, values, found)
             if nested:
@@ -138,7 +158,10 @@ class ShardTermReader:
             columns.setdefault(path, []).append(value)
         body = {**_BARE, "term_statistics": True, "fields": names, "doc": document_of(columns)}
         try:
-            found.add(self._cluster.call("POST", f"/{index}/_termvectors", body, {"preference": "mico"}))
+            # A replica may lag. Engines without that preference get one that keeps to the same copy.
+            found.add(
+                self._cluster.on_primaries(Request("POST", f"/{index}/_termvectors", body, {"preference": "mico"}))
+            )
         except Fault as fault:
             if fault.status not in (400, 413, 500):
                 raise
@@ -149,6 +172,7 @@ class ShardTermReader:
                 halves = [[(path, value) for value in own] for path, own in columns.items()]
             else:
                 log.debug("the terms of %s were not read: %s", next(iter(columns)), fault)
+                found.refused.update(columns)
                 return
             for half in halves:
                 self._send_part(index, names, half, found)

@@ -54,7 +54,7 @@ def troubles(cluster: Cluster, name: str, control: str, manifest: Manifest) -> l
         found.append(f"the shards do not map {', '.join(unlike[:5])} alike: run `mico-os sync {name}`")
     if manifest.previous and (lost := [index for index in manifest.previous.indices if index not in held]):
         found.append(f"{lost[0]} is gone, so there is no rollback: run `mico-os clean {name} --previous`")
-    known = {each.id for each in (*manifest.kept, *manifest.discarded)}
+    known = {each.creator for each in (*manifest.kept, *manifest.discarded)}
     # Long names share the start of their indices' names.
     own = re.compile(rf"mico-{re.escape(name)}\.([0-9a-f]{{12}})\.\d+" if len(name) < 32 else "$^")
     for stray in sorted({match[1] for index in held if (match := own.fullmatch(index))} - known):

@@ -24,7 +24,7 @@ from mico_os.writes.turns import wait_for
 from mico_os.writes.writer import Writer, rejected_error
 
 _COUNT_SECONDS = 10  # between comparisons of the copy's size with the source's
-# Moves double the cost of a batch. One as large as this means a backlog, and the next sync places its documents anyway.
+# Moves double the cost of a batch. One as large as this means a backlog. A sync that copies places them later.
 _MOST_MOVED = 200
 
 

@@ -106,6 +106,6 @@ def rebuild(name: str, source: str, where: Json, shards: int | None, recorded: P
 
 
 def renew_statistics(name: str, where: Json) -> None:
-    from mico_os.indexing.maintenance import sync
+    from mico_os.indexing.sync import sync
 
     sync(name, **where)

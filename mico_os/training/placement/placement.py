@@ -26,6 +26,7 @@ from mico_os.training.whole_corpus import WholeCorpus
 logger = logging.getLogger(__name__)
 
 _FEWEST_TO_BALANCE = 20  # documents a shard
+_TOLERATED_OVERFLOW = 0.1  # of the cap. A build fills shards up to it, so the very next document may pass it
 
 
 def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment: Array) -> Model:
@@ -53,6 +54,36 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     if tuning and held_out:
         model = refit(model, Vocabulary(counted.vocabulary.analyzer), tuning, list(held_out.values()), assignment)
     return calibrate(model, held_out, assignment)
+
+
+def is_overfull(model: Model, corpus: Corpus, assignment: Array) -> bool:
+    """Whether a shard is well past the size cap, by documents that a Placement would be free to put elsewhere."""
+    if model.size_cap is None:
+        return False
+    most = _most_in_a_shard(model, len(corpus))
+    crowded = np.bincount(assignment, minlength=model.shards) > most * (1 + _TOLERATED_OVERFLOW)
+    if not crowded.any():
+        return False
+    new = np.concatenate([model.learned_shards(document_keys_of(batch)) < 0 for batch in bounded_batches(corpus)])
+    return bool(np.bincount(assignment[new], minlength=model.shards)[crowded].max() > most * _TOLERATED_OVERFLOW)
+
+
+def fit_where_placed(model: Model, corpus: Corpus, assignment: Array) -> Model:
+    """The model for documents that stay where live writes put them. A later Placement is still free to move those."""
+    counted = WholeCorpus(corpus, model.language)
+    fitted = fit_to_corpus(model, counted, counted.document_keys, assignment)
+    known = model.learned_shards(fitted.document_keys) >= 0
+    if not known.any():  # a model must know some
+        return fitted
+    return dataclasses.replace(
+        fitted, document_keys=fitted.document_keys[known], document_shards=fitted.document_shards[known]
+    )
+
+
+def _most_in_a_shard(model: Model, documents: int) -> int:
+    # A handful of documents is no corpus: holding the cap among them would only scatter them.
+    size = max(documents, min(int(model.sizes.sum()), _FEWEST_TO_BALANCE * model.shards))
+    return size if model.size_cap is None else capacity(size, model.shards, model.size_cap)
 
 
 class Placement:
@@ -128,9 +159,7 @@ class Placement:
         model, counted = self._model, WholeCorpus(self._corpus, self._model.language)
         keys = counted.document_keys
         assignment = model.learned_shards(keys).astype(np.int16)
-        # A handful of documents is no corpus: holding the cap among them would only scatter them.
-        size = max(counted.size, min(int(model.sizes.sum()), _FEWEST_TO_BALANCE * model.shards))
-        most = size if model.size_cap is None else capacity(size, model.shards, model.size_cap)
+        most = _most_in_a_shard(model, counted.size)
         if new := np.count_nonzero(assignment < 0):
             logger.info("placing %s documents that the model was not fitted on", f"{new:,}")
             if isinstance(model.document_tower, StatisticsTower):

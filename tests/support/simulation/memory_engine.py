@@ -75,13 +75,13 @@ class MemoryEngine:
     def __init__(self, scheduler, changed):
         self._request, self._changed = scheduler.request, changed
         self.store = MemoryStore(scheduler, changed)
-        self.shards = {}
+        self.shards, self._rng = {}, scheduler.rng
 
     def _on_shards(self, generation, numbers, work):
         """`work` takes a shard's number and the shard."""
 
         def part(number):
-            return work(number, self.shards[generation.id][number]) if generation.id in self.shards else None
+            return work(number, self.shards[generation.prefix][number]) if generation.prefix in self.shards else None
 
         results = self._request(*(functools.partial(part, number) for number in sorted(set(numbers))))
         if None in results:
@@ -89,10 +89,10 @@ class MemoryEngine:
         return [each for result in results for each in result]
 
     def create(self, generation, schema, expected):
-        self.shards[generation.id] = [Shard() for _ in range(generation.shards)]
+        self.shards[generation.prefix] = [Shard() for _ in range(generation.shards)]
 
     def remove(self, generation):
-        self._request(lambda: self.shards.pop(generation.id, None))
+        self._request(lambda: self.shards.pop(generation.prefix, None))
 
     def load(self, generation, schema, documents):
         return self.apply(generation, list(documents)).rejected
@@ -134,7 +134,7 @@ class MemoryEngine:
 
     def scan(self, generation):
         self.refresh(generation)
-        return (Original(copy.id, copy.source, copy.routing) for copy in self._search(generation))
+        return ((copy.shard, Original(copy.id, copy.source, copy.routing)) for copy in self._search(generation))
 
     def counts(self, generation):
         shards = [copy.shard for copy in self._search(generation)]
@@ -144,10 +144,13 @@ class MemoryEngine:
         return max((copy.version for copy in self._search(generation)), default=1)
 
     def catalog(self, generation, schema):
-        return Catalog(replace(schema, field_types={}).mappings(), {})
+        return Catalog(replace(schema, field_types={}).mappings() | {"dynamic": False}, {})
 
-    def term_reader(self, generation, schema, catalog):
+    def term_reader(self, generation, schema, catalog, live):
         return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
+
+    def purge(self, generation, patience):
+        return all(self._on_shards(generation, range(generation.shards), lambda *_: [self._rng.random() < 0.95]))
 
     def terms_of(self, generation, schema, fields, sources):
         return [terms_in(schema, fields, source) for source in sources]

@@ -16,7 +16,7 @@ from mico_os.generations.bundle import Bundle
 from mico_os.generations.journal import journal
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD
-from mico_os.indexing import build, maintenance
+from mico_os.indexing import build, maintenance, renewal, sync
 from mico_os.inputs import Layout, read_corpus
 from mico_os.records import TextField
 from mico_os.writes import shard_writer, turns, writer
@@ -33,7 +33,7 @@ SCHEMA = Schema("none", "id", (TextField("text"),), {})
 class Topics:
     """Stands in for a model: a text's first word names its shard."""
 
-    shards = len(TOPICS)
+    shards, size_cap = len(TOPICS), None
 
     def __init__(self, order):
         self._order = order
@@ -64,7 +64,7 @@ class Scenario:
         self.counts = collections.Counter()
         self._ids = IDS[: self.rng.randint(1, len(IDS))]
         self._knows_ids = self.rng.random() < 0.8  # else writers must search for documents
-        self._sources = {}
+        self._sources, self._seen = {}, set()
 
     def run(self):
         with self._patched():
@@ -76,6 +76,8 @@ class Scenario:
                 self.scheduler.start(self._maintain)
             self.scheduler.run()
             self.scheduler.calm()
+            syncs = (each for each in self._seen if each.purpose == "sync")
+            self.counts.update({each.id: "copied" if each.creator == each.id else "renewed" for each in syncs}.values())
             self._check_at_rest()
         self.counts.update(entry.kind for entry in self.engine.store.journal.values())
         return self.counts
@@ -103,7 +105,9 @@ class Scenario:
         patches += [(turns, "random", self.rng), (turns, "settle", settle), (self.engine, "create", create)]
         patches += [(turns, "HANDOVER_SECONDS", 10), (shard_writer, "LEASE_SECONDS", 2)]  # other tests shorten these
         patches += [(Bundle, "save", save), (build, "Placement", Placement), (build, "count_fields", count_fields)]
-        patches += [(maintenance, "connect", lambda *_: self.engine), (maintenance, "read_status", lambda *_: None)]
+        patches += [(renewal, "fit_where_placed", lambda model, *_: model)]
+        for module in (maintenance, sync):
+            patches += [(module, "connect", lambda *_: self.engine), (module, "read_status", lambda *_: None)]
         with contextlib.ExitStack() as stack:
             logging.disable(logging.WARNING)
             stack.callback(logging.disable, logging.NOTSET)
@@ -112,12 +116,14 @@ class Scenario:
             yield
 
     def _copies(self):
-        shards = self.engine.shards[self.engine.store.manifest.live.id]
+        shards = self.engine.shards[self.engine.store.manifest.live.prefix]
         return [copy for shard in shards for copy in shard.held.values()]
 
     def _observe(self):
         if live := self.engine.store.manifest and self.engine.store.manifest.live:
+            assert live.prefix in self.engine.shards, "the live indices were removed"
             self.history.observe(live, self._copies())
+            self._seen.add(live)
 
     def _text(self):
         return f"{self.rng.choice(TOPICS)} w{next(self._numbers)}"
@@ -160,12 +166,12 @@ class Scenario:
 
     def _maintain(self):
         tasks = {
-            "sync": lambda: maintenance.sync("simulated"),
+            "sync": lambda: sync.sync("simulated", copy=self.rng.random() < 0.3),
             "build": self._build,
             "rollback": lambda: maintenance.rollback("simulated"),
             "clean": lambda: maintenance.clean("simulated", unfinished=self.rng.random() < 0.5),
         }
-        for task in self.rng.choices(list(tasks), [4, 3, 3, 1], k=self.rng.randint(1, 3)):
+        for task in self.rng.choices(list(tasks), [6, 3, 3, 1], k=self.rng.randint(1, 3)):
             self.scheduler.sleep(self.rng.random() * self.rng.choice([0.1, 1, 5]))
             try:
                 tasks[task]()
@@ -183,5 +189,19 @@ class Scenario:
         for copy in copies:
             for word in orjson.loads(copy.source)["text"].split():
                 assert words.holds(words.spread(word), 1 << copy.shard), "clients would skip a shard that can match"
+        for copy in copies if self._knows_ids else ():
+            assert held.statistics.id_holders(copy.id) >> copy.shard & 1, "writers would not find a document"
         self.history.check_deletions()
-        maintenance.sync("simulated")
+        sync.sync("simulated")
+        self._check_statistics()
+        kept = {each.prefix for each in self.engine.store.manifest.kept}
+        assert self.engine.shards.keys() == kept, "indices were lost, or left behind"
+
+    def _check_statistics(self):
+        held, texts = (
+            view.Follower(self.engine, 2).current(),
+            [orjson.loads(each.source)["text"] for each in self._copies()],
+        )
+        words, expected = held.statistics.fields["text"], collections.Counter(" ".join(texts).split())
+        assert {word: words.spread(word).documents for word in expected} == expected, "a sync left stale statistics"
+        assert (len(words.counted.table.keys), held.writes, held.unlogged_version) == (len(expected), 0, 0)
