@@ -24,7 +24,26 @@ def print_line(text: str = "") -> None:
     click.echo(printable(text))
 
 
+class _ProgressLine:
+    """The terminal's last line, while a stage is under way."""
+
+    _is_drawn = False
+
+    @classmethod
+    def draw(cls, text: str) -> None:
+        """In the place of what was there. It is cut to fit, since a line that wraps could not be erased."""
+        if cls._is_drawn or text:
+            click.echo(
+                _ERASE_LINE * cls._is_drawn + text[: shutil.get_terminal_size().columns - 1],
+                err=True,
+                nl=False,
+                color=True,
+            )
+        cls._is_drawn = bool(text)
+
+
 def print_note(text: str) -> None:
+    _ProgressLine.draw("")
     click.echo(printable(text), err=True)
 
 
@@ -47,29 +66,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: S
 
 
 class _NoteHandler(logging.Handler):
-    """On a terminal, a stage's progress is one line that is drawn again and again, and gone at its end."""
-
     def __init__(self, redraws: bool) -> None:
         super().__init__()
-        self._redraws, self._is_drawn = redraws, False
+        self._redraws = redraws
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self._is_drawn:
-            click.echo(_ERASE_LINE, err=True, nl=False)
-        self._is_drawn = False
-        if not (self._redraws and hasattr(record, "finished")):
+        if self._redraws and hasattr(record, "is_progress"):
+            _ProgressLine.draw(record.getMessage())
+        else:
             print_note(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
-        elif not record.finished:
-            # A line that wraps could not be erased.
-            click.echo(record.getMessage()[: shutil.get_terminal_size().columns - 1], err=True, nl=False)
-            self._is_drawn = True
 
 
-def show_progress() -> None:
-    """Send the library's progress and warnings to standard error."""
+def show_progress(*, shares_terminal: bool = False) -> None:
+    """Send the library's progress and warnings to standard error. Processes that share a terminal redraw no line."""
     logger = logging.getLogger("mico_os")
     logger.setLevel(logging.INFO)
     if not any(isinstance(handler, _NoteHandler) for handler in logger.handlers):
-        redraws = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        redraws = not shares_terminal and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         logging.getLogger("mico_os.running.progress").setLevel(logging.DEBUG if redraws else logging.NOTSET)
         logger.addHandler(_NoteHandler(redraws))

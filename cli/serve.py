@@ -1,5 +1,6 @@
 """`mico-os serve`."""
 
+import functools
 import importlib.util
 import os
 from typing import Any
@@ -81,5 +82,6 @@ def serve(indices: tuple[str, ...], listen: str, where: dict[str, Any], **option
     host, port = _address(listen)
     names = tuple(dict.fromkeys(indices))
     supervisor.serve(
-        settings.Serving(names=names, url=url, auth=where["auth"], host=host, port=port, **options), show_progress
+        settings.Serving(names=names, url=url, auth=where["auth"], host=host, port=port, **options),
+        functools.partial(show_progress, shares_terminal=True),
     )

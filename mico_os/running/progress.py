@@ -1,7 +1,7 @@
 """Reports how far a long stage has got, and the time left, through logging.
 
 Now and then a report has the level INFO, for a log. Those between have the level DEBUG, for a terminal to redraw a line
-with. Each record has the attribute `finished`, which is true for one last, empty report of a stage that made any.
+with. Each record has the attribute `is_progress`. A stage that has made any report ends with an empty one.
 """
 
 import logging
@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 1.0  # a shorter stage is not worth a line, and its pace is not known yet
 _REDRAW_SECONDS, _LOG_SECONDS = 0.25, 10.0
+_MARK = {"is_progress": True}
 _Item = TypeVar("_Item")
 
 
@@ -41,7 +42,7 @@ class Progress:
         self._redraw_at, self._reported = now + _REDRAW_SECONDS, True
         share = f"{100 * self._done // self._total}%" + f" of {self._total:,} {self._unit}" * bool(self._unit)
         left = spelled_duration((now - self._began) * (self._total - self._done) / self._done)
-        log.log(level, "%s: %s, about %s left", self._stage, share, left, extra={"finished": False})
+        log.log(level, "%s: %s, about %s left", self._stage, share, left, extra=_MARK)
 
     def over(self, items: Iterable[_Item], steps: Callable[[_Item], int] = lambda _: 1) -> Iterator[_Item]:
         """The items, as the whole stage. Each counts once the caller has dealt with it."""
@@ -55,4 +56,4 @@ class Progress:
 
     def __exit__(self, *error: object) -> None:
         if self._reported:
-            log.debug("", extra={"finished": True})
+            log.debug("", extra=_MARK)

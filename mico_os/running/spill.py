@@ -19,6 +19,7 @@ Array = NDArray[Any]
 
 # The budget is shared by the few files that are open at once, and by the copies that sorting a part makes.
 _SHARES_OF_THE_BUDGET = 16
+_BYTES_A_SUM = 50  # with the arrays in which it is worked out
 _BUCKETS = 4096  # ranges of keys. A part is one or more of them
 
 
@@ -140,12 +141,17 @@ class KeyedRows:
         self._dtypes = [column.dtype for column in piece.columns]
         self._pieces.append(([self._file.append(column) for column in piece.columns], piece.buckets, piece.starts))
 
-    def parts(self) -> list[range]:
-        """Ranges of buckets, in the order of their keys. There is at least one."""
+    def parts(self, sums_a_key: int = 0) -> list[range]:
+        """Ranges of buckets, in the order of their keys. There is at least one.
+
+        A reader that adds up a key's rows into at most so many sums gets parts that leave room for those.
+        """
         sizes = np.zeros(_BUCKETS, np.int64)
         for _, buckets, starts in self._pieces:
             sizes[buckets] += np.diff(starts)
-        numbers = np.cumsum(sizes) * sum(dtype.itemsize for dtype in self._dtypes) // share_of_budget()
+        sums = np.minimum(sizes, sums_a_key << self._shift)
+        needed = sizes * sum(dtype.itemsize for dtype in self._dtypes) + sums * _BYTES_A_SUM
+        numbers = np.cumsum(needed) // share_of_budget()
         firsts = (np.flatnonzero(np.diff(numbers)) + 1).tolist()
         return list(itertools.starmap(range, itertools.pairwise([0, *firsts, _BUCKETS])))
 

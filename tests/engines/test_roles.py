@@ -3,6 +3,7 @@
 import pytest
 
 import mico_os
+from mico_os.indexing import renewal
 from tests.support.shop import TOPICS, catalogue
 
 ANALYZE = "indices:admin/analyze"
@@ -55,6 +56,14 @@ def test_each_role_can_do_its_work_and_no_more(secured, roles, name, shop_model,
     mico_os.drop(name, url=roles["build"])
     assert "may be left out" not in caplog.text
     assert not secured.place.stored(name)
+
+
+def test_the_role_that_builds_can_sync_in_place(secured, roles, name, shop_model, monkeypatch):
+    monkeypatch.setattr(renewal, "_FEWEST_COSTLY_DOCUMENTS", 0)
+    built = mico_os.index(name, catalogue(40), model=shop_model, url=roles["build"])
+    mico_os.Client(name, roles["write"]).update([{"id": "p0", "price": 1}])
+    synced = mico_os.sync(name, url=roles["build"])
+    assert (synced.indices, synced.stale_statistics) == (built.indices, False)
 
 
 def test_allow_partial_for_a_role_that_may_only_read(secured, roles, name, shop_model):

@@ -13,7 +13,8 @@ from mico_os.indexing import renewal
 from tests.support.command import run
 from tests.support.interleaving import after
 from tests.support.load import searching
-from tests.support.shop import QUERIES, TOPICS, catalogue
+from tests.support.nodes import local_cluster
+from tests.support.shop import QUERIES, TOPICS, Place, catalogue
 
 EXACT = 2e-5
 CLAUSES = [
@@ -179,3 +180,19 @@ def test_scores_are_off_by_less_than_the_lengths_have_moved(cluster, name, shop_
         client.upsert(catalogue(1612)[1600:])
         assert mico_os.sync(name, **cluster.where).indices == built.indices
         assert EXACT < score_error(cluster, name, client) < renewal._LENGTH_TOLERANCE
+
+
+@pytest.mark.extended
+def test_replicas_forget_replaced_documents_too(required, newest, shop_model, as_if_large):
+    with required(), local_cluster(newest.engine, 2) as nodes:
+        places, built = [Place(newest.engine, node.url) for node in nodes], {}
+        for kind in ("document", "segment"):
+            template = {"index_patterns": [f"mico-{kind}.*"], "settings": {"replication.type": kind.upper()}}
+            places[0].call("PUT", f"/_template/{kind}", template)
+            built[kind] = places[0].index(kind, products("p", 120), model=shop_model, replicas=1)
+            places[0].call("GET", "/_cluster/health?wait_for_status=green&timeout=60s")
+            places[0].client(kind).upsert(products("p", 40, seed=1, extra="zeppelin"))
+        for kind, before in built.items():
+            assert mico_os.sync(kind, **places[0].where).indices == before.indices
+            # Each query picks its own copy of a shard, so together they reach both.
+            assert all(score_error(place, kind, place.client(kind)) < EXACT for place in places)

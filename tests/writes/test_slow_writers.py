@@ -6,6 +6,7 @@ import time
 import pytest
 
 import mico_os
+from mico_os.indexing import renewal
 from tests.support.interleaving import after
 from tests.support.shop import TOPICS, catalogue
 from tests.support.stalling import stalling
@@ -54,13 +55,20 @@ def test_a_slow_upsert_undoes_no_later_write(newest, name, shop_model, later, sw
 
 
 @pytest.mark.extended
-def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(newest, name, shop_model, monkeypatch):
+@pytest.mark.parametrize("renewed", [False, True])
+def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(
+    newest, name, shop_model, monkeypatch, renewed
+):
     live = newest.index(name, catalogue(8), model=shop_model)
     newest.call("PUT", f"/{','.join(live.indices)}/_settings", {"index.gc_deletes": "0s"})
     real, revived = newest.engine_class.apply, []
 
     def stalled(*arguments):
         monkeypatch.setattr(newest.engine_class, "apply", real)
+        if renewed:  # the delete is then made under the next generation, in the same indices
+            monkeypatch.setattr(renewal, "_FEWEST_COSTLY_DOCUMENTS", 0)
+            synced = mico_os.sync(name, **newest.where)
+            assert (synced.indices, synced.generation != live.generation) == (live.indices, True)
         newest.client(name).delete(["p0"])
         time.sleep(0.5)  # the engine's clock ticks five times a second
         outcome = real(*arguments)

@@ -86,7 +86,7 @@ def gather_statistics(counted: CountedCorpus, assignment: Array, shards: int) ->
             (counted.field_idf().T[terms] / unit).astype(np.float16),
         ]
 
-    parts = rows.parts()
+    parts = rows.parts(sums_a_key=shards)
     summed = Progress("adding up the router's statistics", len(parts)).over(in_threads(added_up, parts))
     keys, sizes, entry_shards, codes, values, field_idf = joined(summed)
     return WordStatistics(keys, starts_of(sizes), entry_shards, codes, values, field_idf, counted.mean_lengths())
