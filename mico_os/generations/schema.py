@@ -9,6 +9,7 @@ from mico_os.generations.catalog import Catalog
 from mico_os.records import Json, TextField
 
 ANALYZER = "mico"  # our own, which `text.analyzer` mirrors
+HTML_ANALYZER = "mico_html"  # the same, for documents, after their HTML is taken out
 # An analyzer that reads a list of ready terms, so that a query can hold any synonyms or any phrase.
 TERMS_ANALYZER = "mico_terms"
 NEXT_POSITION, SAME_POSITION, NO_TERM = "\x1e", "\x1f", "\ue000"
@@ -31,6 +32,7 @@ class Schema:
     own_text_fields: Sequence[str] = ()  # those that `definition` leaves to us, so that it only adds to our defaults
     # Where it is a true copy of an index: the build's `id`, that index's `state`, and the `documents` that it had.
     copied: Json | None = None
+    html_fields: Sequence[str] = ()  # the text fields that hold HTML
 
     @property
     def has_own_analyzer(self) -> bool:
@@ -61,7 +63,8 @@ class Schema:
                 add_field(mappings, path, mapping_of_kind(self.field_types[path], path in self.lenient_fields))
         for name in (each.name for each in self.text_fields if find_field(mappings, each.name) is None):
             if self.definition is None or name in self.own_text_fields:
-                add_field(mappings, name, {"type": "text", "analyzer": ANALYZER})
+                of_html = {"analyzer": HTML_ANALYZER, "search_analyzer": ANALYZER} if name in self.html_fields else {}
+                add_field(mappings, name, {"type": "text", "analyzer": ANALYZER} | of_html)
             elif with_text_fields:
                 add_field(mappings, name, {"type": "text"})
         return mappings

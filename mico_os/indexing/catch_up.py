@@ -165,7 +165,8 @@ class Announcing(CatchUp):
         self._engine.refresh(self._target)
         copies = self._engine.locate(self._target, ids, sources=True)
         sources = [as_indexed(copy.source) for copy in copies]
-        documents = make_documents([copy.id for copy in copies], sources, self._view.bundle.schema.text_fields)
+        schema = self._view.bundle.schema
+        documents = make_documents([copy.id for copy in copies], sources, schema.text_fields, schema.html_fields)
         placed = [
             Placed(document, copy.shard, self._missed[copy.id].position > self._counted)
             for document, copy in zip(documents, copies, strict=True)

@@ -141,6 +141,7 @@ def _schema(target: Engine, material: Material, model: Model, replicas: int | No
         _twin_paths(corpus),
         own_text_fields=material.own_text_fields,
         copied=material.copied,
+        html_fields=corpus.html_fields,
     )
 
 

@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     field_types: Mapping[str, str] = MappingProxyType({})
     # Where the text fields are still to be chosen: the paths that a mapping analyses, and whether searches name each.
     mapped_text: Mapping[str, bool] | None = None
+    html_fields: Sequence[str] | None = None  # None where the documents must show which they are
     as_written: bool = False  # the index is a copy of another, so text is not tidied
     # The rows are live writes, which may be bulk actions. This is what a plain row does.
     changes: Literal["replace", "merge"] | None = None

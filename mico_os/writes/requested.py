@@ -18,7 +18,13 @@ from mico_os.writes.shard_writer import Write
 
 
 def layout_of(schema: Schema) -> Layout:
-    return Layout(schema.id_field, schema.text_fields, schema.field_types, as_written=bool(schema.source_names))
+    return Layout(
+        schema.id_field,
+        schema.text_fields,
+        schema.field_types,
+        html_fields=schema.html_fields,
+        as_written=bool(schema.source_names),
+    )
 
 
 @contextlib.contextmanager

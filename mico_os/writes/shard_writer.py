@@ -180,7 +180,8 @@ class ShardWriter:
 
     def _parsed(self, documents: Sequence[Original | Copy]) -> list[Document]:
         sources = [as_indexed(each.source) for each in documents]
-        return make_documents([each.id for each in documents], sources, self._view.bundle.schema.text_fields)
+        schema = self._view.bundle.schema
+        return make_documents([each.id for each in documents], sources, schema.text_fields, schema.html_fields)
 
     def _homes(self, documents: Sequence[Document], current: Mapping[str, Copy]) -> dict[str, int]:
         homes = {key: copy.shard for key, copy in current.items()}

@@ -14,6 +14,7 @@ from filelock import FileLock
 from mico_os.engines.fields import leaves
 from mico_os.errors import EngineError, Rejection
 from mico_os.generations.embedded.deletions import Deletions, deletions_in
+from mico_os.generations.embedded.terms import searched_text
 from mico_os.generations.embedded.values import FieldEncoder
 from mico_os.generations.protocol import BUILT_VERSION, Applied, Change, Copy
 from mico_os.generations.schema import Schema
@@ -177,7 +178,7 @@ def _document(encoder: FieldEncoder, schema: Schema, change: Change, encoded: by
     numbers = {field.name: number for number, field in enumerate(schema.text_fields)}
     for path, value in leaves(source):
         if path in numbers:
-            chunks = (_analysed(schema.language, chunk) for chunk in split_chunks(str(value)))
+            chunks = (_analysed(schema.language, chunk) for chunk in split_chunks(searched_text(schema, path, value)))
             document.add_text(f"text{numbers[path]}", " ".join(chunks))
     document.add_text("id", change.id)
     document.add_integer("shard", change.shard)

@@ -9,9 +9,14 @@ from mico_os.generations.catalog import Field
 from mico_os.generations.embedded.values import typed
 from mico_os.generations.protocol import ShardBlocks
 from mico_os.generations.schema import Schema
+from mico_os.inputs.documents.markup import text_of
 from mico_os.records import Json
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.shard_frequencies import ShardTerms
+
+
+def searched_text(schema: Schema, path: str, value: object) -> str:
+    return text_of(str(value)) if path in schema.html_fields else str(value)
 
 
 def terms_in(schema: Schema, fields: Sequence[Field], source: Json) -> dict[str, list[str]]:
@@ -19,7 +24,8 @@ def terms_in(schema: Schema, fields: Sequence[Field], source: Json) -> dict[str,
     terms: dict[str, list[str]] = {}
     for path, value in leaves(source):
         if kinds.get(path) == "text":
-            terms.setdefault(path, []).extend([word.term for word in analyzer.words(str(value))])
+            words = analyzer.words(searched_text(schema, path, value))
+            terms.setdefault(path, []).extend([word.term for word in words])
         elif path in kinds:
             with contextlib.suppress(ValueError):
                 terms.setdefault(path, []).append(typed("keyword", value))

@@ -132,7 +132,7 @@ def gathered(
             corpus = stack.enter_context(source.corpus(definition, read, like, own_bodies, originals))
             source.check_whole(corpus, originals)
         else:
-            corpus = read_corpus([] if docs is None else docs, read, like=like, keep_html=bool(mapping))
+            corpus = read_corpus([] if docs is None else docs, read, like=like)
             if corpus is not docs:
                 stack.enter_context(corpus)
         yield Material(corpus, own_bodies, definition, source, cluster, originals)

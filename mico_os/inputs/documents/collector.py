@@ -14,7 +14,7 @@ from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.documents.field_choice import choose_id_field, choose_text_fields
 from mico_os.inputs.documents.ids_and_texts import identify, tidy
 from mico_os.inputs.documents.json_fields import Survey, warn_of_disguised_values
-from mico_os.inputs.documents.markup import is_html, original_of, strip_markup, stripped_in
+from mico_os.inputs.documents.markup import is_html
 from mico_os.inputs.documents.spool import Block, Spool
 from mico_os.inputs.documents.table_documents import typed, with_rows_joined
 from mico_os.inputs.field_names import fold, missing, parents
@@ -103,7 +103,7 @@ class Collector:
                 if name != self._id_field and fold(name) not in self._text:
                     self._columns.seen[name].add(table, cells)
 
-    def finish(self, where: str, *, read_html: bool) -> Corpus:
+    def finish(self, where: str) -> Corpus:
         id_field, changes = None if self._id_field in METADATA else self._id_field, self._index.changes
         text_fields = choose_text_fields(self._survey, where, id_field, self._options, self._index)
         searched = {field.name for field in text_fields}
@@ -116,20 +116,18 @@ class Collector:
         types, lenient = self._field_types(columns, searched, id_field)
         fields = {name: field for name, field in self._survey.fields.items() if name in searched}
         all_have_text = any(field.scalars >= self.spool.count for field in fields.values())
-        html = stripped_in(self._index) if changes else []
-        if read_html and not changes and (html := [name for name in fields if is_html(fields[name].samples)]):
-            originals = dict.fromkeys(map(original_of, html), "keyword")
-            logger.info("the HTML in %s is stored as its text, and as it was in %s", listed(html), listed(originals))
-            types |= originals
-        if html or any(self._from_table):
+        html = self._index.html_fields
+        if html is None and (html := [name for name in fields if is_html(fields[name].samples)]):
+            logger.info("found HTML in %s", listed(html))
+        if any(self._from_table):
             pairs = zip(self.spool.blocks(), self._from_table, strict=True)
             blocks: Iterable[Block] = ((ids, typed(rows, columns) if cells else rows) for (ids, rows), cells in pairs)
             if all(self._from_table) and changes != "merge":
                 blocks = with_rows_joined(blocks, searched)
-            self.spool = self.spool.rewritten((ids, strip_markup(rows, html)) for ids, rows in blocks)
+            self.spool = self.spool.rewritten(blocks)
         if not (changes == "merge" or (changes and self._has_actions)):
             self._drop_replaced_rows(where)
-        corpus = Corpus(self.spool, id_field, text_fields, types, lenient)
+        corpus = Corpus(self.spool, id_field, text_fields, types, lenient, html or ())
         empty = (document.id for document in (() if changes or all_have_text else corpus) if not any(document.texts))
         if first := next(empty, None):
             count = plural(1 + sum(1 for _ in empty), "document")

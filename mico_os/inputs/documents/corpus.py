@@ -1,6 +1,6 @@
 """A corpus that has been read and checked once, and can be walked many times."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import chain
@@ -19,12 +19,14 @@ class Corpus(AbstractContextManager["Corpus"]):
     text_fields: tuple[TextField, ...]
     field_types: dict[str, str]
     lenient_fields: set[str]
+    html_fields: Sequence[str]
 
     def __len__(self) -> int:
         return self._spool.count
 
     def __iter__(self) -> Iterator[Document]:
-        return chain.from_iterable(make_documents(*block, self.text_fields) for block in self._spool.blocks())
+        fields = self.text_fields, self.html_fields
+        return chain.from_iterable(make_documents(*block, *fields) for block in self._spool.blocks())
 
     def ids(self) -> Iterator[str]:
         """The ids alone, which is much quicker than the documents."""

@@ -10,7 +10,6 @@ from mico_os.inputs.batches import Records
 from mico_os.inputs.cells import kind_of
 from mico_os.inputs.documents.ids_and_texts import values_at
 from mico_os.inputs.documents.json_fields import Field, Survey
-from mico_os.inputs.documents.markup import original_of
 from mico_os.inputs.field_names import find, fold, missing, words
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
@@ -88,7 +87,7 @@ def _is_telling(path: str, field: Field) -> bool:
 
 
 def _detect(fields: Mapping[str, Field], where: str, id_field: str | None, options: ReadOptions) -> list[str]:
-    not_text = {id_field, find([options.query_field or "query"], fields), *map(original_of, fields)}
+    not_text = {id_field, find([options.query_field or "query"], fields)}
     strings = {path: field for path, field in fields.items() if field.samples and path not in not_text}
     # `title` itself, or prose inside it, as in `title.main`.
     usual = {path: fold(path.partition(".")[0]) for path in strings if "." not in path or _is_prose(strings[path])}

@@ -7,7 +7,7 @@ from typing import Any
 from mico_os.errors import InputError, UsageError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Records
-from mico_os.inputs.documents.markup import strip_markup, stripped_in
+from mico_os.inputs.documents.markup import text_of
 from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import is_more_than_a_document
 from mico_os.inputs.formats.python_objects import read_objects
@@ -25,8 +25,11 @@ def texts_at(rows: list[Json], path: str) -> list[str]:
     return [value if type(value) is str else as_text(value) for value in values_at(rows, path)]
 
 
-def make_documents(ids: list[str], rows: list[Json], text_fields: Sequence[TextField]) -> list[Document]:
-    texts = zip(*(texts_at(rows, field.name) for field in text_fields), strict=True) if text_fields else repeat(())
+def make_documents(
+    ids: list[str], rows: list[Json], text_fields: Sequence[TextField], html_fields: Sequence[str]
+) -> list[Document]:
+    columns = [map(text_of if name in html_fields else str, texts_at(rows, name)) for name, _ in text_fields]
+    texts = zip(*columns, strict=True) if text_fields else repeat(())
     # `tuple.__new__` skips Document's constructor, a Python function that would double the cost of walking a corpus.
     return list(map(tuple.__new__, repeat(Document), zip(ids, texts, rows, strict=False)))
 
@@ -76,8 +79,7 @@ def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
     for batch in read_objects(documents, "the documents", bad):
         ids, batch = identify(batch, like.id_field, False, bad)
         tidy(batch.rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
-        strip_markup(batch.rows, stripped_in(like))
-        found += make_documents(ids, batch.rows, like.text_fields)
+        found += make_documents(ids, batch.rows, like.text_fields, like.html_fields or ())
     if like.changes == "merge" or any(is_more_than_a_document(each.source) for each in found):
         return found
     last = {each.id: each for each in found}

@@ -1,12 +1,8 @@
-"""HTML in a text field. The field is stored as its text, and the original beside it."""
+"""HTML in a text field. It is stored as it was written, and searched as its text."""
 
 import html
 import re
 from collections.abc import Sequence
-
-from mico_os.inputs.options import Layout
-from mico_os.inputs.values import change_at, lookup
-from mico_os.records import Json
 
 _INLINE = "a|b|i|u|em|strong|span|font|sub|sup|mark|small"  # tags that may stand inside a word
 _BLOCK = r"p|br|div|[uo]l|li|h\d|table|img|meta|style|html|span|a"
@@ -20,24 +16,6 @@ def is_html(samples: Sequence[str]) -> bool:
     return sum(_SIGNS.search(sample) is not None for sample in samples) > _SHARE * len(samples)
 
 
-def original_of(path: str) -> str:
-    return path.replace(".", "_") + "_markup"
-
-
-def stripped_in(index: Layout) -> list[str]:
-    """The fields whose HTML the index's build took out, and so its writes must too."""
-    return [name for name, _ in index.text_fields if original_of(name) in index.field_types and not index.as_written]
-
-
-def _text_of(markup: str) -> str:
+def text_of(markup: str) -> str:
+    """About what a cluster's `html_strip` leaves. The router and the embedded engine read this."""
     return " ".join(html.unescape(_TAG.sub(" ", _UNSEEN.sub("", markup))).split())
-
-
-def strip_markup(rows: list[Json], paths: Sequence[str]) -> list[Json]:
-    """A row that has its original already was read back from the index, and is left alone."""
-    for path in paths:
-        for row in rows:
-            if original_of(path) not in row and (value := lookup(row, path)) is not None:
-                row[original_of(path)] = value
-                change_at(row, path, _text_of)
-    return rows

@@ -32,14 +32,11 @@ def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: Bad
         yield from file.batches(keys, bad, expect_many=not (like and like.changes))
 
 
-def read_corpus(
-    source: Source, options: ReadOptions | None = None, *, like: Layout | None = None, keep_html: bool = False
-) -> Corpus:
+def read_corpus(source: Source, options: ReadOptions | None = None, *, like: Layout | None = None) -> Corpus:
     """Read and check all documents, once, into a temporary file.
 
     `source` is a path, a folder, a glob, "-" for standard input, several of those, or an iterable of dictionaries or
-    of (id, dictionary) pairs. `like` gives the fields of the model or index that the documents are for. HTML in
-    a file's text fields is taken out, unless `keep_html` leaves that to the user's own analyzers.
+    of (id, dictionary) pairs. `like` gives the fields of the model or index that the documents are for.
     """
     if isinstance(source, Corpus):
         return source
@@ -55,7 +52,7 @@ def read_corpus(
                     logger.info("read %s so far", plural(collector.spool.count, "row"))
             if not collector.spool.count:
                 raise InputError(f"{inputs.name} holds no documents" + (" but bad ones" if bad.count else ""))
-            corpus = collector.finish(inputs.name, read_html=bool(inputs.paths) and not keep_html)
+            corpus = collector.finish(inputs.name)
         except BaseException:
             collector.spool.close()
             raise

@@ -15,7 +15,9 @@ def parquet_rows(path: str, pieces: Iterator[bytes]) -> Iterator[Any]:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise InputError(f"{name_of(path)} is Parquet, which needs: pip install 'mico-os[parquet]'") from None
+        raise InputError(
+            f"{name_of(path)} is Parquet, which needs: pip install '.[parquet]' in a clone of mico-os"
+        ) from None
     with seekable(path, MAGIC, pieces) as file:
         try:
             yield from _rows(name_of(path), pyarrow, pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20))

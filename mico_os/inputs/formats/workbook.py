@@ -70,7 +70,9 @@ def sheet_text(path: str, pieces: Iterator[bytes], wanted: frozenset[str]) -> It
                     text.clear()
             yield bytes(text)
         except ImportError:
-            raise InputError(f"{name} is an Excel workbook, which needs: pip install 'mico-os[xlsx]'") from None
+            raise InputError(
+                f"{name} is an Excel workbook, which needs: pip install '.[xlsx]' in a clone of mico-os"
+            ) from None
         except InputError:
             raise
         except Exception as error:  # openpyxl lets the errors of zip, XML and its own parsers through

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import mico_os
 from mico_os.errors import InputError
 from mico_os.inputs import Layout, ReadOptions, read_corpus
 from mico_os.records import TextField
@@ -25,7 +24,7 @@ def test_a_shop_export_gives_one_document_a_product(write, notes):
     saw, axe = read_corpus(write("a.csv", SHOP))
     assert (saw.id, saw.texts, axe.texts) == ("saw", ("Hand saw", "Fine teeth café"), ("Axe", "Forged < 2 kg"))
     assert (saw.source["Variant Price"], saw.source["sku"], axe.source["sku"]) == ([12.5, 14], ["S-1", "S-2"], "A-1")
-    assert axe.source["Body (HTML)_markup"] == '<a href="/steel">Forged</a> < 2 kg'
+    assert axe.source["Body (HTML)"] == '<a href="/steel">Forged</a> < 2 kg'
     assert "WARNING" not in notes.text
 
 
@@ -56,20 +55,11 @@ def test_a_row_with_its_own_text_still_replaces_the_one_above(write):
     assert document.source["price"] == 6
 
 
-def test_html_is_searched_as_its_text_also_after_a_write(write, tmp_path):
-    mico_os.index("shop", write("a.csv", SHOP), shards=1, data_dir=tmp_path)
-    with mico_os.Client("shop", data_dir=tmp_path) as client:
-        client.upsert([{"Handle": "rake", "Body (HTML)": "<span>Wide</span>"}])
-        found = {text: [hit.id for hit in client.search(text).hits] for text in ("teeth", "wide", "href span red")}
-    assert found == {"teeth": ["saw"], "wide": ["rake"], "href span red": []}
-
-
-def test_html_stays_where_it_is_the_callers_business(write):
+def test_a_write_reads_html_only_in_the_fields_that_its_index_does():
     rows = [{"id": 1, "text": "<p>saw</p>"}]
-    path = write("a.json", json.dumps(rows))
-    write_to = Layout("id", (TextField("text"),), changes="replace")
-    for corpus in (read_corpus(rows), read_corpus(path, keep_html=True), read_corpus(path, like=write_to)):
-        assert [document.source for document in corpus] == rows
+    for fields, text in (((), "<p>saw</p>"), (["text"], "saw"), (None, "saw")):
+        [document] = read_corpus(rows, like=Layout("id", (TextField("text"),), html_fields=fields))
+        assert (document.texts, document.source) == ((text,), rows[0])
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_parquet_keeps_types(tmp_path):
 
 def test_parquet_names_its_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=re.escape("pip install 'mico-os[parquet]'")):
+    with pytest.raises(InputError, match=re.escape("pip install '.[parquet]'")):
         read_corpus(write("a.parquet", b"PAR1\0"))
 
 

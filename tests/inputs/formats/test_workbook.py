@@ -73,7 +73,7 @@ def test_what_cannot_be_read_is_named(write, monkeypatch):
         with pytest.raises(InputError, match=message):
             read_corpus(write("a.xlsx", content))
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=re.escape("pip install 'mico-os[xlsx]'")):
+    with pytest.raises(InputError, match=re.escape("pip install '.[xlsx]'")):
         read_corpus(write("a.xlsx", whole))
     monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 1000)
     with pytest.raises(InputError, match="limit of 1,000 bytes"):

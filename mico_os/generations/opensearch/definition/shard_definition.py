@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from mico_os.engines.opensearch.definitions import analysis_steps, template
 from mico_os.generations.catalog import Catalog, Field
 from mico_os.generations.protocol import LengthRatios
-from mico_os.generations.schema import ANALYZER, NEXT_POSITION, NO_TERM, SAME_POSITION, TERMS_ANALYZER, Schema
+from mico_os.generations.schema import (
+    ANALYZER,
+    HTML_ANALYZER,
+    NEXT_POSITION,
+    NO_TERM,
+    SAME_POSITION,
+    TERMS_ANALYZER,
+    Schema,
+)
 from mico_os.records import Json
 
 TERMS_TOKENIZER = {"type": "pattern", "pattern": NEXT_POSITION}
@@ -27,7 +35,10 @@ def shard_definition(schema: Schema) -> Json:
         settings |= {"index.auto_expand_replicas": "false", "index.number_of_replicas": schema.replicas}
     if schema.has_own_analyzer:
         steps = analysis_steps(schema.language, dict(schema.stem_overrides))
-        settings |= _analyzer(ANALYZER, "standard", {f"{ANALYZER}_{name}": step for name, step in steps.items()})
+        filters = {f"{ANALYZER}_{name}": step for name, step in steps.items()}
+        settings |= _analyzer(ANALYZER, "standard", filters)
+        if schema.html_fields:
+            settings |= _analyzer(HTML_ANALYZER, "standard", filters, char_filter=["html_strip"])
     if schema.has_terms_analyzer:
         settings |= _dotted(f"index.analysis.tokenizer.{TERMS_ANALYZER}", TERMS_TOKENIZER)
         settings |= _analyzer(TERMS_ANALYZER, TERMS_ANALYZER, TERMS_FILTERS)
@@ -53,8 +64,8 @@ def _similarities(catalog: Catalog) -> dict[str, Field]:
     return {f"mico_length_{number}": field for number, field in enumerate(catalog.of_kind("text")) if field.bm25}
 
 
-def _analyzer(name: str, tokenizer: str, filters: Mapping[str, Json]) -> Json:
-    own = {"type": "custom", "tokenizer": tokenizer, "filter": list(filters)}
+def _analyzer(name: str, tokenizer: str, filters: Mapping[str, Json], **more: object) -> Json:
+    own = {"type": "custom", "tokenizer": tokenizer, "filter": list(filters), **more}
     settings = _dotted(f"index.analysis.analyzer.{name}", own)
     for filter_name, step in filters.items():
         settings |= _dotted(f"index.analysis.filter.{filter_name}", step)
