@@ -1,0 +1,43 @@
+"""The tutorial runs as written, and the manual's links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+
+
+@pytest.mark.extended
+def test_the_tutorial_ends_in_a_measured_saving(newest, tmp_path):
+    """Its `bash` block installs mico-os and starts a node, which the tests have done. The `sh` blocks are the rest."""
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"MICO_OS_URL": newest.url, "PATH": path}
+    done = subprocess.run(["bash", "-euc", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    print(done.stdout, done.stderr)
+    assert done.returncode == 0
+    kept, shards = re.search(r"^coverage 0.95 +([\d.]+)%.* ([\d.]+)$", done.stdout, re.MULTILINE).groups()
+    assert float(kept) > 90 and float(shards) < 8
+    assert "Recommended: " in done.stdout and (tmp_path / "report.html").exists()
+    assert not [index for index in newest.call("GET", "/_alias") if "docstrings" in index]
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for path, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            broken.append(f"{path}#{anchor}")
+    assert not broken
