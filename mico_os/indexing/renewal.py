@@ -28,7 +28,7 @@ from mico_os.text.shard_frequencies import CountedField, field_term_key
 from mico_os.training.placement.placement import fit_where_placed, is_overfull
 from mico_os.writes.turns import wait_for
 
-# Fewer documents are copied in about the time for which a renewal may wait, so for them it neither waits nor rounds.
+# Fewer documents are copied in about the time for which a renewal may wait, so they get no wait and no tolerance.
 _FEWEST_COSTLY_DOCUMENTS = 50_000
 _PATIENCE_SECONDS = 75  # an engine lets go of replaced documents at every 30th second, and tells replicas at the next
 # A shard's BM25 settings hold its mean length over the corpus's, and cannot change while it is open. If that ratio is

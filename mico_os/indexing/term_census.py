@@ -14,13 +14,8 @@ from mico_os.indexing.spool import ShardSpool
 from mico_os.running.progress import Progress
 from mico_os.running.spill import SpillFile
 from mico_os.running.threads import in_threads
-from mico_os.text.shard_frequencies import (
-    MOST_TEXT_ENTRIES,
-    MOST_VALUE_ENTRIES,
-    CountedField,
-    FieldCounter,
-    ShardTerms,
-)
+from mico_os.text.field_counter import MOST_TEXT_ENTRIES, MOST_VALUE_ENTRIES, FieldCounter
+from mico_os.text.shard_frequencies import CountedField, ShardTerms
 
 log = logging.getLogger(__name__)
 

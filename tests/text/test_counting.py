@@ -7,6 +7,7 @@ from mico_os.generations.statistics import FieldStatistics
 from mico_os.text import shard_frequencies
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.counting import Vocabulary
+from mico_os.text.field_counter import FieldCounter
 
 ENGLISH = analyzer_for("english")
 PIECES = st.sampled_from(["dog", "Dogs", "the", " ", " ", "\n", "-", "'s", "3.5", "漢", "\u202f", "é", "\0"])
@@ -44,7 +45,7 @@ def test_counting_in_batches_agrees_with_analysing_one_text(texts):
 @given(TEXTS)
 def test_shard_frequencies_survive_saving(tmp_path_factory, texts):
     held = [collections.Counter(word.term for word in ENGLISH.words(text)) for text in texts]
-    counters = [shard_frequencies.FieldCounter(len(held), spelled=each, most_entries=10**6) for each in (False, True)]
+    counters = [FieldCounter(len(held), spelled=each, most_entries=10**6) for each in (False, True)]
     for counter in counters:
         for shard, terms in enumerate(held):
             counter.add(shard, shard_frequencies.ShardTerms(terms, 1, terms.total()))

@@ -29,7 +29,6 @@ from mico_os.generations.opensearch.definition.shard_definition import (
 )
 from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
 from mico_os.generations.opensearch.definition.shard_limit import check_room
-from mico_os.generations.opensearch.purge import purge
 from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
@@ -110,6 +109,8 @@ class OpenSearchEngine:
         return ShardTermReader(self.cluster, generation, catalog, live).read
 
     def purge(self, generation: Generation, patience: float) -> bool:
+        from mico_os.generations.opensearch.purge import purge  # a client never needs it
+
         return purge(self.cluster, generation, patience)
 
     def correct_lengths(

@@ -14,7 +14,7 @@ from mico_os.model.statistics_tower import StatisticsTower
 from mico_os.records import Document
 from mico_os.running.progress import Progress
 from mico_os.text.counting import Array, CountedDocuments, Vocabulary
-from mico_os.text.shard_frequencies import length_ratios
+from mico_os.text.field_counter import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.placement.calibration import calibrate, deciding, search_probes
 from mico_os.training.placement.new_documents import place_by_tower, place_by_words
