@@ -12,15 +12,17 @@ import numpy as np
 from mico_os.errors import InputError, UsageError
 from mico_os.evaluation.advice import leading_measure
 from mico_os.evaluation.candidates import Candidate, list_candidates
-from mico_os.evaluation.evaluate import measure_model, open_corpus, read_test_log, warn_of_overlap
+from mico_os.evaluation.evaluate import measure_placement, open_corpus, read_test_log, warn_of_overlap
 from mico_os.evaluation.run_summary import recommend_candidate, summarise_runs
 from mico_os.evaluation.workload import MOST_QUERIES, Workload, build_workload
 from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_log
 from mico_os.model.model import query_keys_of
 from mico_os.records import Json
 from mico_os.text.languages import DEFAULT_LANGUAGE, language_named
+from mico_os.training.placement.placement import Placement
 from mico_os.training.settings import Settings
 from mico_os.training.train import default_shards, train
+from mico_os.training.whole_corpus import WholeCorpus
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +65,7 @@ def compare(
             test_log = read_test_log(test, read, corpus)
         elif fitted is not None:
             fitted, test_log = hold_out(fitted)
-        workload = build_workload(corpus, test_log, language)
+        workload = build_workload(corpus, WholeCorpus(corpus, language), test_log)
         budgets = [top / most for top in (1, 2, 4, 8) if top < most] or [1.0]
         summaries = []
         for place, candidate in enumerate(candidates):
@@ -113,4 +115,6 @@ def _run(
     model = train(
         corpus, log, shards=candidate.shards, method=candidate.method, seed=seed, language=language, settings=settings
     )
-    return {"training_cpu_seconds": time.process_time() - started} | measure_model(model, corpus, workload)
+    return {"training_cpu_seconds": time.process_time() - started} | measure_placement(
+        Placement(model, corpus), workload
+    )

@@ -36,8 +36,8 @@ def evaluate(
     if not isinstance(model, Model):
         model = Model.load(model)
     with open_corpus(docs, read, Layout(model.id_field, model.text_fields)) as corpus:
-        workload = build_workload(corpus, read_test_log(log, read, corpus), model.language)
-        result = measure_model(model, corpus, workload)
+        queries, placement = read_test_log(log, read, corpus), Placement(model, corpus)
+        result = measure_placement(placement, build_workload(corpus, placement.counted(), queries))
     warn_of_overlap(result["queries"])
     return result
 
@@ -64,8 +64,9 @@ def warn_of_overlap(queries: Json) -> None:
         )
 
 
-def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
-    trial = _Trial(model, corpus, workload)
+def measure_placement(placement: Placement, workload: Workload) -> Json:
+    trial = _Trial(placement, workload)
+    model = trial.model
     queries = {
         "measured": len(workload.queries),
         "linked": workload.links.query_count,
@@ -83,7 +84,7 @@ def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
     return {
         "method": model.method,
         "shards": model.shards,
-        "documents": len(corpus),
+        "documents": len(trial.assignment),
         "queries": queries,
         "by_top": fixed,
         "by_coverage": dialled,
@@ -91,7 +92,7 @@ def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
         "sizes": trial.sizes.tolist(),
         "first_choice_load": (trial.steps == 0).mean(axis=0).tolist(),
         "load": searched.mean(axis=0).tolist(),
-        "topics": [list(words) for words in trial.model.topics],
+        "topics": [list(words) for words in model.topics],
         "worst_queries": trial.worst_queries(searched, measure),
     }
 
@@ -99,13 +100,13 @@ def measure_model(model: Model, corpus: Corpus, workload: Workload) -> Json:
 class _Trial:
     """One model, with the documents placed and the queries routed."""
 
-    def __init__(self, model: Model, corpus: Corpus, workload: Workload) -> None:
-        placement = Placement(model, corpus)
+    def __init__(self, placement: Placement, workload: Workload) -> None:
         self.assignment = placement.assignment()
-        self.model = placement.fitted_model()
+        self.model = model = placement.fitted_model()
         self.sizes = np.bincount(self.assignment, minlength=model.shards)
         self.workload = workload
-        self.work = Work(postings_by_shard(placement.counted(), workload.queries, self.assignment, model.shards))
+        postings = postings_by_shard(placement.counted(), workload.queries, self.assignment, model.shards)
+        self.work = Work(postings)
         self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
         self.order = np.empty((len(workload.queries), model.shards), np.int16)
         self.routable = np.empty(len(workload.queries), bool)
@@ -113,16 +114,19 @@ class _Trial:
             route = self.model.route(query)
             self.order[row], self.routable[row] = route.shards, route.routable
         self.steps = steps_of(self.order)
+        # For a query that cannot be routed, a client asks the shards that can match, or one where none can.
+        self.unrouted = np.where(postings.any(axis=1, keepdims=True), postings > 0, self.steps == 0)[~self.routable]
 
     def select(self, *, top: int | None = None, coverage: float | None = None) -> Array:
         """For each query, a mark on each shard that a client searches."""
         searched = np.zeros(self.order.shape, bool)
         for row, query in enumerate(self.workload.queries):
             searched[row, self.model.select(query, top=top, coverage=coverage)] = True
+        searched[~self.routable] = self.unrouted
         return searched
 
     def fixed_settings(self) -> list[Json]:
-        """Figures for the first N shards; and under "client", with all shards searched for unroutable queries."""
+        """Figures for the first N shards; and under "client", with unroutable queries searched as a client does."""
 
         def curve(relevant: Relevant, steps: Array = self.steps) -> list[float | None]:
             if not relevant.query_count:
@@ -131,9 +135,12 @@ class _Trial:
 
         curves = {name: curve(relevant) for name, relevant in self.truths.items()}
         relations = {name: curve(relevant) for name, relevant in self.workload.relations.items()}
-        served = {name: curve(relevant, self.steps * self.routable[:, None]) for name, relevant in self.truths.items()}
-        routed = np.cumsum([self.sizes[shards[self.routable]].sum() for shards in self.order.T]) / len(self.assignment)
-        served["resource_cost"] = ((routed + np.count_nonzero(~self.routable)) / len(self.order)).tolist()
+        served_steps = self.steps.copy()
+        served_steps[~self.routable] = np.where(self.unrouted, 0, len(self.sizes) - 1)
+        served = {name: curve(relevant, served_steps) for name, relevant in self.truths.items()}
+        documents = np.cumsum([self.sizes[shards[self.routable]].sum() for shards in self.order.T])
+        documents += (self.unrouted @ self.sizes).sum()
+        served["resource_cost"] = (documents / len(self.assignment) / len(self.order)).tolist()
         work, served_work = self.work.of_first(self.order), self.work.of_first(self.order, self.routable)
         return [
             {

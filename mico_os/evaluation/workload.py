@@ -10,7 +10,8 @@ import numpy as np
 from mico_os.errors import InputError
 from mico_os.inputs import Corpus, QueryLog
 from mico_os.records import Link
-from mico_os.training.exhaustive_search import exhaustive_top
+from mico_os.training.counted_corpus import CountedCorpus
+from mico_os.training.exhaustive_search import counted_top
 from mico_os.training.relevance import PAGE_SIZE, SEARCH_DEPTH, Relevant
 
 logger = logging.getLogger(__name__)
@@ -26,7 +27,7 @@ class Workload(NamedTuple):
     relations: dict[str, Relevant]
 
 
-def build_workload(corpus: Corpus, log: QueryLog, language: str) -> Workload:
+def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Workload:
     if log.hits:
         queries = [query for query in log.queries if len(log.hits.get(query, ())) >= PAGE_SIZE]
         if not queries:
@@ -39,7 +40,7 @@ def build_workload(corpus: Corpus, log: QueryLog, language: str) -> Workload:
     else:
         queries = _sample(log.queries)
         logger.info("searching all %s documents for %s test queries", f"{len(corpus):,}", f"{len(queries):,}")
-        exhaustive = Relevant.from_ranking(*exhaustive_top(corpus, language, queries, SEARCH_DEPTH))
+        exhaustive = Relevant.from_ranking(*counted_top(counted, queries, SEARCH_DEPTH))
     links, relations = _join(corpus, queries, log.links)
     if not exhaustive.query_count and not links.query_count:
         raise InputError("there is nothing to measure: no test query matches a document or is linked to one")

@@ -5,23 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from mico_os.inputs import Corpus
 from mico_os.text.counting import Array
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, as_matrix, row_numbers, with_values
-from mico_os.training.whole_corpus import WholeCorpus
 
 _MATCHES_AT_ONCE = 4_000_000  # postings visited by one sparse product
 _ENTRIES_AT_ONCE = 4_000_000  # (document, term) scores gathered before they are searched
-
-
-def exhaustive_top(corpus: Corpus, language: str, queries: Sequence[str], k: int = 10) -> tuple[Array, Array]:
-    """Each query's best documents: positions in corpus order, padded with -1, and scores. Ties go to the earlier."""
-    counted = WholeCorpus(corpus, language)
-    try:
-        return counted_top(counted, queries, k)
-    finally:
-        counted.close()
 
 
 def counted_top(counted: CountedCorpus, queries: Sequence[str], k: int = 10) -> tuple[Array, Array]:

@@ -71,13 +71,14 @@ def test_the_worst_served_query_names_the_shard_that_it_missed(planted):
     ]
 
 
-def test_an_unroutable_query_costs_a_client_everything(planted):
-    result = evaluate(planted.model, planted.docs, ["aword1", "zzzz"])
-    assert (result["queries"]["unroutable"], result["queries"]["matched"]) == (1, 1)
-    first = result["by_top"][0]
+def test_an_unroutable_query_costs_a_client_the_shards_that_can_match(planted):
+    # The model has never met "novel", which every shard now holds. No shard holds "zzzz", so one is asked.
+    documents = [each | {"text": each["text"] + " novel"} for each in planted.docs]
+    result = evaluate(planted.model, documents, ["aword1", "novel", "zzzz"])
+    assert (result["queries"]["unroutable"], result["queries"]["matched"]) == (2, 2)
+    first, cost = result["by_top"][0], pytest.approx((0.25 + 1 + 0.25) / 3)
     assert first["resource_cost"] == 0.25
-    assert first["client"]["resource_cost"] == result["by_coverage"][0]["resource_cost"] == (0.25 + 1) / 2
-    assert result["recommendation"]["resource_cost"] >= (0.25 + 1) / 2
+    assert first["client"]["resource_cost"] == result["by_coverage"][0]["resource_cost"] == cost
 
 
 def test_documents_that_are_new_to_the_model_are_placed(planted):

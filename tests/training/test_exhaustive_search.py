@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from mico_os.inputs import ReadOptions, read_corpus
 from mico_os.model.bm25 import stored_lengths
 from mico_os.training import counted_corpus, exhaustive_search
+from mico_os.training.whole_corpus import WholeCorpus
 
 texts = st.lists(st.sampled_from("uvwxyz"), max_size=8).map(" ".join)
 
@@ -41,7 +42,7 @@ def test_the_top_hits_are_those_of_plain_bm25(pairs, queries, in_small_steps):
             patch.setattr(counted_corpus, "_BATCH_DOCUMENTS", 4)
             patch.setattr(exhaustive_search, "_ENTRIES_AT_ONCE", 1)
             patch.setattr(exhaustive_search, "_MATCHES_AT_ONCE", 1)
-        positions, scores = exhaustive_search.exhaustive_top(corpus, "none", queries, 3)
+        positions, scores = exhaustive_search.counted_top(WholeCorpus(corpus, "none"), queries, 3)
     assert positions.shape == (len(queries), 3)
     for query, found, found_scores in zip(queries, positions, scores, strict=True):
         expected = plain_scores(rows, query)
@@ -51,7 +52,7 @@ def test_the_top_hits_are_those_of_plain_bm25(pairs, queries, in_small_steps):
 
 def test_ties_go_to_the_earlier_document():
     with read_corpus([{"id": str(number), "text": "same"} for number in range(100)]) as corpus:
-        assert exhaustive_search.exhaustive_top(corpus, "none", ["same", "other"], 3)[0].tolist() == [
+        assert exhaustive_search.counted_top(WholeCorpus(corpus, "none"), ["same", "other"], 3)[0].tolist() == [
             [0, 1, 2],
             [-1] * 3,
         ]

@@ -9,9 +9,10 @@ import pytest
 
 from mico_os.errors import InputError, UsageError
 from mico_os.inputs import read_corpus
-from mico_os.training.exhaustive_search import exhaustive_top
+from mico_os.training.exhaustive_search import counted_top
 from mico_os.training.settings import Settings
 from mico_os.training.train import default_shards, train
+from mico_os.training.whole_corpus import WholeCorpus
 from tests.support.planted import clicks, planted_documents, planted_log, write_lines
 
 DOCUMENTS = planted_documents()
@@ -150,7 +151,7 @@ def test_coverage_is_delivered_on_new_queries_for_less_than_a_fixed_number_of_sh
     queries = asked[:1500]
     with read_corpus(rows) as corpus:
         model = train(corpus, [{"query": query} for query in asked[1500:]] if logged else None, shards=32)
-        shards, (hits, scores) = model.assign(list(corpus)), exhaustive_top(corpus, "english", queries, 100)
+        shards, (hits, scores) = model.assign(list(corpus)), counted_top(WholeCorpus(corpus, "english"), queries, 100)
 
     def share(top, scored, own):
         """A hit that ties with the tenth may stand in for it."""

@@ -46,7 +46,7 @@ def describe_queries(queries: Json) -> str:
         f"{queries['linked']:,} with links."
     )
     if queries.get("unroutable"):
-        text += f" A client searches all shards for the {queries['unroutable']:,} with no routable word."
+        text += f" For the {queries['unroutable']:,} with no routable word, a client asks the shards that can match."
     return text
 
 

@@ -26,7 +26,8 @@ from mico_os.training.matrices import Matrix, row_shares, with_values
 from mico_os.training.size_cap import assign_within
 
 _SAMPLE_CELLS, _TABLE_CELLS = 4_000_000, 128_000_000  # documents x shards, and terms x shards
-_MOST_ROUNDS, _DOCUMENT_VISITS = 6, 2_000_000  # the rounds share the visits, so more documents get fewer rounds
+# The rounds share the visits, so more documents get fewer. The second round gains a point, and all later ones 0.3.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _DOCUMENT_VISITS = 2, 6, 2_000_000
 _TURNS = 4  # a batch is placed in this many interleaved parts
 _FEWEST_ENTRIES_A_THREAD = 16_000  # of a document and a word: about a millisecond, against a tenth to start the thread
 
@@ -162,7 +163,7 @@ def place_by_words(tower: StatisticsTower, counted: CountedCorpus, assignment: A
     new, masses = assignment < 0, _WordMasses(tower, counted)
     count, free = int(new.sum()), _room(assignment, tower.shards, most)
     sampled, samples, room = _price_sample(new, tower.shards), [], free.copy()
-    rounds = min(_MOST_ROUNDS, max(1, _DOCUMENT_VISITS // count))
+    rounds = min(_MOST_ROUNDS, max(_FEWEST_ROUNDS, _DOCUMENT_VISITS // count))
 
     def new_and_sampled(batch: int) -> tuple[Matrix, Matrix]:
         scores, part = masses.scores_of(batch), counted.parts[batch]
