@@ -13,7 +13,7 @@ import orjson
 import mico_os
 from benchmarks import serving
 from benchmarks.accuracy import accuracy
-from benchmarks.bodies import with_popularity
+from benchmarks.bodies import with_popularity, write_calibration_bodies
 from benchmarks.building import load_ordinary, read_documents, timed_command, wait_for_merges
 from benchmarks.savings import print_savings, savings
 from mico_os.evaluation.bench import OrdinaryIndex
@@ -23,16 +23,23 @@ from mico_os.records import Json
 from mico_os_cli.output import print_table, show_progress
 from tests.support.nodes import local_node
 
+_PREDICTING_QUERIES = 1000
+_CLIENT_QUERIES = 3000  # for the client's own costs, and for accuracy
+
+
+def timed(command: str, *arguments: object) -> Json:
+    return {f"{command}_{key}": value for key, value in timed_command(command, *arguments).items()}
+
+
+def index(name: str, url: str, docs: Path, log: Path, model: Path) -> Json:
+    bodies, fields = model.with_suffix(".bodies.jsonl"), list(map(str, mico_os.Model.load(model).text_fields))
+    write_calibration_bodies(bodies, list(dict.fromkeys(read_queries(log))), fields)
+    return timed("index", name, "--docs", docs, "--model", model, "--bodies", bodies, "--url", url)
+
 
 def build(name: str, url: str, docs: Path, log: Path, shards: int, model: Path) -> Json:
-    figures = {}
-    commands = {
-        "train": ("--log", log, "--shards", shards, "--out", model),
-        "index": (name, "--model", model, "--url", url),
-    }
-    for command, arguments in commands.items():
-        timed = timed_command(command, *arguments, "--docs", docs)
-        figures |= {f"{command}_{key}": value for key, value in timed.items()}
+    figures = timed("train", "--docs", docs, "--log", log, "--shards", shards, "--out", model)
+    figures |= index(name, url, docs, log, model)
     live = mico_os.status(name, url=url)
     cached = Path(os.environ["MICO_OS_CACHE_DIR"], name).rglob("*")
     figures |= {"documents": live.documents, "stored_model_mb": sum(path.stat().st_size for path in cached) / 2**20}
@@ -50,15 +57,14 @@ def client_costs(name: str, url: str, queries: list[str]) -> Json:
 @click.command()
 @click.argument("data", type=click.Path(True, file_okay=False, path_type=Path))
 @click.option("--shards", default=64, show_default=True)
-@click.option("--queries", "count", default=1000, show_default=True, help="Test queries to replay.")
-@click.option("--rounds", default=4, show_default=True, help="Passes over them, after as many to warm up.")
+@click.option("--queries", "count", default=5000, show_default=True, help="Test queries to replay.")
 @click.option("--clients", default=4, show_default=True, help="Concurrent clients in the second measurement.")
 @click.option(
     "--edits", is_flag=True, help="Also measure accuracy after edits, and with a part of the corpus trained on."
 )
 @click.option("--heap", default="6g", show_default=True, help="The node's Java heap.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
-def main(data: Path, shards: int, count: int, rounds: int, clients: int, edits: bool, heap: str, out: Path) -> None:
+def main(data: Path, shards: int, count: int, clients: int, edits: bool, heap: str, out: Path) -> None:
     """DATA is a folder that `python -m benchmarks.corpora` wrote."""
     show_progress()
     out.mkdir(parents=True, exist_ok=True)
@@ -71,12 +77,12 @@ def main(data: Path, shards: int, count: int, rounds: int, clients: int, edits: 
         with docs.open("wb") as file:
             file.writelines(orjson.dumps(each) + b"\n" for each in with_popularity(read_documents(source)))
         figures = build(name, url, docs, log, shards, model)
-        dial = mico_os.evaluate(model, docs, queries[:count])["by_coverage"]
+        dial = mico_os.evaluate(model, docs, queries[:_PREDICTING_QUERIES])["by_coverage"]
         predicted = next(row for row in dial if row["coverage"] == DEFAULT_COVERAGE)
-        rows = list(savings(name, url, f"{name}-ordinary", queries[:count], rounds, clients))
-        figures |= client_costs(name, url, queries[: 3 * count])
+        rows = list(savings(name, url, f"{name}-ordinary", queries[:count], clients))
+        figures |= client_costs(name, url, queries[:_CLIENT_QUERIES])
         if edits:
-            figures |= accuracy(name, url, docs, log, model, queries[: 3 * count])
+            figures |= accuracy(name, url, docs, log, model, queries[:_CLIENT_QUERIES])
     (out / f"{data.name}-{shards}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))
     print_savings(rows, predicted["predicted_saving"])
     print_table(("figure", "value"), [(key, f"{value:,.3f}".rstrip("0").rstrip(".")) for key, value in figures.items()])

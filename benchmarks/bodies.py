@@ -1,12 +1,16 @@
 """The kinds of search that are measured, by their names in `evaluate`'s predictions."""
 
+import itertools
+import json
 import random
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from mico_os.records import Json
 
 _TYPO_RATE, _SHORTEST_MISTYPED = 0.1, 5  # of words
+_CALIBRATION_BODIES = 300
 _MOST_POPULAR = 1000
 
 
@@ -42,3 +46,10 @@ def exact_count(text: str, fields: Sequence[str]) -> Json:
 
 
 KINDS: dict[str, Callable[[str, Sequence[str]], Json]] = {each.__name__: each for each in (plain, fuzzy, exact_count)}
+
+
+def write_calibration_bodies(path: Path, queries: Sequence[str], fields: Sequence[str]) -> None:
+    """For `index --bodies`. Plain queries need none, since the model is calibrated on them."""
+    texts = random.Random(0).sample(list(queries), min(len(queries), _CALIBRATION_BODIES))
+    bodies = (kind(text, fields) for text, kind in zip(texts, itertools.cycle([fuzzy, exact_count])))
+    path.write_text("".join(f"{json.dumps(body)}\n" for body in bodies))

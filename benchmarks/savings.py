@@ -3,40 +3,71 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from statistics import fmean
+from typing import Any
 
 import mico_os
 from benchmarks.bodies import KINDS
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, through
-from mico_os.evaluation.replay import replay
+from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, exhaustive_truth, through
+from mico_os.evaluation.replay import Found, Measured, replay
 from mico_os.records import Json
 from mico_os_cli.output import print_table
 
-_SLOW_KINDS_SHARE = 4  # the other kinds take many times as long as a plain query, so they get a part of the queries
+# Slow kinds get one in so many of the queries. An ordinary index takes a third of a second for a fuzzy one.
+_THINNING = {"plain": 1, "fuzzy": 20, "exact_count": 4}
+_WARM_UPS = {"plain": 5, "fuzzy": 1, "exact_count": 2}  # the JVM compiles for some thousands of searches
+_PASSES = 2  # for each number of clients, so that each side goes first once
 
 
-def savings(name: str, url: str, ordinary: str, queries: Sequence[str], rounds: int, clients: int) -> Iterator[Json]:
-    """A row for each kind of search, from one client and from several."""
+def savings(name: str, url: str, ordinary: str, queries: Sequence[str], clients: int) -> Iterator[Json]:
+    """A row for each kind of search, from one client and from several.
+
+    Every pass has queries of its own, as has the warm-up, so that no cache of ours has seen them.
+    """
     fields = mico_os.status(name, url=url).text_fields
     with (
         contextlib.closing(OrdinaryIndex(url, None, ordinary, fields)) as peer,
         contextlib.closing(Cluster(url)) as cluster,
         mico_os.Client(name, url) as client,
+        mico_os.Client(name, url) as judge,
     ):
         cpu = functools.partial(cluster_cpu_seconds, cluster)
         for kind, body_of in KINDS.items():
-            texts = queries if kind == "plain" else queries[: len(queries) // _SLOW_KINDS_SHARE]
-            bodies = [body_of(text, fields) for text in texts]
-            contenders = {"ours": through(client, exact=kind == "exact_count"), "ordinary": peer.search}
-            truths = list(map(peer.truth, bodies))
-            for concurrency, warm_up in ((1, rounds), (clients, 0)):
-                measured = replay(
-                    contenders, bodies, truths, cpu, rounds=rounds, warm_up=warm_up, concurrency=concurrency
-                )
-                yield {"kind": kind, "clients": concurrency} | {
-                    each.name: dataclasses.asdict(each) for each in measured
-                }
+            bodies = [body_of(text, fields) for text in queries[:: _THINNING[kind]]]
+            warm_up, *parts = (bodies[start :: 1 + 2 * _PASSES] for start in range(1 + 2 * _PASSES))
+            sides = [("ours", _ours(client, kind)), ("ordinary", peer.search)]
+            # Even under DFS, each ordinary shard picks its own fuzzy terms. All of our shards answer as one index does.
+            truth = functools.partial(exhaustive_truth, judge) if kind == "fuzzy" else peer.truth
+            for body, (_, search) in itertools.product(warm_up * _WARM_UPS[kind], sides):
+                search(body)
+            for concurrency in (1, clients):
+                passes = []
+                for part in (parts.pop() for _ in range(_PASSES)):
+                    sides.reverse()
+                    truths = list(map(truth, part))
+                    passes += replay(dict(sides), part, truths, cpu, rounds=1, warm_up=0, concurrency=concurrency)
+                yield {"kind": kind, "clients": concurrency} | {side: _mean(passes, side) for side, _ in sides}
+
+
+def _ours(client: mico_os.Client, kind: str) -> Callable[[Any], Found]:
+    """As an application would ask: a plain query by its text, and an exact count in a request of its own."""
+    search = through(client)
+
+    def with_count(body: Json) -> Found:
+        client.count(body=body)
+        return search(body | {"track_total_hits": False})
+
+    if kind == "plain":
+        return lambda body: search(body["query"]["multi_match"]["query"])
+    return with_count if kind == "exact_count" else search
+
+
+def _mean(passes: Sequence[Measured], side: str) -> Json:
+    own = [dataclasses.asdict(each) for each in passes if each.name == side]
+    return {figure: fmean(each[figure] for each in own) for figure in own[0] if figure != "name"}
 
 
 def print_savings(rows: Sequence[Json], predicted: Json) -> None:
