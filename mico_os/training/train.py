@@ -25,6 +25,8 @@ logger = logging.getLogger(__name__)
 _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
+# The default shard count. Past 64 shards, a search gains only where postings are most of its cost, so the count grows later.
+_SMALL_DIVISOR, _MOST_SMALL_POWER, _LARGE_DIVISOR, _MOST_POWER = 8, 6, 16, 8
 _COLLAPSED_SHARE = 0.5  # warn where the documents in effect fill this share of the shards, or less
 
 
@@ -98,8 +100,12 @@ def train(
 
 
 def default_shards(documents: int) -> int:
-    """The power of two nearest to an eighth of the square root: 8 for 5,000 documents, and at most 64."""
-    return int(2 ** np.clip(np.round(np.log2(max(documents, 1) ** 0.5 / 8)), 0, 6))
+    """A power of two that grows with the root of the corpus: 8 for 5,000 documents, 64 from 131,000, 128 from 2 million.
+
+    More shards make a search visit more of them, but fewer postings. docs/sizing.md has the measurements.
+    """
+    few, many = (np.round(np.log2(max(documents, 1) ** 0.5 / divisor)) for divisor in (_SMALL_DIVISOR, _LARGE_DIVISOR))
+    return int(2 ** max(np.clip(few, 0, _MOST_SMALL_POWER), min(many, _MOST_POWER)))
 
 
 def _chosen_relations(log: QueryLog, settings: Settings) -> QueryLog:

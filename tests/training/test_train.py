@@ -119,7 +119,15 @@ def test_bad_settings_are_refused(options):
 
 
 def test_the_default_shard_count_grows_with_the_corpus():
-    assert [default_shards(count) for count in (1, 100, 5000, 30_000, 2_000_000)] == [1, 1, 8, 16, 64]
+    assert [default_shards(count) for count in (1, 100, 5000, 30_000, 2 * 10**6, 4 * 10**6, 10**9)] == [
+        1,
+        1,
+        8,
+        16,
+        64,
+        128,
+        256,
+    ]
 
 
 @pytest.mark.extended
