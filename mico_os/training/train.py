@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
-# The default shard count. Past 64 shards, a search gains only where postings are most of its cost, so the count grows later.
+# The default shard count. Past 64, more shards pay only where postings are most of the cost, so it grows later.
 _SMALL_DIVISOR, _MOST_SMALL_POWER, _LARGE_DIVISOR, _MOST_POWER = 8, 6, 16, 8
 _COLLAPSED_SHARE = 0.5  # warn where the documents in effect fill this share of the shards, or less
 
@@ -100,7 +100,7 @@ def train(
 
 
 def default_shards(documents: int) -> int:
-    """A power of two that grows with the root of the corpus: 8 for 5,000 documents, 64 from 131,000, 128 from 2 million.
+    """A power of two, by the root of the corpus: 8 for 5,000 documents, 64 from 131,000, 128 from 2.1 million.
 
     More shards make a search visit more of them, but fewer postings. docs/sizing.md has the measurements.
     """

@@ -18,8 +18,24 @@ _PAIRS_AT_ONCE, _HITS_AT_ONCE = 500_000, 4_000_000
 # A hit is one number, so that a plain sort ranks the hits of all pairs: its pair, its score reversed, its document.
 _SCORE_BITS, _DOCUMENT_BITS = 13, 30
 _TOP_CODE, _PAIR_SHIFT = (1 << _SCORE_BITS) - 1, _SCORE_BITS + _DOCUMENT_BITS
+_MOST_KEYS, _MOST_NEW_WORDS = 1 << 63 - _PAIR_SHIFT, 250_000
 # The sieve is looked up by the low bits of a key. It holds the score that a hit must reach, in steps of a quarter.
 _SIEVE_SIZE, _SIEVE_STEPS, _NO_PAIR = 1 << 23, 4, 255
+
+
+def with_new_words(keys: Array, counted: CountedCorpus) -> Array:
+    """The keys, and those of the commonest words that they lack. The router would overlook a word with no entry."""
+    room = min(_MOST_NEW_WORDS, _MOST_KEYS - len(keys))
+    words, frequencies = np.zeros(0, np.int64), np.zeros(0, np.int64)
+    for terms in counted.term_stretches():
+        own = 2 * counted.vocabulary.keys(np.arange(terms.start, terms.stop))
+        is_new = find_keys(keys, own) < 0
+        words = np.append(words, own[is_new])
+        frequencies = np.append(frequencies, counted.frequencies()[:, terms].sum(axis=0)[is_new])
+        kept = np.lexsort((words, -frequencies))[:room]
+        kept = kept[frequencies[kept] > 0]
+        words, frequencies = words[kept], frequencies[kept]
+    return np.union1d(keys, words)
 
 
 def search_pairs(counted: CountedCorpus, keys: Array, assignment: Array, shards: int) -> PairHits:

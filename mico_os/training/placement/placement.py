@@ -18,7 +18,7 @@ from mico_os.text.field_counter import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.placement.calibration import calibrate, deciding, search_probes
 from mico_os.training.placement.new_documents import place_by_tower, place_by_words
-from mico_os.training.placement.pair_search import search_pairs
+from mico_os.training.placement.pair_search import search_pairs, with_new_words
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
 from mico_os.training.placement.router_statistics import gather_statistics, top_words
 from mico_os.training.size_cap import capacity
@@ -37,7 +37,9 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     towers = {tower: tower for tower in (model.router, model.document_tower)}
     for tower in towers:
         if isinstance(tower, StatisticsTower):
-            pairs = search_pairs(counted, tower.pairs.pair_keys, assignment, model.shards)
+            pairs = tower.pairs
+            if pairs.pair_scores.any():  # else its network has never read one
+                pairs = search_pairs(counted, with_new_words(pairs.pair_keys, counted), assignment, model.shards)
             towers[tower] = tower.with_statistics(statistics, pairs)
     order = np.argsort(keys, kind="stable")
     model = dataclasses.replace(
