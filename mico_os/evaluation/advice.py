@@ -8,7 +8,7 @@ MEASURES = {"exhaustive_coverage": "the exhaustive top 10", "link_coverage": "th
 
 _GOALS = (0.95, 0.9, 0.8)
 _DIAL_TOLERANCE = 0.02
-_WORTHWHILE_COST = 0.5
+_WORTHWHILE_COST = 0.7  # of an ordinary index's engine CPU. A smaller saving is within the error of its prediction
 
 
 def leading_measure(queries: Json) -> str:
@@ -23,7 +23,7 @@ def fewest_shards(fixed: Sequence[Json], measure: str, goal: float) -> Json:
 
 
 def recommend(fixed: Sequence[Json], dialled: Sequence[Json], measure: str) -> Json:
-    """The cheaper way to the highest goal that at least halves the engine's work; else the way to the highest."""
+    """The cheaper way to the highest goal that saves the engine enough work; else the way to the highest."""
     choices = [_reach(goal, fixed, dialled, measure) for goal in _GOALS]
     choice = next((row for row in choices if row["engine_cost"] <= _WORTHWHILE_COST), choices[0])
     name = "top" if "top" in choice else "coverage"

@@ -25,10 +25,12 @@ class Prices(NamedTuple):
     posting: float
 
 
-_REQUEST = 0.8
-PLAIN = Prices(0.3, 0.15, 1e-5)
-FUZZY = Prices(0.6, 2.0, 1e-5)
-EXACT_COUNT = Prices(0.3, 0.15, 3e-5)
+_REQUEST = 0.6
+# A shard of ours costs more than an ordinary one, since each is an index and reads the boosts of all the others.
+_PLAIN = Prices(0.2, 0.052, 8.5e-5)
+_FUZZY = Prices(2.2, 3.1, 3e-3)  # for each posting of the words as typed, which stands for those of their neighbours
+_EVERY_MATCH_SCORED = Prices(0.2, 0.052, 2.2e-4)
+_COUNTED_SHARD, _COUNTED_POSTING = 0.18, 5.5e-5  # in the second request that gives us an exact count
 
 
 def postings_by_shard(counted: CountedCorpus, queries: Sequence[str], assignment: Array, shards: int) -> Array:
@@ -69,10 +71,11 @@ class Work:
     def _figures(self, shards: Array, postings: Array) -> Json:
         shards = np.where(self._is_short, self._holders, shards)
         postings, matched = np.where(self._is_short, self._totals, postings), self._totals > 0
+        count = _REQUEST + _COUNTED_SHARD * self._holders.mean() + _COUNTED_POSTING * self._totals.mean()
         costs = {
-            "plain": self._cost(PLAIN, shards, postings),
-            "fuzzy": self._cost(FUZZY, shards, postings),
-            "exact_count": self._cost(EXACT_COUNT, self._holders, self._totals),
+            "plain": self._cost(_PLAIN, shards, postings),
+            "fuzzy": self._cost(_FUZZY, shards, postings),
+            "exact_count": self._cost(_EVERY_MATCH_SCORED, shards, postings, count),
         }
         return {
             "postings_share": float((postings[matched] / self._totals[matched]).mean()) if matched.any() else None,
@@ -80,7 +83,7 @@ class Work:
             "predicted_saving": {kind: 1 / cost for kind, cost in costs.items()},
         }
 
-    def _cost(self, prices: Prices, shards: Array, postings: Array) -> float:
-        ours = prices.shard * np.maximum(shards, 1).mean() + prices.posting * postings.mean()
+    def _cost(self, prices: Prices, shards: Array, postings: Array, besides: float = 0) -> float:
+        ours = besides + prices.shard * np.maximum(shards, 1).mean() + prices.posting * postings.mean()
         ordinary = prices.ordinary_shard * self._postings.shape[1] + prices.posting * self._totals.mean()
         return float((_REQUEST + ours) / (_REQUEST + ordinary))

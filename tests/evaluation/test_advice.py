@@ -31,7 +31,7 @@ FLAT = [top / 10 for top in range(1, 11)]
         (STEEP, [(0.8, 0.15), (0.9, 0.22), (0.94, 0.3)], ({"coverage": 0.95}, True)),
         (STEEP, [(0.8, 0.15), (0.9, 0.22), (0.95, 0.45)], ({"top": 4}, True)),
         (STEEP, [(0.6, 0.1), (0.7, 0.12), (0.8, 0.15)], ({"top": 4}, True)),
-        (FLAT, [(0.8, 0.3), (0.9, 0.45), (0.95, 0.7)], ({"coverage": 0.9}, True)),
+        (FLAT, [(0.8, 0.3), (0.9, 0.45), (0.95, 0.75)], ({"coverage": 0.9}, True)),
         (FLAT, [(0.8, 0.8), (0.9, 0.9), (0.95, 0.95)], ({"coverage": 0.95}, False)),
     ],
     ids=["dial is cheaper", "fixed is cheaper", "dial falls short", "only a lower goal pays", "nothing pays"],
