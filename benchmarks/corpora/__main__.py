@@ -1,4 +1,4 @@
-"""Builds a data set. See docs/development.md."""
+"""Builds a data set. See docs/performance.md."""
 
 from pathlib import Path
 
