@@ -27,6 +27,7 @@ _CONTEXT = re.compile(
     r"(.* )?(time|timestamp|ts|date|datetime|ctr|position|rank|metadata)|(session|user|client)( ?id)?"
     r"|(column|unnamed) \d+|index|row|"
 )
+_CLICK_POSITION = re.compile(r"click(ed)? (position|rank)")  # may be empty or 0 in a row that was not clicked
 _ABOUT_QUERIES = usual.folded(usual.QUERY, usual.QUERY_ID)
 _NO_WEIGHT = re.compile(r"\b(id|pos|page|iteration|day|month|year|price|rate|users|sessions)\b")
 # What an analytics tool counts for each query.
@@ -162,6 +163,9 @@ def _warn_of_doubts(roles: Roles, where: str, samples: Samples, options: ReadOpt
     amounts = [name for name in unused if _are_amounts(samples[name])]
     if amounts and not (options.count_field or options.grade_field):
         logger.warning(f"{where}: left out {listed(amounts, 5)}; if it is a weight, use --grade-field or --count-field")
+    positions = [name for name in roles.unused if _CLICK_POSITION.fullmatch(words(name))]
+    if positions and not (roles.grade or roles.relation):
+        logger.warning(f"{where}: every row is a link, whatever {listed(positions)} says; remove any unclicked rows")
     actions = [name for name in unused if any(_ACTION.fullmatch(str(each).lower()) for each in samples[name])]
     if actions and not roles.relation:
         logger.warning(f"{where}: left out {listed(actions, 5)}; if it names the action, use --relation-field")

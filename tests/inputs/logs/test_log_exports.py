@@ -188,3 +188,8 @@ def test_actions_weigh_as_they_do_in_ubi(events):
         for query, key, action in events
     ]
     assert read_log(rows).links == read_log(ubi).links
+
+
+def test_a_click_position_that_may_mark_unclicked_rows_is_named(write, notes):
+    read_log(write("a.csv", "query,doc_id,click_position\nsaw,7,1\nsaw,3,\n"))
+    assert "whatever 'click_position' says" in warnings(notes)
