@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mico_os.model.bm25 import merge_fields
-from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
+from mico_os.model.towers import Tower, softmax, sum_rows
 from mico_os.text.analyzer import Word
 from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.sorted_keys import find_keys
 
 
 class DenseTower(Tower):

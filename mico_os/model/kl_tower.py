@@ -3,8 +3,9 @@
 import numpy as np
 
 from mico_os.model.bm25 import merge_fields
-from mico_os.model.towers import Tower, find_keys, sum_rows
+from mico_os.model.towers import Tower, sum_rows
 from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.sorted_keys import find_keys
 
 SMOOTHING = 0.1  # the background's share in a document's word probabilities
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from mico_os.errors import UsageError
 from mico_os.model.storage import read_folder, write_folder
-from mico_os.model.towers import Tower, find_keys, restore_tower, softmax
+from mico_os.model.towers import Tower, restore_tower, softmax
 from mico_os.records import Document, Json, TextField
 from mico_os.text.analyzer import analyzer_for, term_key
 from mico_os.text.counting import Array, Vocabulary
+from mico_os.text.sorted_keys import find_keys
 
 DEFAULT_COVERAGE = 0.95
 MAX_SHARDS = 1024

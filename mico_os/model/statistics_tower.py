@@ -12,12 +12,12 @@ import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
 from mico_os.model.pair_hits import MOST_PAIRED_WORDS, PAIR_INPUTS, PairHits
-from mico_os.model.towers import Tower, find_keys, softmax, sum_rows
+from mico_os.model.towers import Tower, softmax, sum_rows
 from mico_os.model.word_statistics import FEATURES, WordReader, WordStatistics, network_inputs, pull
 from mico_os.records import Json
 from mico_os.text.analyzer import Word, term_key
 from mico_os.text.counting import Array, CountedDocuments
-from mico_os.text.sorted_keys import SortedKeys
+from mico_os.text.sorted_keys import SortedKeys, find_keys
 
 HEADS = 2
 PIECE_WEIGHT = 0.3  # what each of `pieces_of` a word counts for, where the word itself counts 1

@@ -10,7 +10,6 @@ from mico_os.errors import FormatError
 from mico_os.records import Json
 from mico_os.text.analyzer import Analyzer, Word
 from mico_os.text.counting import Array, CountedDocuments
-from mico_os.text.sorted_keys import find_keys as find_keys
 
 # Saved name -> "module:class" in this package, imported only when a model uses it.
 KINDS = {

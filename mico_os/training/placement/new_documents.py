@@ -14,13 +14,13 @@ from scipy import sparse
 
 from mico_os.model.model import Model
 from mico_os.model.statistics_tower import StatisticsTower
-from mico_os.model.towers import find_keys
 from mico_os.model.word_statistics import MASS_POWER, pull
 from mico_os.running.limits import cores
 from mico_os.running.progress import Progress
 from mico_os.running.spill import joined
 from mico_os.running.threads import in_threads
 from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.sorted_keys import find_keys
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, row_shares, with_values
 from mico_os.training.size_cap import assign_within

@@ -12,8 +12,9 @@ import numpy as np
 
 from mico_os.model.model import Model
 from mico_os.model.statistics_tower import HEADS, StatisticsTower
-from mico_os.model.towers import Tower, find_keys
+from mico_os.model.towers import Tower
 from mico_os.text.counting import Array, Vocabulary
+from mico_os.text.sorted_keys import find_keys
 from mico_os.training.auto.examples import HITS, LINKS
 from mico_os.training.auto.network import EXAMPLE_CELLS, InputReader, Network
 from mico_os.training.matrices import as_matrix
