@@ -82,6 +82,6 @@ def serve(indices: tuple[str, ...], listen: str, where: dict[str, Any], **option
     host, port = _address(listen)
     names = tuple(dict.fromkeys(indices))
     supervisor.serve(
-        settings.Serving(names=names, url=url, auth=where["auth"], host=host, port=port, **options),
+        settings.ProxySettings(names=names, url=url, auth=where["auth"], host=host, port=port, **options),
         functools.partial(show_progress, shares_terminal=True),
     )

@@ -46,7 +46,7 @@ class Client:
         on_cost: Callable[[Cost], object] | None = None,
     ) -> None:
         self._searcher = Searcher(connect(name, url, engine, data_dir, auth), refresh_interval, on_cost)
-        self._writer = Writer(self._searcher.engine, self._searcher.follower)
+        self._writer = Writer(self._searcher.engine, self._searcher.views)
 
     def search(
         self,
@@ -105,7 +105,7 @@ class Client:
 
     def refresh(self) -> None:
         """Load the live model now. Call it at start-up to fail early, and to spare the first search the wait."""
-        self._searcher.follower.refresh()
+        self._searcher.views.refresh()
 
     def close(self) -> None:
         """Close our own connections. An `engine` object stays open."""
@@ -148,7 +148,7 @@ class AsyncClient:
             else connect(name, None, engine, data_dir)
         )
         self._searcher = Searcher(target, refresh_interval, on_cost)
-        self._writer = Writer(self._searcher.engine, self._searcher.follower)
+        self._writer = Writer(self._searcher.engine, self._searcher.views)
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     async def _in_thread(self, call: Callable[..., T], *arguments: Any) -> T:
@@ -214,7 +214,7 @@ class AsyncClient:
         return await self._in_thread(self._writer.delete, ids)
 
     async def refresh(self) -> None:
-        await self._in_thread(self._searcher.follower.refresh)
+        await self._in_thread(self._searcher.views.refresh)
 
     async def close(self) -> None:
         if pool := self._pools.pop(os.getpid(), None):

@@ -24,7 +24,7 @@ _TOLERATED_DROP = 0.05
 
 def measure_drift(engine: Engine, log: Source, read: ReadOptions | None) -> Drift:
     searcher = Searcher(engine, REFRESH_SECONDS, None)
-    view = searcher.follower.current()
+    view = searcher.views.current()
     model, recent = view.bundle.model, read_log(log, read)
     queries = random.Random(0).sample(recent.queries, min(len(recent.queries), _MOST_QUERIES))
     linked: dict[str, set[str]] = defaultdict(set)

@@ -34,7 +34,7 @@ def idf(documents: int, holders: int) -> float:
     return log(1 + (documents - holders + 0.5) / (holders + 0.5))
 
 
-class Spread(NamedTuple):
+class TermStats(NamedTuple):
     """A term in one field, as the build counted it."""
 
     term: str
@@ -51,7 +51,7 @@ class Spread(NamedTuple):
 
 
 class FieldStatistics:
-    def __init__(self, counted: CountedField, cached: Callable[["FieldStatistics", str], Spread]) -> None:
+    def __init__(self, counted: CountedField, cached: Callable[["FieldStatistics", str], TermStats]) -> None:
         self.counted = counted
         table = counted.table
         self._keys = SortedKeys(table.keys)
@@ -60,42 +60,42 @@ class FieldStatistics:
         self.documents = [max(count, 1) for count in table.documents.tolist()]
         self.corpus_documents = max(int(table.documents.sum()), 1)
         self.tokens = round(self.corpus_documents * counted.mean_length)
-        self.blind = 0  # the shards that have gained terms which are not known
+        self.shards_with_unknown_terms = 0  # the shards that have gained terms which are not known
         self.fresh: dict[int, int] = {}  # for each term key, the shards that have gained it
         self.fresh_terms: list[str] = []  # those that no shard held
         self.diluting: dict[int, dict[int, int]] = {}  # by term key and shard, new documents that lack the term
         self.unsure: set[int] = set()  # the keys of terms that are too diluted to correct
-        self.spread = functools.partial(cached, self)
+        self.stats_of = functools.partial(cached, self)
 
-    def uncached_spread(self, term: str) -> Spread:
-        return self._spread(term, self.counted.key_of(term))
+    def uncached_stats_of(self, term: str) -> TermStats:
+        return self._look_up(term, self.counted.key_of(term))
 
     def was_built_with(self, term: str) -> bool:
         return self._keys.find(self.counted.key_of(term)) >= 0
 
-    def _spread(self, term: str, key: int) -> Spread:
+    def _look_up(self, term: str, key: int) -> TermStats:
         if (at := self._keys.find(key)) < 0:
-            return Spread(term, key, 0, (), (), 0)
+            return TermStats(term, key, 0, (), (), 0)
         entries = slice(self._starts[at], self._starts[at + 1])
         shards, frequencies = self._shards[entries], self._frequencies[entries]
-        return Spread(term, key, sum([1 << shard for shard in shards]), shards, frequencies, sum(frequencies))
+        return TermStats(term, key, sum([1 << shard for shard in shards]), shards, frequencies, sum(frequencies))
 
-    def holders(self, spread: Spread) -> int:
+    def holders(self, stats: TermStats) -> int:
         """The shards that may hold a term now."""
-        return spread.built | self.fresh.get(spread.key, 0) | self.blind
+        return stats.built | self.fresh.get(stats.key, 0) | self.shards_with_unknown_terms
 
-    def holds(self, spread: Spread, shards: int) -> bool:
+    def holds(self, stats: TermStats, shards: int) -> bool:
         """Whether one of the shards is known to hold a term."""
-        return bool((spread.built | self.fresh.get(spread.key, 0)) & shards)
+        return bool((stats.built | self.fresh.get(stats.key, 0)) & shards)
 
     def corpus_idf(self, documents: int) -> float:
         return idf(self.corpus_documents, documents or 1)
 
-    def shard_idf(self, spread: Spread, shard: int) -> float:
+    def shard_idf(self, stats: TermStats, shard: int) -> float:
         documents = self.documents[shard]
-        if self.diluting and spread.key in self.diluting:
-            documents += self.diluting[spread.key].get(shard, 0)
-        return idf(documents, spread.frequency(shard) or 1)
+        if self.diluting and stats.key in self.diluting:
+            documents += self.diluting[stats.key].get(shard, 0)
+        return idf(documents, stats.frequency(shard) or 1)
 
     def gain(self, terms: Iterable[str | int], shard: int) -> None:
         for term in terms:
@@ -108,7 +108,7 @@ class FieldStatistics:
         """A term that most of a shard holds has an IDF near zero there. New documents without it multiply that."""
         counts = self.diluting.setdefault(key, {})
         counts[shard] = counts.get(shard, 0) + documents
-        lacked_at_build = self.documents[shard] - self._spread("", key).frequency(shard)
+        lacked_at_build = self.documents[shard] - self._look_up("", key).frequency(shard)
         if counts[shard] > _TOLERATED_DILUTION * (lacked_at_build + 0.5):
             self.unsure.add(key)
 
@@ -117,7 +117,7 @@ class Statistics:
     """One thread adds entries while others read, so sets that are walked are replaced, never changed."""
 
     def __init__(self, bundle: Bundle) -> None:
-        cached = functools.lru_cache(_CACHED_TERMS)(FieldStatistics.uncached_spread)
+        cached = functools.lru_cache(_CACHED_TERMS)(FieldStatistics.uncached_stats_of)
         self.fields = {name: FieldStatistics(counted, cached) for name, counted in bundle.fields.items()}
         self.every_shard = (1 << len(bundle.sizes)) - 1
         self.new_fields: frozenset[str] | None = frozenset()  # None where they are not known
@@ -133,10 +133,10 @@ class Statistics:
                 field.dilute(*dilution)
         if news.arrivals is None:
             for field in self.fields.values():
-                field.blind = self.every_shard
+                field.shards_with_unknown_terms = self.every_shard
         for name, shard, terms in news.arrivals or ():
             if terms is None or len(terms) > self._room:
-                self.fields[name].blind |= 1 << shard
+                self.fields[name].shards_with_unknown_terms |= 1 << shard
             else:
                 self._room -= len(terms)
                 self.fields[name].gain(terms, shard)
@@ -146,7 +146,11 @@ class Statistics:
     def id_holders(self, identifier: str) -> int | None:
         """The shards that may hold a document. None where only a search can tell."""
         field = self.fields.get(ID_FIELD)
-        return None if field is None or field.blind else field.holders(field.uncached_spread(identifier))
+        return (
+            None
+            if field is None or field.shards_with_unknown_terms
+            else field.holders(field.uncached_stats_of(identifier))
+        )
 
     @property
     def has_unsure_terms(self) -> bool:

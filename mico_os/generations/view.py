@@ -74,7 +74,7 @@ class View:
                 self._logged_version = max(self._logged_version, entry.version)
 
 
-class Follower:
+class ViewCache:
     """It looks when a search finds that it is time, so there is no thread to lose in a fork."""
 
     def __init__(self, engine: Engine, interval: float) -> None:

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 from mico_os.errors import MicoError
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.generations.view import Follower, View
+from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.lease import BEAT_SECONDS
-from mico_os.indexing.following.notes import Notes, Read, Standing
+from mico_os.indexing.following.notes import CopyStatus, Notes, Read
 from mico_os.proxy.exchange import Exchange
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.settings import ProxySettings
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ _WITHIN_ONE_INDEX = {"_refresh", "_doc", "_create", "_update", "_update_by_query
 
 class Fresh(NamedTuple):
     view: View
-    standing: Standing
+    copy_status: CopyStatus
 
 
 class _Seen(NamedTuple):
@@ -63,18 +63,20 @@ def must_be_seen(exchange: Exchange, names: list[str]) -> bool:
 class Freshness:
     """For one name in one worker. `barriers[slot]` is shared by all workers: no reading from before it is trusted."""
 
-    def __init__(self, serving: Serving, engine: OpenSearchEngine, barriers: MutableSequence[float], slot: int) -> None:
-        self._serving, self._barriers, self._slot = serving, barriers, slot
-        self._notes, self._follower = Notes(engine.cluster, engine.store.index), Follower(engine, math.inf)
-        self._seen = _Seen(Read(Standing(), None, -1, -1), -math.inf, -math.inf, None, False)
+    def __init__(
+        self, settings: ProxySettings, engine: OpenSearchEngine, barriers: MutableSequence[float], slot: int
+    ) -> None:
+        self._settings, self._barriers, self._slot = settings, barriers, slot
+        self._notes, self._views = Notes(engine.cluster, engine.store.index), ViewCache(engine, math.inf)
+        self._seen = _Seen(Read(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
         self._peer_seen_at = -math.inf
         self._raising: asyncio.Task[None] | None = None
         self._next_raising: asyncio.Task[None] | None = None
         self.is_reachable = False
 
     @property
-    def standing(self) -> Standing:
-        return self._seen.notes.standing
+    def copy_status(self) -> CopyStatus:
+        return self._seen.notes.copy_status
 
     @property
     def view(self) -> View | None:
@@ -84,18 +86,18 @@ class Freshness:
     def lag(self) -> float | None:
         """The copy is at most this many seconds behind its source."""
         lag = time.monotonic() - self._seen.equal_at
-        return None if self.standing.obstacle or lag > 1e8 else lag
+        return None if self.copy_status.obstacle or lag > 1e8 else lag
 
     def fresh(self) -> Fresh:
-        (standing, _, barrier, _), read_at, equal_at, view, has_peers = self._seen
+        (copy_status, _, barrier, _), read_at, equal_at, view, has_peers = self._seen
         now = time.monotonic()
-        if standing.obstacle:
-            raise Declined(standing.obstacle)
-        if view is None or now - equal_at > self._serving.max_lag or (has_peers and now - read_at > _TRUST_SECONDS):
+        if copy_status.obstacle:
+            raise Declined(copy_status.obstacle)
+        if view is None or now - equal_at > self._settings.max_lag or (has_peers and now - read_at > _TRUST_SECONDS):
             raise Declined("lag")
-        if standing.barrier < barrier or read_at < self._barriers[self._slot]:
+        if copy_status.barrier < barrier or read_at < self._barriers[self._slot]:
             raise Declined("recent write")
-        return Fresh(view, standing)
+        return Fresh(view, copy_status)
 
     def watch(self, stop: threading.Event) -> None:
         """On a thread of its own, since loading a model takes a while."""
@@ -110,15 +112,15 @@ class Freshness:
     def _look(self) -> None:
         before, read_at = self._seen, time.monotonic()
         notes = self._notes.read()
-        self.is_reachable, standing, view = True, notes.standing, before.view
-        if notes.standby != before.notes.standby or standing.owner not in (None, self._serving.identity):
+        self.is_reachable, copy_status, view = True, notes.copy_status, before.view
+        if notes.standby != before.notes.standby or copy_status.owner not in (None, self._settings.identity):
             self._peer_seen_at = read_at
         # A note that the last reading did not show was written after that reading began.
-        equal_at = before.equal_at if notes.token == before.notes.token else before.read_at - standing.lag
-        if standing.obstacle is None and not _holds(view, standing):
-            view = self._follower.renew()
+        equal_at = before.equal_at if notes.token == before.notes.token else before.read_at - copy_status.lag
+        if copy_status.obstacle is None and not _holds(view, copy_status):
+            view = self._views.renew()
         has_peers = read_at < self._peer_seen_at + _PEER_SECONDS
-        self._seen = _Seen(notes, read_at, equal_at, view if _holds(view, standing) else None, has_peers)
+        self._seen = _Seen(notes, read_at, equal_at, view if _holds(view, copy_status) else None, has_peers)
 
     async def raise_barrier(self) -> None:
         """Writes that end together share one. It must begin after the last of them has ended."""
@@ -135,12 +137,12 @@ class Freshness:
         try:
             await asyncio.to_thread(self._notes.raise_barrier)
         except MicoError:
-            distrusted = self._serving.max_lag  # by then the copy has the write, or lags
+            distrusted = self._settings.max_lag  # by then the copy has the write, or lags
         self._barriers[self._slot] = max(self._barriers[self._slot], time.monotonic() + distrusted)
 
 
-def _holds(view: View | None, standing: Standing) -> bool:
+def _holds(view: View | None, copy_status: CopyStatus) -> bool:
     """Whether a view knows of every write that the follower had made."""
-    if view is None or (view.bundle.schema.copied or {}).get("id") != standing.copy:
+    if view is None or (view.bundle.schema.copied or {}).get("id") != copy_status.copy:
         return False
-    return view.generation.id == standing.generation and view.journal.position >= standing.position
+    return view.generation.id == copy_status.generation and view.journal.position >= copy_status.position

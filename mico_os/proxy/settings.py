@@ -14,7 +14,7 @@ from mico_os.model.model import DEFAULT_COVERAGE
 
 
 @dataclass(frozen=True, kw_only=True)
-class Serving:
+class ProxySettings:
     names: tuple[str, ...]
     url: str = field(repr=False)  # it may hold a password
     auth: Auth

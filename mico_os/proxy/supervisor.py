@@ -1,4 +1,4 @@
-"""The processes of `mico-os serve`: workers for requests, and a keeper of the copies. One that dies is replaced."""
+"""The processes of `mico-os serve`: workers for requests, and one that follows the sources. One that dies is replaced."""
 
 import contextlib
 import functools
@@ -24,7 +24,7 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.engines.opensearch.transport_options import transport_options
 from mico_os.errors import EngineError, UsageError
 from mico_os.indexing.sources.user_mapping import index_path
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.settings import ProxySettings
 
 log = logging.getLogger(__name__)
 
@@ -35,25 +35,25 @@ _BACKLOG = 2048
 SetUp = Callable[[], None]
 
 
-def serve(serving: Serving, set_up: SetUp) -> None:
+def serve(settings: ProxySettings, set_up: SetUp) -> None:
     """Until SIGTERM or SIGINT. Each process calls `set_up` first, for its logging."""
-    _check(serving)
-    with _listening(serving) as listener, tempfile.TemporaryDirectory(prefix="mico-os-serve-") as folder:
-        serving = replace(serving, folder=Path(folder))
+    _check(settings)
+    with _listening(settings) as listener, tempfile.TemporaryDirectory(prefix="mico-os-serve-") as folder:
+        settings = replace(settings, folder=Path(folder))
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # routing's sums are tiny, and builds must leave cores free
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
-        barriers = _CONTEXT.RawArray("d", len(serving.names))
-        start = functools.partial(_start, set_up, serving.folder)
+        barriers = _CONTEXT.RawArray("d", len(settings.names))
+        start = functools.partial(_start, set_up, settings.folder)
         starters = [
-            functools.partial(start, _work, serving, number, barriers, listener) for number in range(serving.workers)
+            functools.partial(start, _work, settings, number, barriers, listener) for number in range(settings.workers)
         ]
-        starters.append(functools.partial(start, _keep, serving, set_up))
+        starters.append(functools.partial(start, _follow, settings, set_up))
         stop = threading.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: stop.set())
         processes = [starter() for starter in starters]
         host, port = listener.getsockname()[:2]
-        address = f"http{'s' * bool(serving.tls_cert)}://{f'[{host}]' if ':' in host else host}:{port}"
+        address = f"http{'s' * bool(settings.tls_cert)}://{f'[{host}]' if ':' in host else host}:{port}"
         log.info("listening on %s; the status is at %s/_mico/status", address, address)
         try:
             while not stop.wait(0.2):
@@ -66,21 +66,21 @@ def serve(serving: Serving, set_up: SetUp) -> None:
             _stop(processes)
 
 
-def _check(serving: Serving) -> None:
+def _check(settings: ProxySettings) -> None:
     """What can be told at once. A cluster that is down, or an index that is not there yet, is waited for."""
-    for name in serving.names:
+    for name in settings.names:
         index_path(name)
-    for host in transport_options(serving.url, serving.auth).arguments["hosts"]:
-        if host["port"] == serving.port and host["host"] in (serving.host, "localhost", "127.0.0.1", "::1"):
+    for host in transport_options(settings.url, settings.auth).arguments["hosts"]:
+        if host["port"] == settings.port and host["host"] in (settings.host, "localhost", "127.0.0.1", "::1"):
             raise UsageError("--url names the proxy itself; it must name the cluster")
-    if serving.tls_cert or serving.tls_key:
+    if settings.tls_cert or settings.tls_key:
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
-                serving.tls_cert or "", serving.tls_key, password=""
+                settings.tls_cert or "", settings.tls_key, password=""
             )
         except OSError as error:
-            raise UsageError(f"cannot use the certificate {serving.tls_cert} with its key: {error.strerror}") from None
-    with contextlib.closing(serving.engine(serving.names[0])) as engine:
+            raise UsageError(f"cannot use the certificate {settings.tls_cert} with its key: {error.strerror}") from None
+    with contextlib.closing(settings.engine(settings.names[0])) as engine:
         try:
             engine.store.read(hurry=True)
         except Fault as fault:
@@ -91,13 +91,13 @@ def _check(serving: Serving) -> None:
             log.warning("%s", fault)
 
 
-def _listening(serving: Serving) -> socket.socket:
-    family = socket.AF_INET6 if ":" in serving.host else socket.AF_INET
+def _listening(settings: ProxySettings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        return socket.create_server((serving.host, serving.port), family=family, backlog=_BACKLOG)
+        return socket.create_server((settings.host, settings.port), family=family, backlog=_BACKLOG)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise UsageError(f"cannot listen on {serving.host}:{serving.port}: {cause}") from None
+        raise UsageError(f"cannot listen on {settings.host}:{settings.port}: {cause}") from None
 
 
 def _start(set_up: SetUp, folder: Path | None, target: Callable[..., None], *arguments: Any) -> BaseProcess:
@@ -138,15 +138,17 @@ def _work(*arguments: Any) -> None:
     work(*arguments)
 
 
-def _keep(serving: Serving, set_up: SetUp) -> None:
-    from mico_os.indexing.following.keeper import Copying, Keeper
+def _follow(settings: ProxySettings, set_up: SetUp) -> None:
+    from mico_os.indexing.following.follower import Copying, Follower
 
-    stop, where, threads = threading.Event(), {"url": serving.url, "auth": serving.auth}, []
+    stop, where, threads = threading.Event(), {"url": settings.url, "auth": settings.auth}, []
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
-    for name in serving.names:
-        copying = Copying(name, where, serving.shards, serving.recorded(name))
-        keeper = Keeper(serving.engine(name), copying, serving.identity, functools.partial(_start, set_up, None), stop)
-        threads.append(threading.Thread(target=keeper.run))
+    for name in settings.names:
+        copying = Copying(name, where, settings.shards, settings.recorded(name))
+        follower = Follower(
+            settings.engine(name), copying, settings.identity, functools.partial(_start, set_up, None), stop
+        )
+        threads.append(threading.Thread(target=follower.run))
         threads[-1].start()
     for thread in threads:
         thread.join()

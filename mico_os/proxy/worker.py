@@ -13,8 +13,8 @@ from mico_os.proxy.exchange import CallerLeft, Exchange, Message, Receive, Send
 from mico_os.proxy.freshness import must_be_seen
 from mico_os.proxy.reporting.routes import MOMENT_SECONDS, PREFIX, Routes
 from mico_os.proxy.searching.endpoints import ENDPOINTS, Endpoints
-from mico_os.proxy.searching.served import Served
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.searching.served_index import ServedIndex
+from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.upstream import Upstream
 
 DRAIN_SECONDS = 20  # for requests under way at a stop. Orchestrators commonly wait 30
@@ -23,8 +23,8 @@ _ALLOCATIONS_A_COLLECTION = 20_000  # the default of 700 comes round in every se
 
 
 class Application:
-    def __init__(self, serving: Serving, number: int, barriers: MutableSequence[float]) -> None:
-        self._serving, self._number, self._barriers = serving, number, barriers
+    def __init__(self, settings: ProxySettings, number: int, barriers: MutableSequence[float]) -> None:
+        self._settings, self._number, self._barriers = settings, number, barriers
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -42,21 +42,24 @@ class Application:
 
     async def _pass_through(self, exchange: Exchange) -> None:
         everyone = [each.freshness for each in self._served.values()]
-        changed = [each for each in everyone if must_be_seen(exchange, each.standing.names)]
+        changed = [each for each in everyone if must_be_seen(exchange, each.copy_status.names)]
 
         async def raise_barriers(status: int) -> None:
             if status not in (401, 403):
                 await asyncio.gather(*(each.raise_barrier() for each in changed))
 
-        barring = raise_barriers if changed and not self._serving.shadow else None
+        barring = raise_barriers if changed and not self._settings.shadow else None
         await self._upstream.relay(exchange, [], before_answering=barring)
 
     async def _live(self, receive: Receive, send: Send) -> None:
         await receive()
-        serving, stop = self._serving, threading.Event()
-        self._upstream = Upstream(serving.url, serving.auth)
-        self._served = {name: Served(serving, name, self._upstream, self._barriers) for name in serving.names}
-        self._endpoints, self._routes = Endpoints(serving, self._served, self._upstream), Routes(serving, self._served)
+        settings, stop = self._settings, threading.Event()
+        self._upstream = Upstream(settings.url, settings.auth)
+        self._served = {name: ServedIndex(settings, name, self._upstream, self._barriers) for name in settings.names}
+        self._endpoints, self._routes = (
+            Endpoints(settings, self._served, self._upstream),
+            Routes(settings, self._served),
+        )
         for served in self._served.values():
             threading.Thread(target=served.freshness.watch, args=[stop], daemon=True).start()
         chores = asyncio.create_task(self._do_chores())
@@ -76,9 +79,9 @@ class Application:
             await asyncio.sleep(MOMENT_SECONDS)
 
 
-def work(serving: Serving, number: int, barriers: MutableSequence[float], listener: socket.socket) -> None:
+def work(settings: ProxySettings, number: int, barriers: MutableSequence[float], listener: socket.socket) -> None:
     config = uvicorn.Config(
-        Application(serving, number, barriers),
+        Application(settings, number, barriers),
         interface="asgi3",
         lifespan="on",
         ws="none",
@@ -89,8 +92,8 @@ def work(serving: Serving, number: int, barriers: MutableSequence[float], listen
         proxy_headers=False,
         timeout_keep_alive=_IDLE_SECONDS,
         timeout_graceful_shutdown=DRAIN_SECONDS,
-        ssl_certfile=serving.tls_cert,
-        ssl_keyfile=serving.tls_key,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
     )
     gc.freeze()  # what has been imported need not be walked by each collection
     gc.set_threshold(_ALLOCATIONS_A_COLLECTION)

@@ -193,7 +193,11 @@ class Compiler(Context):
         if kind == "pinned":
             pinned = id_holders(self, spec["ids"] if "ids" in spec else [each["_id"] for each in spec["docs"]])
             node = Wrapper(lambda inner: {kind: spec | {"organic": inner}}, self.compile(spec["organic"]))
-            node.holders, node.rare, node.most = node.holders | pinned.holders, node.rare | pinned.rare, Node.most
+            node.holders, node.rare, node.max_matches = (
+                node.holders | pinned.holders,
+                node.rare | pinned.rare,
+                Node.max_matches,
+            )
             return node
         raise NotCompiled
 

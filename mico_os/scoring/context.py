@@ -11,7 +11,7 @@ from rapidfuzz import process
 from rapidfuzz.distance import OSA, Levenshtein
 
 from mico_os.generations.catalog import Field, is_on, matcher
-from mico_os.generations.statistics import FieldStatistics, Spread
+from mico_os.generations.statistics import FieldStatistics, TermStats
 from mico_os.generations.view import View
 from mico_os.scoring.leaves import Target
 from mico_os.scoring.tokens import NotCompiled, Reader, Token, TokenCache, Tokens, TokenSource
@@ -48,7 +48,7 @@ class Fields:
         return fields
 
     def _is_indexed(self, term: str) -> bool:
-        return any(each.spread(term).documents for each in self._texts)
+        return any(each.stats_of(term).documents for each in self._texts)
 
     def is_routed(self, field: Field) -> bool:
         return field.kind not in ("keyword", "boolean", "number") and not self._routed.isdisjoint(field.sources)
@@ -99,14 +99,14 @@ class Fields:
         if not fuzziness.edits or (self.traits.is_lucene_8 and fuzziness.prefix_length >= len(word)):
             return [(word, 1.0)]
         statistics = target.statistics
-        if statistics.counted.terms is None or statistics.blind:
+        if statistics.counted.terms is None or statistics.shards_with_unknown_terms:
             raise NotCompiled
         return self._near(statistics, len(statistics.fresh_terms), word, fuzziness)
 
     def completions(self, target: Target, prefix: str, most: int) -> list[str]:
         """The first so many terms with a prefix, in the engine's order."""
         statistics = target.statistics
-        if statistics.counted.terms is None or statistics.blind:
+        if statistics.counted.terms is None or statistics.shards_with_unknown_terms:
             raise NotCompiled
         fresh = [term for term in statistics.fresh_terms if term.startswith(prefix)]
         return sorted(statistics.counted.terms.starting_with(prefix, most) + fresh)[:most]
@@ -140,7 +140,7 @@ class Asked(NamedTuple):
     """The terms that one word of a query stands for in one field."""
 
     target: Target
-    spreads: Sequence[Spread]
+    term_stats: Sequence[TermStats]
 
 
 class Context:
@@ -166,9 +166,9 @@ class Context:
         if self.steering and self.fields.is_routed(field):
             self.texts[text] = None
 
-    def note_word(self, word: str, target: Target, spreads: Iterable[Spread], *, prefix: bool = False) -> None:
+    def note_word(self, word: str, target: Target, term_stats: Iterable[TermStats], *, prefix: bool = False) -> None:
         if self.steering and target.field.kind == "text":
-            self.words.setdefault(word, []).append(Asked(target, list(spreads)))
+            self.words.setdefault(word, []).append(Asked(target, list(term_stats)))
             if prefix:
                 self.prefixes.add(word)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mico_os.generations.catalog import Field
 from mico_os.generations.protocol import Traits
 from mico_os.generations.schema import NEXT_POSITION, NO_TERM, SAME_POSITION, TERMS_ANALYZER
-from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, Spread, idf, mask_of
+from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, TermStats, idf, mask_of
 from mico_os.records import Json
 from mico_os.scoring.nodes import EVERY_SHARD, Boost, Node
 from mico_os.scoring.tokens import NotCompiled
@@ -22,7 +22,7 @@ class Target:
     """A field that has statistics."""
 
     def __init__(self, field: Field, statistics: FieldStatistics, traits: Traits, routed: bool) -> None:
-        self.field, self.name, self.statistics, self.spread = field, field.name, statistics, statistics.spread
+        self.field, self.name, self.statistics, self.stats_of = field, field.name, statistics, statistics.stats_of
         self.routed = routed  # whether the router has learned its words
         self.by_bm25 = field.bm25 is not None  # else by the similarity `boolean`, which scores a match with its boost
         parameters: tuple[float, float] = field.bm25 or (0, 0)
@@ -44,18 +44,18 @@ class Target:
 class Held(Node):
     """Where a term is. It is never written itself."""
 
-    def __init__(self, statistics: FieldStatistics, spread: Spread, routed: bool = False) -> None:
-        self.holders, self.most = statistics.holders(spread), spread.documents
-        if spread.documents <= RARE_DOCUMENTS:
-            self.rare = statistics.fresh.get(spread.key, 0) | (0 if routed else spread.built)
+    def __init__(self, statistics: FieldStatistics, stats: TermStats, routed: bool = False) -> None:
+        self.holders, self.max_matches = statistics.holders(stats), stats.documents
+        if stats.documents <= RARE_DOCUMENTS:
+            self.rare = statistics.fresh.get(stats.key, 0) | (0 if routed else stats.built)
 
 
 class Value(Held):
     """A keyword or a boolean."""
 
-    def __init__(self, target: Target, spread: Spread, score: float) -> None:
-        super().__init__(target.statistics, spread)
-        self._filter, self._score = {"term": {target.name: spread.term}}, score
+    def __init__(self, target: Target, stats: TermStats, score: float) -> None:
+        super().__init__(target.statistics, stats)
+        self._filter, self._score = {"term": {target.name: stats.term}}, score
 
     def write(self, writer: "Writer", boost: float) -> Json:
         return {"constant_score": {"filter": self._filter, "boost": boost * self._score}}
@@ -66,22 +66,22 @@ class Term(Held):
 
     local = corrected = True
 
-    def __init__(self, target: Target, spread: Spread, documents: int | None = None, word: str | None = None) -> None:
+    def __init__(self, target: Target, stats: TermStats, documents: int | None = None, word: str | None = None) -> None:
         statistics = target.statistics
-        super().__init__(statistics, spread, target.routed)
-        self.target, self.spread, self.spreads, self._word = target, spread, (spread,), word
-        self.idf = statistics.corpus_idf(spread.documents if documents is None else documents)
-        self.drifting = spread.key in statistics.unsure
+        super().__init__(statistics, stats, target.routed)
+        self.target, self.stats, self.term_stats, self._word = target, stats, (stats,), word
+        self.idf = statistics.corpus_idf(stats.documents if documents is None else documents)
+        self.drifting = stats.key in statistics.unsure
         if word is not None:  # the engine may make another term of it, which any shard may hold
-            self.holders, self.most = EVERY_SHARD, Node.most
+            self.holders, self.max_matches = EVERY_SHARD, Node.max_matches
 
     def write(self, writer: "Writer", boost: float) -> Json:
         target = self.target
         if writer.scores and target.by_bm25:
-            boost *= self.idf * writer.scale(target) / writer.idf(target.statistics, self.spread)
+            boost *= self.idf * writer.scale(target) / writer.idf(target.statistics, self.stats)
         if self._word is not None:
             return {"match": {target.name: {"query": self._word, "boost": boost}}}
-        return {"term": {target.name: {"value": self.spread.term, "boost": boost}}}
+        return {"term": {target.name: {"value": self.stats.term, "boost": boost}}}
 
 
 class Terms(Node):
@@ -93,24 +93,24 @@ class Terms(Node):
     local = corrected = True
 
     def __init__(
-        self, target: Target, kind: str, spec: Json, positions: Sequence[Sequence[Spread]], rough: bool = False
+        self, target: Target, kind: str, spec: Json, positions: Sequence[Sequence[TermStats]], rough: bool = False
     ) -> None:
         self.target, self._kind, self._spec, self.positions = target, kind, spec, positions
-        statistics, self.spreads = target.statistics, [spread for spreads in positions for spread in spreads]
-        for spreads in positions:
-            held, holders = [Held(statistics, spread, target.routed) for spread in spreads], 0
+        statistics, self.term_stats = target.statistics, [stats for term_stats in positions for stats in term_stats]
+        for term_stats in positions:
+            held, holders = [Held(statistics, stats, target.routed) for stats in term_stats], 0
             for each in held:
                 holders |= each.holders
                 self.rare |= each.rare
             if not rough:
                 self.holders &= holders
-                self.most = min(self.most, sum(each.most for each in held))
+                self.max_matches = min(self.max_matches, sum(each.max_matches for each in held))
         self.rare &= self.holders
-        self.drifting = any(spread.key in statistics.unsure for spread in self.spreads)
+        self.drifting = any(stats.key in statistics.unsure for stats in self.term_stats)
         self.idf = self._total(
             [
-                [statistics.corpus_idf(s.documents) for s in spreads if statistics.holds(s, EVERY_SHARD)]
-                for spreads in positions
+                [statistics.corpus_idf(s.documents) for s in term_stats if statistics.holds(s, EVERY_SHARD)]
+                for term_stats in positions
             ],
             statistics.corpus_idf(0),
         )
@@ -125,8 +125,8 @@ class Terms(Node):
         target, statistics = self.target, self.target.statistics
         if writer.scores and target.by_bm25:
             idfs = [
-                [writer.idf(statistics, spread) for spread in spreads if statistics.holds(spread, writer.place)]
-                for spreads in self.positions
+                [writer.idf(statistics, stats) for stats in term_stats if statistics.holds(stats, writer.place)]
+                for term_stats in self.positions
             ]
             boost *= self.idf * writer.scale(target) / self._total(idfs, idf(writer.documents(statistics), 1))
         return {self._kind: {target.name: {**self._spec, "boost": boost}}}
@@ -137,38 +137,38 @@ class Combined(Node):
 
     local = needs_dfs = True
 
-    def __init__(self, spec: Json, parts: Sequence[tuple[Target, Spread]]) -> None:
-        self._spec, self._parts, self.holders, self.most = spec, parts, 0, 0
-        self.spreads = [spread for _, spread in parts]
-        for target, spread in parts:
-            held = Held(target.statistics, spread, target.routed)
-            self.holders, self.rare, self.most = (
+    def __init__(self, spec: Json, parts: Sequence[tuple[Target, TermStats]]) -> None:
+        self._spec, self._parts, self.holders, self.max_matches = spec, parts, 0, 0
+        self.term_stats = [stats for _, stats in parts]
+        for target, stats in parts:
+            held = Held(target.statistics, stats, target.routed)
+            self.holders, self.rare, self.max_matches = (
                 self.holders | held.holders,
                 self.rare | held.rare,
-                self.most + held.most,
+                self.max_matches + held.max_matches,
             )
         documents = max(target.statistics.corpus_documents for target, _ in parts)
-        self.idf = idf(documents, max(spread.documents for _, spread in parts) or 1)
+        self.idf = idf(documents, max(stats.documents for _, stats in parts) or 1)
 
     def write(self, writer: "Writer", boost: float) -> Json:
         if writer.scores:
             documents = max(writer.documents(target.statistics) for target, _ in self._parts)
-            held = [spread for target, spread in self._parts if target.statistics.holds(spread, writer.place)]
+            held = [stats for target, stats in self._parts if target.statistics.holds(stats, writer.place)]
             boost *= self.idf / idf(documents, max(map(writer.frequency, held), default=0) or 1)
         return {"combined_fields": {**self._spec, "boost": boost}}
 
 
-def weighted_terms(node: Node) -> list[tuple[Spread, float]]:
+def weighted_terms(node: Node) -> list[tuple[TermStats, float]]:
     """The text terms that a query scores one by one, each with the most that it can add to a score."""
-    found: dict[tuple[str, str], tuple[Spread, float]] = {}
+    found: dict[tuple[str, str], tuple[TermStats, float]] = {}
     waiting = [(node, 1.0)]
     for each, boost in waiting:
         if isinstance(each, Term) or (isinstance(each, Terms) and len(each.positions) == 1):
-            for spread in [each.spread] if isinstance(each, Term) else each.positions[0]:
-                key = each.target.name, spread.term
-                found[key] = spread, found.get(key, (spread, 0.0))[1] + boost * each.idf
+            for stats in [each.stats] if isinstance(each, Term) else each.positions[0]:
+                key = each.target.name, stats.term
+                found[key] = stats, found.get(key, (stats, 0.0))[1] + boost * each.idf
         waiting += [(part, boost * each.factor if isinstance(each, Boost) else boost) for part in each.scoring_parts]
-    return [(spread, weight) for spread, weight in found.values() if spread.documents and weight]
+    return [(stats, weight) for stats, weight in found.values() if stats.documents and weight]
 
 
 def postings_share(node: Node, shards: Sequence[int]) -> float | None:
@@ -176,9 +176,9 @@ def postings_share(node: Node, shards: Sequence[int]) -> float | None:
     searched, held, total, waiting = mask_of(shards), 0, 0, [node]
     for each in waiting:
         waiting += each.scoring_parts
-        for spread in each.spreads:
-            total += spread.documents
-            held += sum(map(spread.frequency, shards)) if spread.built & ~searched else spread.documents
+        for stats in each.term_stats:
+            total += stats.documents
+            held += sum(map(stats.frequency, shards)) if stats.built & ~searched else stats.documents
     return held / total if total else None
 
 

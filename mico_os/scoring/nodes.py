@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mico_os.generations.statistics import Spread
+from mico_os.generations.statistics import TermStats
 from mico_os.records import Json
 from mico_os.scoring.tokens import NotCompiled
 
@@ -24,10 +24,10 @@ _SHARE = re.compile(r"(-?\d+)(%?)")
 class Node:
     holders = EVERY_SHARD  # the shards that can match
     rare = 0  # the shards that hold a rare value which it asks for, and which the router cannot know of
-    most = math.inf  # matches, at the time of the build
+    max_matches = math.inf  # matches, at the time of the build
     leaves = 1
     scoring_parts: Sequence["Node"] = ()
-    spreads: Sequence[Spread] = ()  # of a leaf, its text terms
+    term_stats: Sequence[TermStats] = ()  # of a leaf, its text terms
     local = False  # its boosts differ from shard to shard
     copyable = True  # it may be written once for each shard, and left out where it cannot match
     opaque = False  # a part scores by statistics that we do not follow
@@ -63,7 +63,7 @@ def boosted(clause: Json, boost: float) -> Json:
 
 
 class Nothing(Node):
-    holders, most, leaves = 0, 0, 0
+    holders, max_matches, leaves = 0, 0, 0
 
     def write(self, writer: "Writer", boost: float) -> None:
         return None
@@ -80,7 +80,12 @@ class Verbatim(Node):
     def __init__(self, clause: Any, like: Node | None = None) -> None:
         self.clause = clause
         if like:
-            self.holders, self.rare, self.most, self.leaves = like.holders, like.rare, like.most, max(like.leaves, 1)
+            self.holders, self.rare, self.max_matches, self.leaves = (
+                like.holders,
+                like.rare,
+                like.max_matches,
+                max(like.leaves, 1),
+            )
 
     def write(self, writer: "Writer", boost: float) -> Json:
         # An empty clause would read as no match. In a list, the engine gets to judge it.
@@ -110,7 +115,7 @@ class Filter(Node):
 
     def __init__(self, clause: Any, compiled: Node) -> None:
         self.clause, self.compiled = clause, compiled
-        self.holders, self.rare, self.most = compiled.holders, compiled.rare, compiled.most
+        self.holders, self.rare, self.max_matches = compiled.holders, compiled.rare, compiled.max_matches
         self.leaves, self.expands, self.unsure = compiled.leaves, compiled.expands, compiled.unsure
 
     def write(self, writer: "Writer", boost: float) -> Any:
@@ -119,7 +124,7 @@ class Filter(Node):
 
 class Boost(Node):
     def __init__(self, inner: Node, factor: float) -> None:
-        self.inner, self.factor, self.holders, self.most = inner, factor, inner.holders, inner.most
+        self.inner, self.factor, self.holders, self.max_matches = inner, factor, inner.holders, inner.max_matches
         self._inherit([inner])
 
     def write(self, writer: "Writer", boost: float) -> Json | None:
@@ -134,7 +139,7 @@ class Wrapper(Node):
     """A clause of the user's around compiled ones. `build` takes what those are written as."""
 
     def __init__(self, build: Callable[..., Json], main: Node, *others: Node) -> None:
-        self.build, self.holders, self.most = build, main.holders, main.most
+        self.build, self.holders, self.max_matches = build, main.holders, main.max_matches
         self._inherit((main, *others))
         self.copyable = False
 
@@ -152,7 +157,7 @@ class Best(Node):
 
     def __init__(self, options: Sequence[Node], tie_breaker: float) -> None:
         self.options, self.tie_breaker = options, tie_breaker
-        self.holders, self.most = _held_by(options, 1), sum(each.most for each in options)
+        self.holders, self.max_matches = _held_by(options, 1), sum(each.max_matches for each in options)
         self._inherit(options)
 
     def write(self, writer: "Writer", boost: float) -> Json | None:
@@ -176,10 +181,10 @@ class Bool(Node):
         self.must, self.should, self.must_not, self.filters = must, should, must_not, filters
         self.least = least if must or filters else max(least, 1)
         if self.least:
-            self.holders, self.most = _held_by(should, self.least), sum([each.most for each in should])
+            self.holders, self.max_matches = _held_by(should, self.least), sum([each.max_matches for each in should])
         for each in (*must, *filters):
             self.holders &= each.holders
-            self.most = min(self.most, each.most)
+            self.max_matches = min(self.max_matches, each.max_matches)
         self._inherit((*must, *should), (*filters, *must_not))
 
     def write(self, writer: "Writer", boost: float) -> Json | None:

@@ -21,7 +21,7 @@ def join_repeated_terms(node: Node) -> bool:
         options = node.options if isinstance(node, Best) and node.tie_breaker == 1 else ()
     firsts: dict[tuple[str, str], tuple[Term, float]] = {}
     for term, boost in (found for option in options for found in _flattened(option)) if len(options) > 1 else ():
-        first, first_boost = firsts.setdefault((term.target.name, term.spread.term), (term, boost))
+        first, first_boost = firsts.setdefault((term.target.name, term.stats.term), (term, boost))
         if term.idf != first.idf:
             term.idf, arbitrary = first.idf, arbitrary or boost != first_boost
     return arbitrary

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mico_os.generations.manifest import Generation
-from mico_os.generations.statistics import FieldStatistics, Spread, idf, mask_of
+from mico_os.generations.statistics import FieldStatistics, TermStats, idf, mask_of
 from mico_os.records import Json
 from mico_os.scoring.leaves import Target
 from mico_os.scoring.nodes import EVERY_SHARD, MATCH_NONE, Node
@@ -34,11 +34,11 @@ class Writer:
     def documents(self, statistics: FieldStatistics) -> int:
         raise NotImplementedError
 
-    def frequency(self, spread: Spread) -> int:
+    def frequency(self, stats: TermStats) -> int:
         raise NotImplementedError
 
-    def idf(self, statistics: FieldStatistics, spread: Spread) -> float:
-        return idf(self.documents(statistics), self.frequency(spread) or 1)
+    def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
+        return idf(self.documents(statistics), self.frequency(stats) or 1)
 
     def scale(self, target: Target) -> float:
         return 1.0
@@ -59,11 +59,11 @@ class _ShardWriter(Writer):
     def documents(self, statistics: FieldStatistics) -> int:
         return statistics.documents[self._shard]
 
-    def frequency(self, spread: Spread) -> int:
-        return spread.frequency(self._shard)
+    def frequency(self, stats: TermStats) -> int:
+        return stats.frequency(self._shard)
 
-    def idf(self, statistics: FieldStatistics, spread: Spread) -> float:
-        return statistics.shard_idf(spread, self._shard)
+    def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
+        return statistics.shard_idf(stats, self._shard)
 
     def scale(self, target: Target) -> float:
         return target.scales[self._shard]
@@ -76,7 +76,7 @@ class _DfsWriter(Writer):
 
     def __init__(self, shards: Sequence[int]) -> None:
         self._shards, self.place = shards, mask_of(shards)
-        self._frequencies: dict[int, tuple[Spread, int]] = {}
+        self._frequencies: dict[int, tuple[TermStats, int]] = {}
         self._totals: dict[FieldStatistics, tuple[int, float]] = {}
 
     def _total(self, statistics: FieldStatistics) -> tuple[int, float]:
@@ -93,10 +93,10 @@ class _DfsWriter(Writer):
     def length_ratio(self, statistics: FieldStatistics) -> float:
         return self._total(statistics)[1]
 
-    def frequency(self, spread: Spread) -> int:
-        if id(spread) not in self._frequencies:
-            self._frequencies[id(spread)] = spread, sum(map(spread.frequency, self._shards))
-        return self._frequencies[id(spread)][1]
+    def frequency(self, stats: TermStats) -> int:
+        if id(stats) not in self._frequencies:
+            self._frequencies[id(stats)] = stats, sum(map(stats.frequency, self._shards))
+        return self._frequencies[id(stats)][1]
 
 
 class _ShardUnderDfs(_ShardWriter):
@@ -107,11 +107,11 @@ class _ShardUnderDfs(_ShardWriter):
     def documents(self, statistics: FieldStatistics) -> int:
         return self._joint.documents(statistics)
 
-    def frequency(self, spread: Spread) -> int:
-        return self._joint.frequency(spread)
+    def frequency(self, stats: TermStats) -> int:
+        return self._joint.frequency(stats)
 
-    def idf(self, statistics: FieldStatistics, spread: Spread) -> float:
-        return self._joint.idf(statistics, spread)
+    def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
+        return self._joint.idf(statistics, stats)
 
     def scale(self, target: Target) -> float:
         """DFS replaces the mean length that the shard's k1 and b correct for. Undo that for a document of its mean."""

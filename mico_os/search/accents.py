@@ -28,4 +28,4 @@ def with_joined_accents(view: View, node: Any, field: str | None = None) -> Any:
 
 def _is_held(view: View, fields: list[str], term: str) -> bool:
     counted = filter(None, map(view.statistics.fields.get, fields))
-    return any(each.holds(each.spread(term), view.statistics.every_shard) for each in counted)
+    return any(each.holds(each.stats_of(term), view.statistics.every_shard) for each in counted)

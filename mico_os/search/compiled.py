@@ -125,7 +125,7 @@ def _fitting(fields: Fields, text: str, most: int) -> tuple[dict[int, str], bool
         return {1: text}, False
     counted = [own for form in fields.analysed_forms if form and (own := fields.statistics.fields.get(form.name))]
     times, written = collections.Counter(word.term for word in words), {word.term: word.text for word in words}
-    holders = {term: sum(each.spread(term).documents for each in counted) for term in times}
+    holders = {term: sum(each.stats_of(term).documents for each in counted) for term in times}
     ranked = sorted(holders, key=lambda term: (not holders[term], holders[term]))
     texts: dict[int, list[str]] = {}
     for term in ranked[:most]:

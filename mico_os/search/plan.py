@@ -71,7 +71,7 @@ class Plan:
         if query.size and len(shards) == len(order) > (query.top or 1) and (yield from self._make_sure()):
             order, shards = self._route()
         chosen, routed = len(shards), time.perf_counter()
-        if self._compiled.node.most < query.size:  # the page will be short, so a first request would be wasted
+        if self._compiled.node.max_matches < query.size:  # the page will be short, so a first request would be wasted
             shards += self._others(order, shards)
         response = yield from self._ask(shards, query.offset)
         total, more = response["hits"]["total"]["value"], []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mico_os.generations.statistics import RARE_DOCUMENTS, Spread, mask_of
+from mico_os.generations.statistics import RARE_DOCUMENTS, TermStats, mask_of
 from mico_os.generations.view import View
 from mico_os.model.model import Model
 from mico_os.scoring.context import Asked
@@ -58,7 +58,9 @@ def read_signals(view: View, compiled: Compiled, every_signal: bool) -> Signals:
         needed |= view.statistics.fresh_words.get(each.key, 0)
     # A text that is given beside a body is all that routes it.
     asked = {} if query.text is not None and query.clause is not None else notes.words
-    asked = {word: own for word, own in asked.items() if any(each.documents for _, spreads in own for each in spreads)}
+    asked = {
+        word: own for word, own in asked.items() if any(each.documents for _, term_stats in own for each in term_stats)
+    }
     strange = {word: own for word, own in asked.items() if word in notes.prefixes or not _is_known(model, word, own)}
     by_router = _by_router(model, text, words, strange)
     if not strange and not (every_signal and asked):
@@ -67,12 +69,12 @@ def read_signals(view: View, compiled: Compiled, every_signal: bool) -> Signals:
     if by_router is not None:
         rows[0] = np.log(by_router + _LEAST_PROBABILITY)
     for word, own in (asked if every_signal else strange).items():
-        counts = np.max([_counts(spreads, model.shards).sum(axis=0) for _, spreads in own if spreads], axis=0)
+        counts = np.max([_counts(term_stats, model.shards).sum(axis=0) for _, term_stats in own if term_stats], axis=0)
         rows[2 if word in strange else 1] += np.log(counts / counts.sum() + floor)
         if word in strange and counts.sum() <= RARE_DOCUMENTS and len(analyzer.words(word)) < 2:
             needed |= mask_of(np.flatnonzero(counts).tolist())
     if every_signal and (terms := weighted_terms(compiled.node)):
-        counts, scores = _counts([spread for spread, _ in terms], model.shards), np.array([each for _, each in terms])
+        counts, scores = _counts([stats for stats, _ in terms], model.shards), np.array([each for _, each in terms])
         scores /= scores.max()
         for row, weights in ((3, scores**_DOCUMENTS_POWER), (4, scores**_SHARES_POWER / counts.sum(axis=1))):
             masses = weights @ counts
@@ -89,10 +91,10 @@ def _knows(model: Model, text: str, words: Sequence[Word]) -> bool:
 def _is_known(model: Model, word: str, asked: Sequence[Asked]) -> bool:
     """Whether the router's words, in the fields that it has learned, already say what a word of the query asks."""
     words = analyzer_for(model.language).words(word)
-    routed = [spread for target, spreads in asked if target.routed for spread in spreads if spread.documents]
+    routed = [stats for target, term_stats in asked if target.routed for stats in term_stats if stats.documents]
     if not routed or not words:
         return bool(routed)
-    return any(spread.term == words[0].term for spread in routed) or all(_knows(model, word, [each]) for each in words)
+    return any(stats.term == words[0].term for stats in routed) or all(_knows(model, word, [each]) for each in words)
 
 
 def _by_router(model: Model, text: str, words: list[Word], strange: dict[str, list[Asked]]) -> Array | None:
@@ -116,9 +118,9 @@ def _by_router(model: Model, text: str, words: list[Word], strange: dict[str, li
 def _meanings(model: Model, asked: Sequence[Asked]) -> list[tuple[Word, float]]:
     """The commonest terms that a word stands for, as words of the router's, each with its share of their documents."""
     counts: dict[str, int] = {}
-    for target, spreads in asked:
-        for spread in spreads if target.routed else ():
-            counts[spread.term] = max(counts.get(spread.term, 0), spread.documents)
+    for target, term_stats in asked:
+        for stats in term_stats if target.routed else ():
+            counts[stats.term] = max(counts.get(stats.term, 0), stats.documents)
     found, total = [], sum(counts.values())
     for term in sorted(counts, key=counts.__getitem__, reverse=True)[:_ALTERNATIVES]:
         # The engine's term may be a word that our analyzer has yet to stem, or a stem already.
@@ -128,11 +130,11 @@ def _meanings(model: Model, asked: Sequence[Asked]) -> list[tuple[Word, float]]:
     return found
 
 
-def _counts(spreads: Sequence[Spread], shards: int) -> Array:
+def _counts(term_stats: Sequence[TermStats], shards: int) -> Array:
     """(terms, shards): the documents that hold each."""
-    counts = np.zeros((len(spreads), shards))
-    rows = np.repeat(np.arange(len(spreads)), [len(each.shards) for each in spreads])
-    held = [each for each in spreads if each.documents]
+    counts = np.zeros((len(term_stats), shards))
+    rows = np.repeat(np.arange(len(term_stats)), [len(each.shards) for each in term_stats])
+    held = [each for each in term_stats if each.documents]
     if held:
         columns = np.concatenate([each.shards for each in held])
         counts[rows, columns] = np.concatenate([each.frequencies for each in held])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from mico_os.engines.steps import Steps, drive
 from mico_os.errors import EngineError, QueryError, UsageError
 from mico_os.generations.protocol import Engine
-from mico_os.generations.view import Follower, View
+from mico_os.generations.view import View, ViewCache
 from mico_os.search.plan import Plan
 from mico_os.search.query import Query
 from mico_os.search.result import Comparison, Cost, Result, overlap
@@ -31,7 +31,7 @@ class Searcher:
         if not refresh_interval >= 0:
             raise UsageError("refresh_interval must be a number of seconds, 0 or more")
         self.engine = engine
-        self.follower = Follower(engine, refresh_interval)
+        self.views = ViewCache(engine, refresh_interval)
         self._on_cost = on_cost
 
     def search(self, query: Query, compare: bool) -> Work:
@@ -61,8 +61,8 @@ class Searcher:
 
     def _search_live(self, query: Query) -> Work:
         """Shards that fail may belong to a generation that has just been replaced. Then search the new one."""
-        due = time.monotonic() - self.follower.interval  # a view that was checked before this may lack older writes
-        view = self.follower.if_fresh() or (yield Blocking(self.follower.current))
+        due = time.monotonic() - self.views.interval  # a view that was checked before this may lack older writes
+        view = self.views.if_fresh() or (yield Blocking(self.views.current))
         while True:
             try:
                 outcome: Result | EngineError = yield Plan(self.engine, view, query, view.checked >= due).steps()
@@ -72,7 +72,7 @@ class Searcher:
                 return outcome
             # A cluster that does not answer a search will not answer this either.
             if getattr(outcome, "kind", "") not in ("connection", "timeout"):
-                failed_on, view = view, (yield Blocking(self.follower.refresh))
+                failed_on, view = view, (yield Blocking(self.views.refresh))
                 if view is not failed_on:
                     continue
             if isinstance(outcome, EngineError):

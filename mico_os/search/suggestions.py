@@ -33,7 +33,7 @@ def _followed(view: View, suggester: Json) -> FieldStatistics | None:
         return None
     field = view.bundle.catalog.fields.get(str(spec.get("field")))
     statistics = view.statistics.fields.get(field.name) if field else None
-    return statistics if statistics and not statistics.blind else None
+    return statistics if statistics and not statistics.shards_with_unknown_terms else None
 
 
 def unfiltered(view: View, options: Json) -> Json:
@@ -60,8 +60,8 @@ def filter_suggestions(view: View, options: Json, response: Json) -> bool:
 def _best(entry: Json, spec: Json, statistics: FieldStatistics, documents: int) -> tuple[list[Json], bool]:
     """As Lucene's DirectSpellChecker chooses. Also returns whether that is sure."""
     word, mode = entry["text"], spec.get("suggest_mode", "missing").lower()
-    spread = statistics.spread(word)
-    holders = spread.documents + (statistics.holders(spread) & ~spread.built).bit_count()
+    stats = statistics.stats_of(word)
+    holders = stats.documents + (statistics.holders(stats) & ~stats.built).bit_count()
     most, least = spec.get("max_term_freq", 0.01), spec.get("min_doc_freq", 0)
     if (mode == "missing" and holders) or holders > (most if most >= 1 else math.ceil(most * documents - 1e-6)):
         return [], True

@@ -12,7 +12,7 @@ from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.lifecycle import change_manifest, live_generation, read_manifest
 from mico_os.generations.manifest import FORMAT
 from mico_os.generations.protocol import Engine
-from mico_os.generations.view import Follower, View
+from mico_os.generations.view import View, ViewCache
 from mico_os.inputs import ReadOptions, Source, as_id
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.writes.closing import finish_moves
@@ -65,9 +65,9 @@ class Report:
 class Writer:
     """Safe across threads."""
 
-    def __init__(self, engine: Engine, follower: Follower) -> None:
+    def __init__(self, engine: Engine, views: ViewCache) -> None:
         self._engine = engine
-        self._follower = follower
+        self._views = views
         self._next_tidy = 0.0
 
     def upsert(self, source: Source, read: ReadOptions | None) -> int:
@@ -77,13 +77,13 @@ class Writer:
         return self._write_from(source, read, merging=True)
 
     def delete(self, ids: Iterable[Any]) -> int:
-        self._follower.held()
+        self._views.held()
         if isinstance(ids, str | bytes | dict) or not isinstance(ids, Iterable):
             raise UsageError("delete takes a list of ids")
         return self.write([Write(key, "delete") for key in dict.fromkeys(map(as_id, ids))]).found
 
     def _write_from(self, source: Source, read: ReadOptions | None, merging: bool) -> int:
-        schema = self._follower.current().bundle.schema
+        schema = self._views.current().bundle.schema
         with writes_in(source, read, schema, merging) as writes:
             report = self.write(writes)
         if report.textless:
@@ -147,7 +147,7 @@ class Writer:
 
     def _turn(self, ids: list[str]) -> tuple[View, Turn, int]:
         """Also returns where the journal stood before any waiting."""
-        view, began = self._follower.held(), None
+        view, began = self._views.held(), None
         while True:
             try:
                 view.journal.read()
@@ -162,7 +162,7 @@ class Writer:
                     return view, turn, began
             except Rewritten:
                 began = None
-            view = self._follower.renew()
+            view = self._views.renew()
 
     def _tidy(self, view: View) -> None:
         """After writers that died. Their ids would otherwise stay as they are until someone writes them."""

@@ -9,7 +9,7 @@ import pytest
 import mico_os
 from mico_os.engines.opensearch.cluster import encode
 from mico_os.generations.connect import connect
-from mico_os.generations.view import Follower
+from mico_os.generations.view import ViewCache
 from mico_os.indexing.following import mirror as mirrors
 from mico_os.indexing.following import source_changes
 from mico_os.indexing.following.mirror import Mirror
@@ -21,11 +21,9 @@ from tests.support.shop import TOPICS, catalogue, product
 @contextlib.contextmanager
 def mirroring(url, name):
     with contextlib.closing(connect(name, url)) as engine:
-        follower = Follower(engine, 0)
-        copy = follower.current().bundle.schema.copied["id"]
-        with contextlib.closing(
-            Mirror(engine, follower, SourceIndex(engine.cluster, name), copy, lambda: None)
-        ) as mirror:
+        views = ViewCache(engine, 0)
+        copy = views.current().bundle.schema.copied["id"]
+        with contextlib.closing(Mirror(engine, views, SourceIndex(engine.cluster, name), copy, lambda: None)) as mirror:
             yield mirror
 
 

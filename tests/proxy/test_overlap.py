@@ -5,34 +5,34 @@ from statistics import fmean
 
 import pytest
 
-from mico_os.proxy.searching.overlap import TIE_DEPTH, Dial, kept_share
+from mico_os.proxy.searching.overlap import TIE_DEPTH, CoverageController, kept_share
 from mico_os.search.result import Hit
 
 
-def overlaps(dial, misses, searches):
+def overlaps(controller, misses, searches):
     """Against a router that misses so many times what it is asked to. None where the source answered."""
     rng, found = random.Random(0), []
     for _ in range(searches):
-        kept = sum(rng.random() > misses(dial.coverage) for _ in range(10)) / 10
-        found.append(None if dial.is_exhausted else kept)
-        if dial.wants_sample(0.02):
-            dial.note(kept)
+        kept = sum(rng.random() > misses(controller.coverage) for _ in range(10)) / 10
+        found.append(None if controller.is_exhausted else kept)
+        if controller.wants_sample(0.02):
+            controller.note(kept)
     return found
 
 
 @pytest.mark.parametrize("factor", [1, 3, 10])
 def test_a_router_that_overrates_itself_is_brought_to_the_target(factor):
     random.seed(0)
-    found = overlaps(Dial(0.95, is_calibrated=False), lambda coverage: factor * (1 - coverage), 5000)
+    found = overlaps(CoverageController(0.95, is_calibrated=False), lambda coverage: factor * (1 - coverage), 5000)
     assert fmean(found[:300]) > 0.935
     assert 0.945 < fmean(found) < 0.97
 
 
 def test_where_nothing_helps_the_source_answers_until_it_does():
     random.seed(0)
-    dial = Dial(0.95, is_calibrated=True)
-    assert overlaps(dial, lambda _: 0.3, 500)[100:].count(None) > 390
-    assert overlaps(dial, lambda _: 0, 5000)[-1] == 1
+    controller = CoverageController(0.95, is_calibrated=True)
+    assert overlaps(controller, lambda _: 0.3, 500)[100:].count(None) > 390
+    assert overlaps(controller, lambda _: 0, 5000)[-1] == 1
 
 
 def test_hits_that_tie_in_the_source_count_as_kept():

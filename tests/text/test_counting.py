@@ -53,6 +53,6 @@ def test_shard_frequencies_survive_saving(tmp_path_factory, texts):
     index = shard_frequencies.save_fields(dict(zip("ab", (each.finish() for each in counters), strict=True)), folder)
     loaded = shard_frequencies.load_fields(index, folder)
     assert (loaded["a"].terms, loaded["b"].terms.starting_with("", 10**6)) == (None, sorted(set().union(*held)))
-    for statistics in (FieldStatistics(each, FieldStatistics.uncached_spread) for each in loaded.values()):
+    for statistics in (FieldStatistics(each, FieldStatistics.uncached_stats_of) for each in loaded.values()):
         for term in set().union(*held):
-            assert list(map(statistics.spread(term).frequency, range(len(held)))) == [each[term] for each in held]
+            assert list(map(statistics.stats_of(term).frequency, range(len(held)))) == [each[term] for each in held]

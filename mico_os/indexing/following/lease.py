@@ -15,7 +15,7 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.errors import MicoError
 from mico_os.generations.manifest import Manifest
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.indexing.following.notes import Notes, Standing
+from mico_os.indexing.following.notes import CopyStatus, Notes
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class Lease:
     def __init__(self, engine: OpenSearchEngine, owner: str) -> None:
         self._engine, self._owner = engine, owner
         self.notes = Notes(engine.cluster, engine.store.index)
-        self.standing = Standing()
+        self.copy_status = CopyStatus()
         self._lock = threading.RLock()
         self._token: Json | None = None  # while it is held
         self._equal_at = self._published = -float("inf")
@@ -54,16 +54,16 @@ class Lease:
             self.publish(owner=None)  # so that another need not wait
 
     def _try_to_take(self) -> None:
-        standing, token, _, _ = self.notes.read()
+        copy_status, token, _, _ = self.notes.read()
         if token != self._seen[0]:
             self._seen = token, time.monotonic()
-        if standing.owner not in (None, self._owner) and time.monotonic() < self._seen[1] + _EXPIRY_SECONDS:
+        if copy_status.owner not in (None, self._owner) and time.monotonic() < self._seen[1] + _EXPIRY_SECONDS:
             self.notes.stand_by()
             return
         if token is None and self._engine.store.read() is None:
             self._engine.store.write(Manifest(), None)
-        self.standing = Standing(self._owner, copy=standing.copy)
-        self._token = self.notes.publish(self.standing, token)
+        self.copy_status = CopyStatus(self._owner, copy=copy_status.copy)
+        self._token = self.notes.publish(self.copy_status, token)
 
     def publish(self, equal_at: float | None = None, **changes: Any) -> None:
         """`equal_at` is the last moment at which the copy is known to have been equal to the source."""
@@ -72,11 +72,11 @@ class Lease:
                 return
             self._equal_at = equal_at or self._equal_at
             self._published = time.monotonic()
-            self.standing = replace(self.standing, lag=min(self._published - self._equal_at, 1e9), **changes)
+            self.copy_status = replace(self.copy_status, lag=min(self._published - self._equal_at, 1e9), **changes)
             try:
-                token = self.notes.publish(self.standing, self._token)
-                if token is None and (held := self.notes.read()).standing.owner == self._owner:
-                    token = self.notes.publish(self.standing, held.token)  # an earlier answer was lost
+                token = self.notes.publish(self.copy_status, self._token)
+                if token is None and (held := self.notes.read()).copy_status.owner == self._owner:
+                    token = self.notes.publish(self.copy_status, held.token)  # an earlier answer was lost
             except Fault as fault:
                 self._token = None if fault.status == 404 else self._token
                 raise

@@ -14,7 +14,7 @@ from mico_os.generations.journal.entry import Entry
 from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.opensearch.bundle_cache import shelf_of
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.generations.view import Follower, View
+from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.ledger import Ledger
 from mico_os.indexing.following.source_changes import SourceChanges
 from mico_os.indexing.sources.source_index import SourceIndex
@@ -32,11 +32,11 @@ class Mirror:
     """For one build of the copy, through its syncs. `between` is called between requests, and may raise to stop."""
 
     def __init__(
-        self, engine: OpenSearchEngine, follower: Follower, source: SourceIndex, copy: str, between: Callable[[], None]
+        self, engine: OpenSearchEngine, views: ViewCache, source: SourceIndex, copy: str, between: Callable[[], None]
     ) -> None:
         self.copy, self.source_state = copy, source.state
-        self._engine, self._follower, self._between = engine, follower, between
-        self._writer = Writer(engine, follower)
+        self._engine, self._views, self._between = engine, views, between
+        self._writer = Writer(engine, views)
         self._own: set[str] = set()  # the batches that this mirror has written, until it has seen them closed
         self._foreign: set[str] = set()
         self._counted = -float("inf")
@@ -56,7 +56,7 @@ class Mirror:
                 if next((entry.id for entry in store.entries(place[0])), None) == place[1]:
                     return Journal(store, place[0], self._take)
             self._ledger.clear()
-        journal = self._follower.renew().journal
+        journal = self._views.renew().journal
         wait_for(self._engine, journal, journal.open.values())
         return Journal(store, journal.position, self._take)
 
@@ -73,7 +73,7 @@ class Mirror:
 
     def catch_up(self) -> None:
         """Afterwards the copy holds all that the source could be searched for when this was called."""
-        journal = self._follower.held().journal
+        journal = self._views.held().journal
         # A follower that died may have left a document in two shards.
         wait_for(self._engine, journal, [each for each in journal.open.values() if not each.carried])
         self._changes.look()
@@ -84,7 +84,7 @@ class Mirror:
 
     def _own_view(self) -> View:
         """Another build under the name is not this mirror's to change."""
-        view = self._follower.renew()
+        view = self._views.renew()
         if (view.bundle.schema.copied or {}).get("id") != self.copy:
             raise ConflictError("another build has gone live")
         return view

@@ -16,7 +16,7 @@ _SECONDS = 3  # a note that comes later is of no use
 
 
 @dataclass(frozen=True)
-class Standing:
+class CopyStatus:
     """How the copy stands, as the proxy that follows says."""
 
     owner: str | None = None  # that proxy
@@ -36,7 +36,7 @@ class Standing:
 
 
 class Read(NamedTuple):
-    standing: Standing
+    copy_status: CopyStatus
     token: Json | None  # changes with each write of the standing
     barrier: int  # rises when a write through a proxy must be seen by the next search
     standby: int  # rises while some proxy is waiting to follow
@@ -54,18 +54,18 @@ class Notes:
         for error in (each["error"] for each in documents if "error" in each):
             if error.get("type") != "index_not_found_exception":
                 raise Fault(f"{self._index} cannot be read: {reason_of(error)}")
-        standing, token = Standing(), None
+        copy_status, token = CopyStatus(), None
         if follower.get("found"):
             stored = follower["_source"]["mico_note"]
             check_format(stored, FORMAT, f"the follower's note in {self._index}")
-            standing = Standing(**stored["standing"])
+            copy_status = CopyStatus(**stored["standing"])
             token = {"if_seq_no": str(follower["_seq_no"]), "if_primary_term": str(follower["_primary_term"])}
-        return Read(standing, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
+        return Read(copy_status, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
 
-    def publish(self, standing: Standing, token: Json | None) -> Json | None:
+    def publish(self, copy_status: CopyStatus, token: Json | None) -> Json | None:
         """Compare and swap. Returns the next token, or None if another proxy came first."""
         with tolerating(409):
-            written = self._put(_FOLLOWER, {"standing": asdict(standing)}, token or {"op_type": "create"})
+            written = self._put(_FOLLOWER, {"standing": asdict(copy_status)}, token or {"op_type": "create"})
             return {"if_seq_no": str(written["_seq_no"]), "if_primary_term": str(written["_primary_term"])}
         return None
 

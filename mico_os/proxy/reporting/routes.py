@@ -10,8 +10,8 @@ from mico_os.proxy.exchange import Exchange
 from mico_os.proxy.reporting import metrics
 from mico_os.proxy.reporting.page import Moment, status_page
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.served import Served
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.searching.served_index import ServedIndex
+from mico_os.proxy.settings import ProxySettings
 from mico_os.records import Json
 
 PREFIX = "_mico"
@@ -20,8 +20,8 @@ _MOMENTS = 3600 // MOMENT_SECONDS
 
 
 class Routes:
-    def __init__(self, serving: Serving, served: Mapping[str, Served]) -> None:
-        self._serving, self._served = serving, served
+    def __init__(self, settings: ProxySettings, served: Mapping[str, ServedIndex]) -> None:
+        self._settings, self._served = settings, served
         self._history = {name: collections.deque[Moment](maxlen=_MOMENTS) for name in served}
 
     def note_moment(self) -> None:
@@ -53,13 +53,13 @@ class Routes:
         headers = [(b"content-type", f"{kind}; charset=utf-8".encode()), (b"cache-control", b"no-store")]
         return await exchange.answer(status, [*headers, (b"x-content-type-options", b"nosniff")], body)
 
-    def _state(self, served: Served) -> tuple[str, str | None]:
+    def _state(self, served: ServedIndex) -> tuple[str, str | None]:
         """Who would answer an ordinary search now, and if the source, why."""
         try:
             served.freshness.fresh()
         except Declined as declined:
             return "source", declined.reason
-        return ("source", "shadow") if self._serving.shadow else ("shards", None)
+        return ("source", "shadow") if self._settings.shadow else ("shards", None)
 
     def _metrics(self) -> bytes:
         served = self._served.items()
@@ -75,10 +75,10 @@ class Routes:
     def _status(self) -> Json:
         totals = metrics.totals()
         indices = {name: self._status_of(each, totals[name]) for name, each in self._served.items()}
-        return {"shadow": self._serving.shadow, "coverage": self._serving.coverage, "indices": indices}
+        return {"shadow": self._settings.shadow, "coverage": self._settings.coverage, "indices": indices}
 
-    def _status_of(self, served: Served, totals: metrics.Totals) -> Json:
-        standing, (state, reason), view = served.freshness.standing, self._state(served), served.freshness.view
+    def _status_of(self, served: ServedIndex, totals: metrics.Totals) -> Json:
+        copy_status, (state, reason), view = served.freshness.copy_status, self._state(served), served.freshness.view
 
         def split(counts: collections.Counter[str]) -> Json:
             reasons = {key: count for key, count in counts.most_common() if key}
@@ -91,11 +91,11 @@ class Routes:
             "served": state,
             "reason": reason,
             "lag_seconds": served.freshness.lag,
-            "follows": standing.owner == self._serving.identity,
-            "task": standing.task,
-            "source_index": standing.index or None,
-            "generation": standing.generation,
-            "documents": standing.documents,
+            "follows": copy_status.owner == self._settings.identity,
+            "task": copy_status.task,
+            "source_index": copy_status.index or None,
+            "generation": copy_status.generation,
+            "documents": copy_status.documents,
             "shards": view and view.generation.shards,
             "searches": split(totals.answers),
             "trials": split(totals.trials),

@@ -11,11 +11,11 @@ from urllib.parse import urlencode
 import msgspec
 
 from mico_os.proxy.exchange import CallerLeft, Exchange, Headers, end_to_end
-from mico_os.proxy.searching.asked import Presentation, count_in, parse, presentation_of, search_in
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.responses import as_the_source, encoded, presented, shards_of
-from mico_os.proxy.searching.served import Served
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.searching.search_request import Presentation, count_in, parse, presentation_of, search_in
+from mico_os.proxy.searching.served_index import ServedIndex
+from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.upstream import Unreachable, Upstream
 from mico_os.records import Json, listed
 
@@ -60,7 +60,7 @@ class _Part:
     head: Json
     head_line: bytes
     body: bytes
-    served: Served | None = None
+    served: ServedIndex | None = None
     reason: str | None = None  # why the source answers it
     response: bytes = b""
     headers: Headers = field(default_factory=list)
@@ -84,8 +84,8 @@ def _reason_of(error: Exception) -> str:
 
 
 class Endpoints:
-    def __init__(self, serving: Serving, served: Mapping[str, Served], upstream: Upstream) -> None:
-        self._serving, self._served, self._upstream = serving, served, upstream
+    def __init__(self, settings: ProxySettings, served: Mapping[str, ServedIndex], upstream: Upstream) -> None:
+        self._settings, self._served, self._upstream = settings, served, upstream
 
     async def answer(self, exchange: Exchange) -> None:
         *target, endpoint = exchange.parts
@@ -112,20 +112,26 @@ class Endpoints:
         return served.meters.answered(reason, time.perf_counter() - began)
 
     async def _one(
-        self, served: Served, endpoint: str, body: Json, params: dict[str, str], shown: Presentation, headers: Headers
+        self,
+        served: ServedIndex,
+        endpoint: str,
+        body: Json,
+        params: dict[str, str],
+        shown: Presentation,
+        headers: Headers,
     ) -> tuple[bytes, Headers]:
         began, fresh = time.perf_counter(), served.freshness.fresh()
         if endpoint == "_count":
             asked = count_in(body, params, shown)
         else:
-            asked = search_in(body, params, shown, fresh.standing.window, self._serving.exact_totals)
+            asked = search_in(body, params, shown, fresh.copy_status.window, self._settings.exact_totals)
         result, theirs = await served.search(fresh, asked, headers, shown.typed_keys, multi=endpoint == "_msearch")
         if endpoint == "_count":
-            response = {"count": result.total, "_shards": shards_of(fresh.standing)}
+            response = {"count": result.total, "_shards": shards_of(fresh.copy_status)}
         else:
-            response = as_the_source(result.raw, asked, shown, fresh.standing, 1000 * (time.perf_counter() - began))
+            response = as_the_source(result.raw, asked, shown, fresh.copy_status, 1000 * (time.perf_counter() - began))
         response |= {"status": 200} if endpoint == "_msearch" else {}
-        return encoded(response, fresh.view.generation.prefix, fresh.standing.index), theirs
+        return encoded(response, fresh.view.generation.prefix, fresh.copy_status.index), theirs
 
     async def _multi_search(self, exchange: Exchange, default: str) -> None:
         """Those that the shards do not answer go to the source together, as they were written."""
@@ -175,7 +181,7 @@ class Endpoints:
         except Exception as error:
             part.reason = _reason_of(error)
 
-    def _target(self, head: Json, default: str) -> Served | None:
+    def _target(self, head: Json, default: str) -> ServedIndex | None:
         names = listed(head.get("index", default))
         return self._served.get(names[0]) if len(names) == 1 and isinstance(names[0], str) else None
 

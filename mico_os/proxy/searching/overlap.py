@@ -18,7 +18,7 @@ TIE_DEPTH = 40  # hits past the page, in which the source's ties are looked for
 _DRIFT = 0.02  # by which the copy's score of a hit may differ from the source's between syncs
 
 
-class Dial:
+class CoverageController:
     """For the bodies of one shape."""
 
     def __init__(self, target: float, is_calibrated: bool) -> None:

@@ -8,8 +8,8 @@ import msgspec
 
 from mico_os.engines.verbatim import FRACTIONS_UNTOUCHED
 from mico_os.generations.catalog import matcher
-from mico_os.indexing.following.notes import Standing
-from mico_os.proxy.searching.asked import Asked, Presentation
+from mico_os.indexing.following.notes import CopyStatus
+from mico_os.proxy.searching.search_request import Presentation, SearchRequest
 from mico_os.records import Json
 
 _PARTS = msgspec.json.Decoder(dict[str, msgspec.Raw])
@@ -36,11 +36,13 @@ def read_search(text: bytes) -> Json:
     return response
 
 
-def shards_of(standing: Standing) -> Json:
-    return {"total": standing.shards, "successful": standing.shards, "skipped": 0, "failed": 0}
+def shards_of(copy_status: CopyStatus) -> Json:
+    return {"total": copy_status.shards, "successful": copy_status.shards, "skipped": 0, "failed": 0}
 
 
-def as_the_source(response: Json, asked: Asked, shown: Presentation, standing: Standing, milliseconds: float) -> Json:
+def as_the_source(
+    response: Json, asked: SearchRequest, shown: Presentation, copy_status: CopyStatus, milliseconds: float
+) -> Json:
     hits = dict(response["hits"])
     if asked.counted and hits["total"]["value"] > asked.counted:
         hits["total"] = {"value": asked.counted, "relation": "gte"}
@@ -49,7 +51,7 @@ def as_the_source(response: Json, asked: Asked, shown: Presentation, standing: S
     elif asked.counted == 0:
         del hits["total"]
     kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
-    return kept | {"took": round(milliseconds), "_shards": shards_of(standing), "hits": hits}
+    return kept | {"took": round(milliseconds), "_shards": shards_of(copy_status), "hits": hits}
 
 
 def encoded(response: Json, shard_prefix: str, index: str) -> bytes:

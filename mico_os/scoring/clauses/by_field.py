@@ -52,7 +52,7 @@ def field_clause(context: Context, kind: str, name: str, spec: Json, clause: Jso
     term = _indexed_form(context, name, word)
     context.note_text(field, word)
     if kind == "term":
-        context.note_word(word, target, [target.spread(term)])
+        context.note_word(word, target, [target.stats_of(term)])
         return term_query(context, target, term)
     given = {"fuzziness": "AUTO", "fuzzy_transpositions": spec.get("transpositions", True)} | spec
     if field.kind == "boolean":
@@ -89,7 +89,7 @@ def id_holders(context: Context, ids: Sequence[Any]) -> Node:
         anywhere = Node()
         anywhere.rare = EVERY_SHARD  # a pinned document must be found, wherever it is
         return anywhere
-    found = Best([Held(statistics, statistics.uncached_spread(str(each))) for each in ids], 0)
+    found = Best([Held(statistics, statistics.uncached_stats_of(str(each))) for each in ids], 0)
     found.rare, found.leaves = found.holders, 1
     return found
 
@@ -110,7 +110,7 @@ def terms_holders(context: Context, spec: Json) -> Node:
     else:
         statistics = context.fields.target(field).statistics
         terms = (_indexed_form(context, name, as_query_text(value)) for value in values)
-        found = Best([Held(statistics, statistics.spread(term)) for term in terms], 0)
+        found = Best([Held(statistics, statistics.stats_of(term)) for term in terms], 0)
     found.leaves = 1
     return found
 

@@ -80,26 +80,26 @@ def by_position(tokens: Tokens) -> list[list[Token]]:
 
 def term_query(context: Context, target: Target, term: str, word: str | None = None) -> Node:
     """`word` is what the term was made of, if the engine might make another."""
-    spread = target.spread(term)
+    stats = target.stats_of(term)
     if target.field.kind == "text":
-        return Term(target, spread, word=word)
+        return Term(target, stats, word=word)
     scored = context.fields.scores_values(target.field)
-    return Value(target, spread, target.score_of_value(spread.documents) if scored else 1.0)
+    return Value(target, stats, target.score_of_value(stats.documents) if scored else 1.0)
 
 
 def blended_term(target: Target, term: str, documents: int) -> Node:
     """A term that is scored as if so many documents held it."""
     if target.field.kind == "text":
-        return Term(target, target.spread(term), documents)
-    return Value(target, target.spread(term), target.score_of_value(documents))
+        return Term(target, target.stats_of(term), documents)
+    return Value(target, target.stats_of(term), target.score_of_value(documents))
 
 
 def fuzzy_query(context: Context, target: Target, term: str, word: str, options: Options) -> Node:
     """The nearest terms all count as the commonest of them, so that a rare misspelling does not win."""
     near = context.fields.near(target, term, options.fuzzy(term))
-    spreads = [target.spread(each) for each, _ in near]
-    context.note_word(word, target, spreads)
-    documents = max((spread.documents for spread in spreads), default=0)
+    term_stats = [target.stats_of(each) for each, _ in near]
+    context.note_word(word, target, term_stats)
+    documents = max((stats.documents for stats in term_stats), default=0)
     node = Expansion(should=[weighted(blended_term(target, each, documents), boost) for each, boost in near])
     node.expands = True
     return node
@@ -110,14 +110,14 @@ def prefix_holders(context: Context, target: Target, prefix: str, word: str) -> 
         terms = context.fields.completions(target, prefix, _MOST_COMPLETIONS)
     except NotCompiled:
         return Node()
-    spreads = [target.statistics.uncached_spread(term) for term in terms]
-    context.note_word(word, target, spreads, prefix=True)
+    term_stats = [target.statistics.uncached_stats_of(term) for term in terms]
+    context.note_word(word, target, term_stats, prefix=True)
     if len(terms) == _MOST_COMPLETIONS:
         return Node()
     found = Node()
-    found.holders, found.most = 0, sum(spread.documents for spread in spreads)
-    for spread in spreads:
-        found.holders |= target.statistics.holders(spread)
+    found.holders, found.max_matches = 0, sum(stats.documents for stats in term_stats)
+    for stats in term_stats:
+        found.holders |= target.statistics.holders(stats)
     return found
 
 
@@ -169,11 +169,11 @@ class Match:
         context, target, first = self._context, self._target, tokens[0]
         if len(tokens) == 1 and self._options.fuzziness is not None:
             return fuzzy_query(context, target, first.term, first.word, self._options)
-        spreads = [target.spread(token.term) for token in tokens]
-        context.note_word(first.word, target, spreads)
+        term_stats = [target.stats_of(token.term) for token in tokens]
+        context.note_word(first.word, target, term_stats)
         if len(tokens) == 1:
             return term_query(context, target, first.term, first.word if first.rough else None)
-        return Terms(target, "match", self._spelled_out([[token.term for token in tokens]]), [spreads])
+        return Terms(target, "match", self._spelled_out([[token.term for token in tokens]]), [term_stats])
 
     def _prefix(self, token: Token) -> Node:
         held = prefix_holders(self._context, self._target, token.term, token.word)
@@ -199,11 +199,11 @@ class Match:
 
     def _phrase(self, positions: Sequence[Tokens], spec: Json) -> Node:
         self._check_phrases()
-        spreads = [[self._target.spread(token.term) for token in tokens] for tokens in positions]
-        for tokens, own in zip(positions, spreads, strict=True):
+        term_stats = [[self._target.stats_of(token.term) for token in tokens] for tokens in positions]
+        for tokens, own in zip(positions, term_stats, strict=True):
             self._context.note_word(tokens[0].word, self._target, own)
         rough = any(tokens[0].rough for tokens in positions)
-        return Terms(self._target, "match_phrase", spec, spreads, rough)
+        return Terms(self._target, "match_phrase", spec, term_stats, rough)
 
     def _phrase_prefix(self, positions: Sequence[Tokens]) -> Node:
         self._check_phrases()
@@ -218,20 +218,21 @@ class Match:
                 ends[term] = None
                 if len(ends) >= most:
                     break
-        spreads = [[target.spread(token.term) for token in tokens] for tokens in positions[:-1]]
-        for tokens, own in zip(positions, spreads, strict=False):
+        term_stats = [[target.stats_of(token.term) for token in tokens] for tokens in positions[:-1]]
+        for tokens, own in zip(positions, term_stats, strict=False):
             context.note_word(tokens[0].word, target, own)
-        spreads.append([target.spread(term) for term in ends])
-        context.note_word(starts[0].word, target, spreads[-1], prefix=True)
+        term_stats.append([target.stats_of(term) for term in ends])
+        context.note_word(starts[0].word, target, term_stats[-1], prefix=True)
         node: Node
         if len(positions) == 1 or not ends:
-            node = Expansion(should=[Term(target, spread) for spread in spreads[-1]])
+            node = Expansion(should=[Term(target, stats) for stats in term_stats[-1]])
         else:
             terms = {
-                tokens[0].position: [each.term for each in own] for tokens, own in zip(positions, spreads, strict=True)
+                tokens[0].position: [each.term for each in own]
+                for tokens, own in zip(positions, term_stats, strict=True)
             }
             spec = self._spelled_out([terms.get(at, []) for at in range(min(terms), max(terms) + 1)])
-            node = Terms(target, "match_phrase", spec | {"slop": self._options.slop}, spreads)
+            node = Terms(target, "match_phrase", spec | {"slop": self._options.slop}, term_stats)
         node.expands = True
         return node
 
@@ -243,8 +244,8 @@ class Match:
         if style == "phrase" and not options.slop:
             # The engine makes one span query of it, which adds up the IDFs of its distinct terms.
             self._check_phrases()
-            spreads = [self._target.spread(term) for term in dict.fromkeys(token.term for token in tokens)]
-            return Terms(self._target, "match_phrase", self._as_written(text), [spreads])
+            term_stats = [self._target.stats_of(term) for term in dict.fromkeys(token.term for token in tokens)]
+            return Terms(self._target, "match_phrase", self._as_written(text), [term_stats])
         if style == "phrase":
             return Bool(should=[self._path(path, True, options.slop) for path in paths_through(tokens)])
         if style != "boolean":

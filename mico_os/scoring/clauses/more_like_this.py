@@ -59,8 +59,8 @@ def _best_terms(
     """By frequency times rarity. Each is searched in the field where it is commonest."""
     ranked = []
     for (term, word), count in counts.items():
-        target = max(targets, key=lambda each: each.spread(term).documents)
-        documents = target.spread(term).documents
+        target = max(targets, key=lambda each: each.stats_of(term).documents)
+        documents = target.stats_of(term).documents
         if (
             count >= int(spec.get("min_term_freq", 2))
             and max(int(spec.get("min_doc_freq", 5)), 1) <= documents <= int(spec.get("max_doc_freq", documents))
@@ -73,8 +73,8 @@ def _best_terms(
     most, nodes = int(spec.get("max_query_terms", 25)), []
     for _, term, word, target in ranked[:most]:
         context.note_text(target.field, word)
-        context.note_word(word, target, [target.spread(term)])
-        nodes.append(blended_term(target, term, target.spread(term).documents))
+        context.note_word(word, target, [target.stats_of(term)])
+        nodes.append(blended_term(target, term, target.stats_of(term).documents))
     if len(ranked) > most and ranked[most][0] == ranked[most - 1][0]:
         nodes[-1].unsure = True  # the engine breaks a tie for the last place by the order of a hash table
     return nodes

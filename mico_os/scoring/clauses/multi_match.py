@@ -157,12 +157,12 @@ def _blended(context: Context, group: Weights, tokens: Tokens, options: Options,
                 others.append(weighted(value_query(context, field, token.term, plain, clause), weight))
                 continue
             target = context.fields.target(field)
-            context.note_word(token.word, target, [target.spread(token.term)])
+            context.note_word(token.word, target, [target.stats_of(token.term)])
             if field.kind == "text" or context.fields.scores_values(field):
                 terms.append((target, token.term, weight))
             else:
                 others.append(weighted(term_query(context, target, token.term), weight))
-    counts = [target.spread(term).documents for target, term, _ in terms]
+    counts = [target.stats_of(term).documents for target, term, _ in terms]
     ranks = sorted(set(counts), reverse=True)
     # The engine also holds the count to the fewest tokens that any of the matching fields has.
     sizes = [own.statistics.tokens for (own, _, _), count in zip(terms, counts, strict=True) if count]
@@ -197,8 +197,8 @@ def combined_fields(context: Context, spec: Json, text: str, every: bool, least:
         alone = [each.term for each in context.tokens(reader, token.word, sure=True)]
         if alone not in ([], [token.term]) or token.rough or len(by_position(tokens)) < len(tokens):
             raise NotCompiled
-        parts = [(target, target.spread(token.term)) for target in targets]
-        for target, spread in parts:
-            context.note_word(token.word, target, [spread])
+        parts = [(target, target.stats_of(token.term)) for target in targets]
+        for target, stats in parts:
+            context.note_word(token.word, target, [stats])
         nodes.append(Combined({"query": token.word, "fields": spec["fields"]}, parts))
     return with_least(all_or_any(nodes, every), least) if len(nodes) > 1 else nodes[0] if nodes else NOTHING

@@ -47,4 +47,4 @@ def number_holders(context: Context, field: Field, value: Any) -> Node:
     statistics, number = context.fields.statistics.fields.get(field.name), number_in(value)
     if field.kind != "number" or statistics is None or not math.isfinite(number):
         return Node()
-    return Held(statistics, statistics.spread(number_term(number)))
+    return Held(statistics, statistics.stats_of(number_term(number)))

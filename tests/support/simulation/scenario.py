@@ -138,7 +138,7 @@ class Scenario:
             build.build(self.engine, corpus, Topics(self.rng.sample(TOPICS, 3)), schema, mark, [], None)
 
     def _write(self):
-        own = writer.Writer(self.engine, view.Follower(self.engine, 2))
+        own = writer.Writer(self.engine, view.ViewCache(self.engine, 2))
         for _ in range(self.rng.randint(2, 6)):
             self.scheduler.sleep(self.rng.random() * self.rng.choice([0, 0.1, 3]))
             writes = [
@@ -181,14 +181,14 @@ class Scenario:
 
     def _check_at_rest(self):
         maintenance.clean("simulated", unfinished=True)
-        copies, held = self._copies(), view.Follower(self.engine, 2).current()
+        copies, held = self._copies(), view.ViewCache(self.engine, 2).current()
         assert len(copies) == len({copy.id for copy in copies}), "a document is there twice"
         assert not held.journal.open
         assert not held.unlogged_version and not held.has_gap, "a restore was seen where there was none"
         words = held.statistics.fields["text"]
         for copy in copies:
             for word in orjson.loads(copy.source)["text"].split():
-                assert words.holds(words.spread(word), 1 << copy.shard), "clients would skip a shard that can match"
+                assert words.holds(words.stats_of(word), 1 << copy.shard), "clients would skip a shard that can match"
         for copy in copies if self._knows_ids else ():
             assert held.statistics.id_holders(copy.id) >> copy.shard & 1, "writers would not find a document"
         self.history.check_deletions()
@@ -199,9 +199,9 @@ class Scenario:
 
     def _check_statistics(self):
         held, texts = (
-            view.Follower(self.engine, 2).current(),
+            view.ViewCache(self.engine, 2).current(),
             [orjson.loads(each.source)["text"] for each in self._copies()],
         )
         words, expected = held.statistics.fields["text"], collections.Counter(" ".join(texts).split())
-        assert {word: words.spread(word).documents for word in expected} == expected, "a sync left stale statistics"
+        assert {word: words.stats_of(word).documents for word in expected} == expected, "a sync left stale statistics"
         assert (len(words.counted.table.keys), held.writes, held.unlogged_version) == (len(expected), 0, 0)

@@ -45,7 +45,7 @@ class Presentation(NamedTuple):
     filter_path: list[str]
 
 
-class Asked(NamedTuple):
+class SearchRequest(NamedTuple):
     body: Json  # with the URL's parameters in it
     query: Query
     counted: int | None  # how far the total is to be counted: 0 for no total, and None for no limit
@@ -118,7 +118,9 @@ def _with_params(body: Json, params: Mapping[str, str]) -> Json:
     return body
 
 
-def search_in(body: Json, params: Mapping[str, str], shown: Presentation, window: int, exact_totals: bool) -> Asked:
+def search_in(
+    body: Json, params: Mapping[str, str], shown: Presentation, window: int, exact_totals: bool
+) -> SearchRequest:
     """`params` are those that `presentation_of` has left."""
     body = _with_params(body, params) if params else body
     body = {key: value for key, value in body.items() if value is not False or key not in _OFF_BY_DEFAULT}
@@ -145,10 +147,10 @@ def search_in(body: Json, params: Mapping[str, str], shown: Presentation, window
         raise Declined("clause") from None
     if query.offset + query.size > window:
         raise Declined("clause")
-    return Asked(body, query, None if tracked is True else MAX_WINDOW if tracked is None else int(tracked))
+    return SearchRequest(body, query, None if tracked is True else MAX_WINDOW if tracked is None else int(tracked))
 
 
-def count_in(body: Json, params: Mapping[str, str], shown: Presentation) -> Asked:
+def count_in(body: Json, params: Mapping[str, str], shown: Presentation) -> SearchRequest:
     if not body.keys() <= {"query"} or not params.keys() <= {"q", *_OF_Q} or (body and params):
         raise Declined("clause")
     if shown.typed_keys or shown.total_as_number:

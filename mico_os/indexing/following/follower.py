@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mico_os.errors import FormatError, InputError, MicoError, NotFoundError, ShardError
 from mico_os.generations.journal.journal import Rewritten
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.generations.view import Follower, View
+from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.lease import Lease
 from mico_os.indexing.following.mirror import Mirror
 from mico_os.indexing.following.tasks import SHORTFALL, Start, Tasks, rebuild, recorded_bodies, renew_statistics
@@ -38,13 +38,13 @@ class _Deposed(Exception):
     pass
 
 
-class Keeper:
+class Follower:
     def __init__(
         self, engine: OpenSearchEngine, copying: Copying, owner: str, start: Start, stop: threading.Event
     ) -> None:
         self._engine, self._copying, self._start, self._stop = engine, copying, start, stop
         self._lease, self._tasks = Lease(engine, owner), Tasks(start)
-        self._follower = Follower(engine, _POLL_SECONDS)
+        self._views = ViewCache(engine, _POLL_SECONDS)
         self._mirror: Mirror | None = None
         self._state = self._trouble = ""
         self._broken_since: dict[str, float] = {}  # by generation
@@ -103,7 +103,7 @@ class Keeper:
             return self._stand_back(source.obstacle, f"the source answers every search: {source.obstacle}")
         if source.state != self._state:
             self._state = source.state
-            if self._lease.standing.index not in ("", source.indices[0]) or self._tasks.failures:
+            if self._lease.copy_status.index not in ("", source.indices[0]) or self._tasks.failures:
                 self._tasks.stop()  # it is copying an index that is no longer wanted
                 self._tasks = Tasks(self._start)
         facts: Json = {
@@ -114,7 +114,7 @@ class Keeper:
         }
         view = None
         with contextlib.suppress(NotFoundError, FormatError):
-            view = self._follower.renew()
+            view = self._views.renew()
         copied = (view and view.bundle.schema.copied) or {}
         if view and self._is_anothers(view):
             name = self._engine.name
@@ -127,12 +127,12 @@ class Keeper:
         if mirror is None or (mirror.copy, mirror.source_state) != (copied["id"], source.state):
             self._close_mirror()
             self._lease.publish(obstacle="catching up", copy=copied["id"], task=self._tasks.running, **facts)
-            self._mirror = Mirror(self._engine, self._follower, source, copied["id"], self._go_on)
+            self._mirror = Mirror(self._engine, self._views, source, copied["id"], self._go_on)
             return None
         if failure:
             self._warn(failure)
             return self._lease.publish(obstacle="following fails", task=self._tasks.running, **facts)
-        if self._lease.standing.obstacle:
+        if self._lease.copy_status.obstacle:
             log.info("%s: the copy is equal to its source", self._copying.source)
         self._trouble = ""
         self._maintain(view, mirror.documents)
@@ -146,7 +146,7 @@ class Keeper:
 
     def _is_anothers(self, view: View) -> bool:
         """Built from files, or written to by a client before any proxy followed it. Following would undo that."""
-        return not view.bundle.schema.source_names or (view.writes > 0 and self._lease.standing.copy is None)
+        return not view.bundle.schema.source_names or (view.writes > 0 and self._lease.copy_status.copy is None)
 
     def _is_beyond_repair(self, view: View, failure: Exception | None) -> bool:
         """Whether a shard of the copy has been failing for long."""

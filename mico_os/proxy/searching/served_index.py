@@ -18,13 +18,13 @@ from mico_os.generations.view import View
 from mico_os.proxy.exchange import Headers
 from mico_os.proxy.freshness import Fresh, Freshness
 from mico_os.proxy.reporting.metrics import Meters
-from mico_os.proxy.searching.asked import Asked
 from mico_os.proxy.searching.callers import Callers
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.overlap import TIE_DEPTH, Dial, kept_share
+from mico_os.proxy.searching.overlap import TIE_DEPTH, CoverageController, kept_share
 from mico_os.proxy.searching.recording import Recording
 from mico_os.proxy.searching.responses import read_search
-from mico_os.proxy.settings import Serving
+from mico_os.proxy.searching.search_request import SearchRequest
+from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.upstream import Unreachable, Upstream
 from mico_os.records import Json
 from mico_os.search.compiled import Compiled
@@ -51,18 +51,18 @@ class Found(NamedTuple):
 class _Attempt:
     """Steers one search, and sends its requests with the caller's own headers."""
 
-    def __init__(self, served: "Served", view: View, headers: Headers, typed_keys: bool) -> None:
+    def __init__(self, served: "ServedIndex", view: View, headers: Headers, typed_keys: bool) -> None:
         self._served, self._view, self._headers, self._typed_keys = served, view, headers, typed_keys
-        self._source_shards = served.freshness.standing.shards
-        self.dial: Dial | None = None
+        self._source_shards = served.freshness.copy_status.shards
+        self.controller: CoverageController | None = None
         self.is_trial = False  # its result is only measured
         self.response_headers: Headers = []
 
     def coverage(self, shape: str) -> float:
-        self.dial = self._served.dial(self._view, shape)
-        if self.dial.is_exhausted and not self.is_trial:
+        self.controller = self._served.controller(self._view, shape)
+        if self.controller.is_exhausted and not self.is_trial:
             raise Declined("overlap")
-        return self.dial.coverage
+        return self.controller.coverage
 
     def approve(self, shards: int, compiled: Compiled) -> None:
         if compiled.needs_dfs:
@@ -94,35 +94,39 @@ class _Attempt:
         return response
 
 
-class Served:
-    def __init__(self, serving: Serving, name: str, upstream: Upstream, barriers: MutableSequence[float]) -> None:
-        self.name, self.upstream, self._serving = name, upstream, serving
-        self.engine = serving.engine(name)
-        self.freshness = Freshness(serving, self.engine, barriers, serving.names.index(name))
+class ServedIndex:
+    def __init__(
+        self, settings: ProxySettings, name: str, upstream: Upstream, barriers: MutableSequence[float]
+    ) -> None:
+        self.name, self.upstream, self._settings = name, upstream, settings
+        self.engine = settings.engine(name)
+        self.freshness = Freshness(settings, self.engine, barriers, settings.names.index(name))
         self.meters = Meters(name)
-        self.recording = Recording(serving.recorded(name), serving.workers) if serving.record else None
+        self.recording = Recording(settings.recorded(name), settings.workers) if settings.record else None
         self._callers = Callers(name, self.engine.cluster, upstream)
-        self._dials: collections.OrderedDict[tuple[str, str], Dial] = collections.OrderedDict()
+        self._controllers: collections.OrderedDict[tuple[str, str], CoverageController] = collections.OrderedDict()
         self._samples: set[asyncio.Task[None]] = set()
-        self._shadowed = Dial(serving.coverage, True)  # for its rate of sampling alone
+        self._shadowed = CoverageController(settings.coverage, True)  # for its rate of sampling alone
 
-    def dial(self, view: View, shape: str) -> Dial:
+    def controller(self, view: View, shape: str) -> CoverageController:
         key = (view.bundle.schema.copied or {})["id"], shape
-        if key not in self._dials:
-            self._dials[key] = Dial(self._serving.coverage, shape in view.bundle.tunings)
-            if len(self._dials) > _MOST_SHAPES:
-                self._dials.popitem(last=False)
-        self._dials.move_to_end(key)
-        return self._dials[key]
+        if key not in self._controllers:
+            self._controllers[key] = CoverageController(self._settings.coverage, shape in view.bundle.tunings)
+            if len(self._controllers) > _MOST_SHAPES:
+                self._controllers.popitem(last=False)
+        self._controllers.move_to_end(key)
+        return self._controllers[key]
 
     @property
     def highest_coverage(self) -> float:
-        return max((dial.coverage for dial in self._dials.values()), default=self._serving.coverage)
+        return max((controller.coverage for controller in self._controllers.values()), default=self._settings.coverage)
 
-    async def search(self, fresh: Fresh, asked: Asked, headers: Headers, typed_keys: bool, multi: bool) -> Found:
+    async def search(
+        self, fresh: Fresh, asked: SearchRequest, headers: Headers, typed_keys: bool, multi: bool
+    ) -> Found:
         """`headers` are the caller's, for a body of JSON. Raises Declined where the source must answer."""
-        view, rate = fresh.view, self._serving.sample
-        if self._serving.shadow:
+        view, rate = fresh.view, self._settings.sample
+        if self._settings.shadow:
             if self._callers.was_cleared(headers, view):
                 self._record(asked)
             if self._shadowed.wants_sample(rate):
@@ -134,19 +138,19 @@ class Served:
         try:
             result = await self._run(view, asked, attempt)
         except Declined as declined:
-            if declined.reason == "overlap" and attempt.dial and attempt.dial.wants_sample(rate):
+            if declined.reason == "overlap" and attempt.controller and attempt.controller.wants_sample(rate):
                 self._sample(view, asked, headers, None, None)
             raise
         self.meters.searched(result.cost)
-        if attempt.dial and attempt.dial.wants_sample(rate):
-            self._sample(view, asked, headers, result, attempt.dial)
+        if attempt.controller and attempt.controller.wants_sample(rate):
+            self._sample(view, asked, headers, result, attempt.controller)
         return Found(result, attempt.response_headers)
 
-    def _record(self, asked: Asked) -> None:
+    def _record(self, asked: SearchRequest) -> None:
         if self.recording and asked.query.clause and not asked.query.needs_every_match:
             self.recording.offer({key: asked.body[key] for key in (*_RANKING, "size") if key in asked.body})
 
-    async def _run(self, view: View, asked: Asked, attempt: _Attempt) -> Result:
+    async def _run(self, view: View, asked: SearchRequest, attempt: _Attempt) -> Result:
         try:
             async with asyncio.timeout(_SHARD_SECONDS):
                 result = await drive_async(Plan(self.engine, view, asked.query, True, attempt).steps(), attempt.send)
@@ -160,13 +164,25 @@ class Served:
             raise Declined("recent write")  # a document is moving, and so is in two shards
         return result
 
-    def _sample(self, view: View, asked: Asked, headers: Headers, result: Result | None, dial: Dial | None) -> None:
+    def _sample(
+        self,
+        view: View,
+        asked: SearchRequest,
+        headers: Headers,
+        result: Result | None,
+        controller: CoverageController | None,
+    ) -> None:
         if len(self._samples) < _SAMPLES_AT_ONCE:
-            self._samples.add(task := asyncio.create_task(self._measure(view, asked, headers, result, dial)))
+            self._samples.add(task := asyncio.create_task(self._measure(view, asked, headers, result, controller)))
             task.add_done_callback(self._samples.discard)
 
     async def _measure(
-        self, view: View, asked: Asked, headers: Headers, result: Result | None, dial: Dial | None
+        self,
+        view: View,
+        asked: SearchRequest,
+        headers: Headers,
+        result: Result | None,
+        controller: CoverageController | None,
     ) -> None:
         """Without a result, the shards are searched here."""
         try:
@@ -174,17 +190,19 @@ class Served:
                 await self._callers.require_clearance(headers, view, multi=False)
                 attempt = _Attempt(self, view, headers, typed_keys=False)
                 attempt.is_trial = True
-                result, dial = await self._run(view, asked, attempt), attempt.dial
+                result, controller = await self._run(view, asked, attempt), attempt.controller
                 self.meters.searched(result.cost)
                 self.meters.tried(None)
-            if dial:
-                await self._compare(asked, headers, result, dial)
+            if controller:
+                await self._compare(asked, headers, result, controller)
         except Declined as declined:
             self.meters.tried(declined.reason)
         except Exception as error:
             log.debug("a sample failed with %s", type(error).__name__)
 
-    async def _compare(self, asked: Asked, headers: Headers, result: Result, dial: Dial) -> None:
+    async def _compare(
+        self, asked: SearchRequest, headers: Headers, result: Result, controller: CoverageController
+    ) -> None:
         """Under DFS, since each of the source's shards would otherwise add chance of its own to the scores."""
         query = asked.query
         body = {key: asked.body[key] for key in _RANKING if key in asked.body}
@@ -194,7 +212,7 @@ class Served:
             reply = await self.upstream.ask("POST", path, params, headers, encode(body))
         if reply.status == 200 and is_complete(response := orjson.loads(reply.body)):
             overlap = kept_share(result.hits, response["hits"]["hits"], query.offset, query.size)
-            dial.note(overlap)
+            controller.note(overlap)
             self.meters.sampled(overlap)
-            if dial.is_exhausted and self.recording:
+            if controller.is_exhausted and self.recording:
                 self.recording.falls_short = True
