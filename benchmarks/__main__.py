@@ -20,7 +20,7 @@ from mico_os.evaluation.bench import OrdinaryIndex
 from mico_os.inputs import read_queries
 from mico_os.model.model import DEFAULT_COVERAGE
 from mico_os.records import Json
-from mico_os_cli.output import print_table, show_progress
+from mico_os_cli.printing.terminal import print_table, show_progress
 from tests.support.nodes import local_node
 
 _PREDICTING_QUERIES = 1000

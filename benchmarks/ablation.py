@@ -13,7 +13,7 @@ from mico_os.evaluation.compare import hold_out
 from mico_os.inputs import read_corpus, read_log
 from mico_os.model.model import DEFAULT_COVERAGE
 from mico_os.training.auto import tuned
-from mico_os_cli.output import print_table
+from mico_os_cli.printing.terminal import print_table
 
 # For each part, the numbers that turn it off.
 WITHOUT: dict[str, dict[str, object]] = {

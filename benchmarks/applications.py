@@ -21,7 +21,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, through
 from mico_os.evaluation.replay import Truth, replay
 from mico_os.records import Json
-from mico_os_cli.output import print_table
+from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import call, local_node
 
 HEADER = ("shape", "kept", "held", "shards", "flagged", "exact: kept", "totals and facets", "shards")

@@ -25,7 +25,7 @@ from benchmarks.shaped_data import Texts, body_like, documents_like
 from mico_os.evaluation.bench import OrdinaryIndex
 from mico_os.inputs import read_queries
 from mico_os.records import Json
-from mico_os_cli.output import print_table
+from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import Node, call, local_node
 from tests.support.serving import Proxy
 

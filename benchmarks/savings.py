@@ -14,7 +14,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, exhaustive_truth, through
 from mico_os.evaluation.replay import Found, Measured, replay
 from mico_os.records import Json
-from mico_os_cli.output import print_table
+from mico_os_cli.printing.terminal import print_table
 
 # Slow kinds get one in so many of the queries. An ordinary index takes a third of a second for a fuzzy one.
 _THINNING = {"plain": 1, "fuzzy": 20, "exact_count": 4}

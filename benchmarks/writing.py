@@ -15,7 +15,7 @@ from opensearchpy import OpenSearch, helpers
 import mico_os
 from benchmarks.building import load_ordinary, read_documents
 from mico_os.records import Json
-from mico_os_cli.output import print_table
+from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import call, local_node
 
 NAME, ORDINARY = "written", "written-ordinary"

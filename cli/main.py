@@ -10,43 +10,43 @@ import click
 
 from mico_os.errors import MicoError, UsageError
 
-from .output import print_note, show_progress
+from .printing.terminal import print_note, show_progress
 
 
-class _Listed(NamedTuple):
+class _CommandEntry(NamedTuple):
     module: str  # loaded on demand, so that `search` does not pay for importing the trainer
     summary: str
 
 
 _GROUPS = {
     "Index and search": {
-        "demo": _Listed("demo", "Try it on Python's own docstrings, with no server."),
-        "serve": _Listed("serve", "Give any application selective search, by changing its URL."),
-        "index": _Listed("index", "Write documents into topical shards, and make them live."),
-        "search": _Listed("search", "Search the shards that matter, and report the cost."),
-        "status": _Listed("status", "Show what is live, and what it needs."),
+        "demo": _CommandEntry("demo", "Try it on Python's own docstrings, with no server."),
+        "serve": _CommandEntry("serve", "Give any application selective search, by changing its URL."),
+        "index": _CommandEntry("index", "Write documents into topical shards, and make them live."),
+        "search": _CommandEntry("search", "Search the shards that matter, and report the cost."),
+        "status": _CommandEntry("status", "Show what is live, and what it needs."),
     },
     "Train and inspect a model": {
-        "inspect": _Listed("inspect", "Show how documents and a log will be read."),
-        "train": _Listed("train", "Learn shards and a router, and save them as a model."),
-        "route": _Listed("decisions", "Show the shards that a query is sent to."),
-        "assign": _Listed("decisions", "Show the shard of each document."),
+        "inspect": _CommandEntry("inspect", "Show how documents and a log will be read."),
+        "train": _CommandEntry("train", "Learn shards and a router, and save them as a model."),
+        "route": _CommandEntry("route_and_assign", "Show the shards that a query is sent to."),
+        "assign": _CommandEntry("route_and_assign", "Show the shard of each document."),
     },
     "Measure": {
-        "evaluate": _Listed("evaluate", "Measure what a model keeps and what it costs."),
-        "compare": _Listed("compare", "Train several methods or settings, and compare them."),
-        "bench": _Listed("bench", "Time selective search against exhaustive search."),
+        "evaluate": _CommandEntry("evaluate", "Measure what a model keeps and what it costs."),
+        "compare": _CommandEntry("compare", "Train several methods or settings, and compare them."),
+        "bench": _CommandEntry("bench", "Time selective search against exhaustive search."),
     },
     "Write": {
-        "upsert": _Listed("writes", "Add or replace documents."),
-        "update": _Listed("writes", "Change some fields of documents."),
-        "delete": _Listed("writes", "Delete documents by id."),
+        "upsert": _CommandEntry("writes", "Add or replace documents."),
+        "update": _CommandEntry("writes", "Change some fields of documents."),
+        "delete": _CommandEntry("writes", "Delete documents by id."),
     },
     "Maintain": {
-        "sync": _Listed("generations", "Bring the statistics up to date after writes."),
-        "rollback": _Listed("generations", "Make the previous build live again."),
-        "clean": _Listed("generations", "Remove old generations and unfinished builds."),
-        "drop": _Listed("generations", "Delete a name, with all its documents and models."),
+        "sync": _CommandEntry("maintenance", "Bring the statistics up to date after writes."),
+        "rollback": _CommandEntry("maintenance", "Make the previous build live again."),
+        "clean": _CommandEntry("maintenance", "Remove old generations and unfinished builds."),
+        "drop": _CommandEntry("maintenance", "Delete a name, with all its documents and models."),
     },
 }
 _COMMANDS = {name: listed for group in _GROUPS.values() for name, listed in group.items()}
@@ -59,7 +59,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f".{_COMMANDS[cmd_name].module}", __package__)
+        module = importlib.import_module(f".commands.{_COMMANDS[cmd_name].module}", __package__)
         command: click.Command = getattr(module, cmd_name)
         return command
 
@@ -84,7 +84,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="mico-os", prog_name="mico-os")
 def main() -> None:
-    """Selective search for OpenSearch and Elasticsearch: the same results from a few shards.
+    """Selective search for OpenSearch and Elasticsearch: nearly the same results from a few shards.
 
     Start with `mico-os demo`.
     """

@@ -10,7 +10,7 @@ import zlib
 
 from opensearchpy import OpenSearch, helpers
 
-from mico_os_cli.docstrings import standard_library_docstrings
+from mico_os_cli.demo_corpus import standard_library_docstrings
 
 INDEX, SHARDS = "docstrings", 32
 

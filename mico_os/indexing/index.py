@@ -15,7 +15,7 @@ from mico_os.generations.connect import Folder, connect
 from mico_os.generations.protocol import Engine
 from mico_os.generations.schema import Schema
 from mico_os.indexing.build import build
-from mico_os.indexing.sources.material import Material, gathered
+from mico_os.indexing.sources.build_inputs import BuildInputs, open_build_inputs
 from mico_os.indexing.status import Status, read_status
 from mico_os.inputs import Corpus, ReadOptions, Source
 from mico_os.inputs.values import lookup
@@ -79,17 +79,17 @@ def index(
         cluster = getattr(target, "cluster", None)
         if log_indices and cluster is None:
             raise UsageError("reading a log from an index needs a cluster: give --url")
-        material = stack.enter_context(gathered(cluster, docs, from_index, bodies, read, model, mapping))
-        corpus = material.corpus
-        _check_text(corpus, material.definition)
-        material.warn_of_what_is_not_followed(language)
+        inputs = stack.enter_context(open_build_inputs(cluster, docs, from_index, bodies, read, model, mapping))
+        corpus = inputs.corpus
+        _check_text(corpus, inputs.definition)
+        inputs.warn_of_what_is_not_followed(language)
         if model is None:
-            training["log"] = material.log(log, log_indices, read)
-            training.setdefault("language", material.language())
+            training["log"] = inputs.log(log, log_indices, read)
+            training.setdefault("language", inputs.language())
             model = train(corpus, read=read, **training)
 
-        schema = _schema(target, material, model, replicas)
-        rejected = build(target, corpus, model, schema, mark, material.held_out_bodies(), material.originals)
+        schema = _schema(target, inputs, model, replicas)
+        rejected = build(target, corpus, model, schema, mark, inputs.held_out_bodies(), inputs.originals)
         if rejected:
             raise rejected_error(rejected, f"the other {len(corpus) - len(rejected):,} are live")
         return read_status(target, lifecycle.read_manifest(target))
@@ -120,10 +120,10 @@ def _twin_paths(corpus: Corpus) -> list[str]:
     return [path for path, values in columns.items() if values in texts]
 
 
-def _schema(target: Engine, material: Material, model: Model, replicas: int | None) -> Schema:
-    corpus, definition, source = material.corpus, material.definition, material.source
+def _schema(target: Engine, inputs: BuildInputs, model: Model, replicas: int | None) -> Schema:
+    corpus, definition, source = inputs.corpus, inputs.definition, inputs.source
     overrides = {}
-    if definition is None or material.own_text_fields:
+    if definition is None or inputs.own_text_fields:
         sample = itertools.islice(corpus, _DOCUMENTS_FOR_STEMS)
         texts = (text[:_CHARACTERS_FOR_STEMS] for document in sample for text in document.texts)
         overrides = target.stem_overrides(model.language, texts)
@@ -139,8 +139,8 @@ def _schema(target: Engine, material: Material, model: Model, replicas: int | No
         source.names if source else (),
         source.mixed_names if source else (),
         _twin_paths(corpus),
-        own_text_fields=material.own_text_fields,
-        copied=material.copied,
+        own_text_fields=inputs.own_text_fields,
+        copied=inputs.copied,
         html_fields=corpus.html_fields,
     )
 

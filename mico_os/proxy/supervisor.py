@@ -1,4 +1,4 @@
-"""The processes of `mico-os serve`: workers for requests, and one that follows the sources. One that dies is replaced."""
+"""The processes of `mico-os serve`: request workers, and one that follows the sources. One that dies is replaced."""
 
 import contextlib
 import functools

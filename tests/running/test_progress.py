@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from mico_os.running import progress
-from mico_os_cli.output import show_progress
+from mico_os_cli.printing.terminal import show_progress
 
 
 @pytest.fixture

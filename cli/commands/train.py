@@ -8,15 +8,15 @@ import click
 from mico_os.inputs.options import ReadOptions
 from mico_os.records import Json
 
-from .engine_options import bodies_option, engine_options
-from .input_options import document_and_log_options
-from .material import from_index_option, log_index_options, reading
-from .output import print_json, print_line, print_table
-from .sections import Sectioned
-from .training_options import training_options
+from ..options.cluster_inputs import from_index_option, log_index_options, open_inputs
+from ..options.engine import bodies_option, engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_and_log_options
+from ..options.training import training_options
+from ..printing.terminal import print_json, print_line, print_table
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.option("--docs", multiple=True, metavar="FILE", help="Documents to learn from. Repeatable.")
 @from_index_option
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
@@ -44,9 +44,9 @@ def train(
     from mico_os.training.train import train as train_model
 
     check_destination(out)
-    with reading(docs, from_index, log_indices, bodies, where, read) as material:
-        training.setdefault("language", material.language())
-        model = train_model(material.corpus, material.log(log or None, log_indices, read), read=read, **training)
+    with open_inputs(docs, from_index, log_indices, bodies, where, read) as inputs:
+        training.setdefault("language", inputs.language())
+        model = train_model(inputs.corpus, inputs.log(log or None, log_indices, read), read=read, **training)
     model.save(out)
     if as_json:
         shape = {"method": model.method, "shards": model.shards, "sizes": model.sizes.tolist(), "topics": model.topics}

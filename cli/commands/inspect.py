@@ -10,10 +10,10 @@ from mico_os.inputs.messages import plural
 from mico_os.inputs.values import as_text, lookup
 from mico_os.records import Json
 
-from .engine_options import json_option
-from .input_options import document_and_log_options
-from .output import print_json, print_line, print_table
-from .sections import Sectioned
+from ..options.engine import json_option
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_and_log_options
+from ..printing.terminal import print_json, print_line, print_table
 
 _LINKS_SHOWN = 5
 _DOCUMENTS_FOR_EXAMPLES = 100
@@ -31,7 +31,7 @@ class _Warnings(logging.Handler):
         self.messages.append(record.getMessage())
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
 @json_option

@@ -10,11 +10,11 @@ import click
 
 import mico_os
 
-from .docstrings import standard_library_docstrings
-from .engine_options import engine_options
-from .output import print_line, print_note
+from ..demo_corpus import standard_library_docstrings
+from ..options.engine import engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..printing.terminal import print_line, print_note
 from .search import print_result
-from .sections import Sectioned
 from .train import print_shards
 
 NAME = "stdlib-demo"
@@ -22,7 +22,7 @@ _SHARDS = 16
 _QUERIES = ("parse email message headers", "acquire a lock with a timeout", "round a decimal number")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @engine_options
 def demo(where: dict[str, Any]) -> None:
     """Index the docstrings of Python's standard library, and run a few searches.

@@ -7,7 +7,7 @@ import click
 
 from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, DOCS_FORMATS, LOG_FORMATS, QUOTING, ReadOptions
 
-from .sections import Command, Flags, with_section
+from .grouped_help import Command, Flags, with_option_group
 
 BAD_ROWS_FILE = "mico-os-bad-rows.jsonl"
 
@@ -78,7 +78,7 @@ def _add(flags: Flags, command: Command) -> Command:
         chosen["columns"] = chosen["columns"] or ()
         return command(*arguments, read=ReadOptions(**chosen), **values)
 
-    return with_section(with_read_options, "Reading files", flags)
+    return with_option_group(with_read_options, "Reading files", flags)
 
 
 def document_options(command: Command) -> Command:

@@ -9,17 +9,17 @@ import mico_os
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 
-from .engine_options import bodies_option, engine_options, json_option
-from .input_options import document_and_log_options
-from .material import log_index_options
-from .output import print_json, print_line
-from .sections import Sectioned
+from ..options.cluster_inputs import log_index_options
+from ..options.engine import bodies_option, engine_options, json_option
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_and_log_options
+from ..options.training import training_options
+from ..printing.terminal import print_json, print_line
 from .train import print_model_summary
-from .training_options import training_options
 from .writes import listing_rejections
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--docs", multiple=True, metavar="FILE", help="Documents: a file, folder or glob, or -. Repeatable.")
 @click.option("--from-index", metavar="INDEX", help="Copy this index of the cluster, with its ids and mappings.")

@@ -10,11 +10,11 @@ from mico_os.inputs.options import ReadOptions
 from mico_os.training.methods import METHODS
 from mico_os.training.settings import Settings
 
-from .input_options import document_and_log_options
-from .output import print_json, print_line
-from .reporting import check_report_path, output_options, print_tables, save_report
-from .sections import Sectioned
-from .training_options import training_options_without_method
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_and_log_options
+from ..options.training import training_options_without_method
+from ..printing.reports import check_report_path, output_options, print_tables, save_report
+from ..printing.terminal import print_json, print_line
 
 _KINDS = {"shards": int} | {field.name: field.metadata["kind"] for field in dataclasses.fields(Settings)}
 _PARSERS: dict[type, Any] = {int: click.INT, float: click.FLOAT, bool: click.BOOL}
@@ -33,7 +33,7 @@ def _sweeps(context: click.Context, parameter: click.Parameter, specs: tuple[str
     return sweep
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries and their documents, to train on. Repeatable.")
 @click.option("--test", multiple=True, metavar="FILE", help="Queries to measure on. Default: a fifth of the log.")

@@ -7,12 +7,12 @@ import click
 
 import mico_os
 
-from .engine_options import engine_options
-from .output import print_line
-from .sections import Sectioned
+from ..options.engine import engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..printing.terminal import print_line
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--copy", is_flag=True, help="Copy the documents into fresh indices, also where that is not needed.")
 @engine_options
@@ -25,7 +25,7 @@ def sync(name: str, copy: bool, where: dict[str, Any]) -> None:
     print_line(f"{name} is up to date: {live.documents:,} documents, generation {live.generation}.")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--force", is_flag=True, help="Go on past writes that cannot be carried over, and list them.")
 @engine_options
@@ -35,7 +35,7 @@ def rollback(name: str, force: bool, where: dict[str, Any]) -> None:
     print_line(f"{name} is back at generation {live.generation}, built {live.created}: {live.documents:,} documents.")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--previous", is_flag=True, help="Also remove the previous build, which `rollback` needs.")
 @click.option("--unfinished", is_flag=True, help="Also remove younger unfinished builds. One that still runs fails.")
@@ -46,7 +46,7 @@ def clean(name: str, previous: bool, unfinished: bool, where: dict[str, Any]) ->
     print_line(f"Removed: {', '.join(removed)}" if removed else "Nothing to remove.")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--yes", is_flag=True, help="Do not ask.")
 @engine_options

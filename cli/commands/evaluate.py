@@ -8,15 +8,15 @@ import click
 from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
 
-from .engine_options import bodies_option, engine_options
-from .input_options import document_and_log_options
-from .material import from_index_option, log_index_options, reading
-from .output import print_json, print_line
-from .reporting import check_report_path, output_options, print_tables, save_report
-from .sections import Sectioned
+from ..options.cluster_inputs import from_index_option, log_index_options, open_inputs
+from ..options.engine import bodies_option, engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_and_log_options
+from ..printing.reports import check_report_path, output_options, print_tables, save_report
+from ..printing.terminal import print_json, print_line
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.option("--model", required=True, metavar="FOLDER", help="A model that `train` saved.")
 @click.option("--docs", multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @from_index_option
@@ -55,8 +55,8 @@ def evaluate(
         raise UsageError("give either queries (--log or --ubi) or search bodies (--bodies) to measure on")
     check_report_path(report, (*docs, *log, *bodies, *Path(model).glob("*")))
     loaded = Model.load(model)
-    with reading(docs, from_index, log_indices, bodies, where, read, loaded) as material:
-        result = library.evaluate(loaded, material.corpus, material.log(None, log_indices, read) or log, read=read)
+    with open_inputs(docs, from_index, log_indices, bodies, where, read, loaded) as inputs:
+        result = library.evaluate(loaded, inputs.corpus, inputs.log(None, log_indices, read) or log, read=read)
     if as_json:
         print_json(result)
     else:

@@ -9,10 +9,10 @@ import click
 import mico_os
 from mico_os.inputs.options import ReadOptions
 
-from .engine_options import engine_options
-from .input_options import document_options
-from .output import print_line, print_note
-from .sections import Sectioned
+from ..options.engine import engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_options
+from ..printing.terminal import print_line, print_note
 
 
 @contextlib.contextmanager
@@ -29,7 +29,9 @@ def listing_rejections() -> Iterator[None]:
 
 def _from_files(command: Callable[..., None]) -> click.Command:
     docs = click.option("--docs", multiple=True, required=True, metavar="FILE", help="A file, or -. Repeatable.")
-    return click.command(cls=Sectioned)(click.argument("name")(docs(engine_options(document_options(command)))))
+    return click.command(cls=GroupedHelpCommand)(
+        click.argument("name")(docs(engine_options(document_options(command))))
+    )
 
 
 @_from_files
@@ -46,7 +48,7 @@ def update(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOp
         print_line(f"Updated: {client.update(docs, read=read):,}")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.argument("ids", nargs=-1, required=True)
 @engine_options

@@ -9,10 +9,10 @@ import mico_os
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 
-from .engine_options import engine_options, json_option
-from .input_options import log_options
-from .output import print_json, print_line, print_table
-from .sections import Sectioned
+from ..options.engine import engine_options, json_option
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import log_options
+from ..printing.terminal import print_json, print_line, print_table
 
 if TYPE_CHECKING:
     from mico_os.indexing.status import Drift
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _SCORING = {"corpus-wide": "corpus-wide", "dfs": "by DFS, with your own analyzers: exact only over all shards"}
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--log", multiple=True, metavar="FILE", help="A recent log, to check whether to retrain. Repeatable.")
 @json_option

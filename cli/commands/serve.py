@@ -10,9 +10,9 @@ import click
 from mico_os.errors import UsageError
 from mico_os.model.model import DEFAULT_COVERAGE
 
-from .engine_options import engine_options
-from .output import show_progress
-from .sections import Sectioned
+from ..options.engine import engine_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..printing.terminal import show_progress
 
 _NEEDED = ("httptools", "prometheus_client", "uvicorn")
 _SHARE = click.FloatRange(0, 1)
@@ -25,7 +25,7 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("indices", metavar="INDEX...", nargs=-1, required=True)
 @click.option("--listen", default="127.0.0.1:9201", show_default=True, metavar="HOST:PORT", help="Where to listen.")
 @click.option("--shards", type=click.IntRange(1), metavar="K", help="Shards of each copy. Default: by its size.")

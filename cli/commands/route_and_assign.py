@@ -5,14 +5,14 @@ import click
 from mico_os.errors import UsageError
 from mico_os.inputs.options import Layout, ReadOptions
 
-from .input_options import document_options, log_options
-from .output import print_json
-from .sections import Sectioned
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import document_options, log_options
+from ..printing.terminal import print_json
 
 _model_option = click.option("--model", "folder", required=True, metavar="FOLDER", help="A model saved by `train`.")
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("text", required=False)
 @_model_option
 @click.option("--queries", multiple=True, metavar="FILE", help="Route each query of this file or log. Repeatable.")
@@ -48,7 +48,7 @@ def route(
         )
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @_model_option
 @click.option("--docs", multiple=True, required=True, metavar="FILE", help="Documents to assign. Repeatable.")
 @document_options

@@ -10,7 +10,7 @@ import click
 from mico_os.errors import UsageError
 from mico_os.records import Json
 
-from .output import print_line, print_note, print_table
+from .terminal import print_line, print_note, print_table
 
 if TYPE_CHECKING:
     from mico_os.evaluation.report.tables import Table

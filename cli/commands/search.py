@@ -9,9 +9,9 @@ import click
 
 import mico_os
 
-from .engine_options import engine_options, json_option, selection_options
-from .output import print_json, print_line, print_note, print_table
-from .sections import Sectioned
+from ..options.engine import engine_options, json_option, selection_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..printing.terminal import print_json, print_line, print_note, print_table
 
 if TYPE_CHECKING:
     from mico_os import Hit, Result
@@ -40,7 +40,7 @@ def _sort_key(spec: str) -> Any:
     return {field: order} if order.lower() in ("asc", "desc") and field else spec
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.argument("text", required=False)
 @selection_options

@@ -9,7 +9,7 @@ import click
 from mico_os.training.methods import METHODS
 from mico_os.training.settings import Settings
 
-from .sections import Command, Flags, with_section
+from .grouped_help import Command, Flags, with_option_group
 
 _MAIN: dict[str, dict[str, Any]] = {
     "shards": {"type": int, "metavar": "K", "help": "Number of shards, up to 1,024. Default: by the corpus's size."},
@@ -53,5 +53,5 @@ def _add(main: dict[str, dict[str, Any]], command: Command) -> Command:
         flags = {name: name.removesuffix("s") if option.get("multiple") else name for name, option in options.items()}
         return {f"--{flag.replace('_', '-')} {name}": options[name] for name, flag in flags.items()}
 
-    tuned = with_section(with_training, "Training settings", declared(_SETTINGS))
-    return with_section(tuned, "Training", declared(main))
+    tuned = with_option_group(with_training, "Training settings", declared(_SETTINGS))
+    return with_option_group(tuned, "Training", declared(main))

@@ -7,7 +7,7 @@ import click
 
 from mico_os.engines.auth import Auth
 
-from .sections import Command, with_section
+from .grouped_help import Command, with_option_group
 
 _FLAGS = {
     "url": ("URL", "The cluster, or several nodes with commas between. Without one, the embedded engine is used."),
@@ -38,7 +38,7 @@ def engine_options(command: Command) -> Command:
         }
         for name, (metavar, text) in _FLAGS.items()
     }
-    return with_section(with_where, "Engine", flags)
+    return with_option_group(with_where, "Engine", flags)
 
 
 def selection_options(command: Command) -> Command:

@@ -9,10 +9,10 @@ import click
 from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
 
-from .engine_options import bodies_option, engine_options, json_option, selection_options
-from .input_options import log_options
-from .output import print_json, print_line, print_table
-from .sections import Sectioned
+from ..options.engine import bodies_option, engine_options, json_option, selection_options
+from ..options.grouped_help import GroupedHelpCommand
+from ..options.reading import log_options
+from ..printing.terminal import print_json, print_line, print_table
 
 if TYPE_CHECKING:
     from mico_os.evaluation.replay import Measured
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _COUNT: dict[str, Any] = {"metavar": "N", "show_default": True}
 
 
-@click.command(cls=Sectioned)
+@click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--queries", multiple=True, metavar="FILE", help="Queries, one a line, or any log.")
 @bodies_option

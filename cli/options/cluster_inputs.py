@@ -1,4 +1,4 @@
-"""Reads documents, logs and bodies for the commands that need a cluster only to read from it."""
+"""The flags that read documents or a log from an index, and the opening of all the inputs of a command."""
 
 import contextlib
 import functools
@@ -10,10 +10,10 @@ import click
 from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
 
-from .sections import Command
+from .grouped_help import Command
 
 if TYPE_CHECKING:
-    from mico_os.indexing.sources.material import Material
+    from mico_os.indexing.sources.build_inputs import BuildInputs
     from mico_os.model.model import Model
 
 _UBI_INDICES = ("ubi_queries", "ubi_events")
@@ -39,7 +39,7 @@ def log_index_options(command: Command) -> Command:
 
 
 @contextlib.contextmanager
-def reading(
+def open_inputs(
     docs: tuple[str, ...],
     from_index: str | None,
     log_indices: tuple[str, ...],
@@ -47,9 +47,9 @@ def reading(
     where: dict[str, Any],
     read: ReadOptions,
     model: "Model | None" = None,
-) -> Iterator["Material"]:
+) -> Iterator["BuildInputs"]:
     from mico_os.generations.connect import cluster_url
-    from mico_os.indexing.sources.material import gathered
+    from mico_os.indexing.sources.build_inputs import open_build_inputs
 
     with contextlib.ExitStack() as stack:
         cluster = None
@@ -59,4 +59,4 @@ def reading(
             cluster = stack.enter_context(contextlib.closing(Cluster(url, where["auth"])))
         if log_indices and cluster is None:
             raise UsageError("reading a log from an index needs a cluster: give --url")
-        yield stack.enter_context(gathered(cluster, docs or None, from_index, bodies or None, read, model))
+        yield stack.enter_context(open_build_inputs(cluster, docs or None, from_index, bodies or None, read, model))

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 _FEWEST_HELD_OUT, _MOST_HELD_OUT = 300, 1500
 
 
-class Material(NamedTuple):
+class BuildInputs(NamedTuple):
     corpus: Corpus
     bodies: list[Json]
     definition: Json | None  # the user's own settings and mappings
@@ -107,7 +107,7 @@ def _is_ranked(body: Json) -> bool:
 
 
 @contextlib.contextmanager
-def gathered(
+def open_build_inputs(
     cluster: Cluster | None,
     docs: Source | None,
     from_index: str | None,
@@ -115,7 +115,7 @@ def gathered(
     read: ReadOptions | None,
     model: Model | None = None,
     mapping: Folder | Mapping[str, Any] | None = None,
-) -> Iterator[Material]:
+) -> Iterator[BuildInputs]:
     """With `model`, the documents are read by its fields."""
     if (docs is None) == (from_index is None):
         raise UsageError("give either documents (--docs) or an index to read them from (--from-index)")
@@ -135,4 +135,4 @@ def gathered(
             corpus = read_corpus([] if docs is None else docs, read, like=like)
             if corpus is not docs:
                 stack.enter_context(corpus)
-        yield Material(corpus, own_bodies, definition, source, cluster, originals)
+        yield BuildInputs(corpus, own_bodies, definition, source, cluster, originals)
