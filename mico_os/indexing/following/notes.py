@@ -33,6 +33,7 @@ class CopyStatus:
     shards: int = 1
     window: int = 0  # its limit on from + size
     names: list[str] = field(default_factory=list)  # its own, and its aliases
+    source_only_fields: list[str] = field(default_factory=list)  # the source answers a search that reads one
 
 
 class Read(NamedTuple):
@@ -58,14 +59,17 @@ class Notes:
         if follower.get("found"):
             stored = follower["_source"]["mico_note"]
             check_format(stored, FORMAT, f"the follower's note in {self._index}")
-            copy_status = CopyStatus(**stored["standing"])
+            copy_status = CopyStatus(**stored["standing"], source_only_fields=stored.get("source_only_fields", []))
             token = {"if_seq_no": str(follower["_seq_no"]), "if_primary_term": str(follower["_primary_term"])}
         return Read(copy_status, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
 
     def publish(self, copy_status: CopyStatus, token: Json | None) -> Json | None:
         """Compare and swap. Returns the next token, or None if another proxy came first."""
+        standing = asdict(copy_status)
+        # The first release refuses unknown keys inside "standing", so newer ones are stored beside it.
+        note = {"source_only_fields": standing.pop("source_only_fields"), "standing": standing}
         with tolerating(409):
-            written = self._put(_FOLLOWER, {"standing": asdict(copy_status)}, token or {"op_type": "create"})
+            written = self._put(_FOLLOWER, note, token or {"op_type": "create"})
             return {"if_seq_no": str(written["_seq_no"]), "if_primary_term": str(written["_primary_term"])}
         return None
 
