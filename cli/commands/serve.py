@@ -40,6 +40,9 @@ def _address(text: str) -> tuple[str, int]:
 @click.option("--shadow", is_flag=True, help="Let the source answer everything, and measure what the shards would do.")
 @click.option("--exact-totals", is_flag=True, help="Count all matches, for an application that ignores `relation`.")
 @click.option(
+    "--ignore-cost", is_flag=True, help="Let the shards answer all that they can answer rightly, for trials and tests."
+)
+@click.option(
     "--max-lag",
     type=click.FloatRange(1),
     default=5.0,

@@ -24,6 +24,7 @@ class ProxySettings:
     coverage: float = DEFAULT_COVERAGE
     shadow: bool = False
     exact_totals: bool = False
+    ignore_cost: bool = False
     max_lag: float = 5.0
     sample: float = 0.02
     record: bool = True

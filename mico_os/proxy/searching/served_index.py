@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 _MOST_SHAPES = 200
 _SAMPLES_AT_ONCE = 2
-_SHARD_SECONDS = 10  # after which the source is asked instead
+_SAMPLE_SECONDS = 10  # a sample that takes the source longer is dropped
 # A scored search has a branch for each shard, and every shard reads them all. Reading this many costs as much as one
 # visit to a shard. An unscored one has no branches, and is worth it while it skips this share.
 _BRANCHES_A_VISIT, _LEAST_SKIPPED = 8, 0.25
@@ -73,7 +73,7 @@ class _Attempt:
         # A source with fewer shards than the copy has larger ones, so it counts as no cheaper.
         theirs = max(self._view.generation.shards, self._source_shards)
         theirs += _EXPANSION_VISITS * self._source_shards * compiled.node.expands
-        if shards > 1 and ours > theirs:
+        if shards > 1 and ours > theirs and not self._served.ignores_cost:
             raise Declined("cost")
 
     async def send(self, request: Request) -> Json:
@@ -99,7 +99,7 @@ class ServedIndex:
         self, settings: ProxySettings, name: str, upstream: Upstream, barriers: MutableSequence[float]
     ) -> None:
         self.name, self.upstream, self._settings = name, upstream, settings
-        self.engine = settings.engine(name)
+        self.engine, self.ignores_cost = settings.engine(name), settings.ignore_cost
         self.freshness = Freshness(settings, self.engine, barriers, settings.names.index(name))
         self.meters = Meters(name)
         self.recording = Recording(settings.recorded(name), settings.workers) if settings.record else None
@@ -152,9 +152,8 @@ class ServedIndex:
 
     async def _run(self, view: View, asked: SearchRequest, attempt: _Attempt) -> Result:
         try:
-            async with asyncio.timeout(_SHARD_SECONDS):
-                result = await drive_async(Plan(self.engine, view, asked.query, True, attempt).steps(), attempt.send)
-        except (TimeoutError, Unreachable, msgspec.DecodeError):
+            result = await drive_async(Plan(self.engine, view, asked.query, True, attempt).steps(), attempt.send)
+        except (Unreachable, msgspec.DecodeError):
             raise Declined("shard failure") from None
         except MicoError:
             raise Declined("clause") from None
@@ -208,7 +207,7 @@ class ServedIndex:
         body = {key: asked.body[key] for key in _RANKING if key in asked.body}
         body |= {"size": query.offset + query.size + TIE_DEPTH, "_source": False, "track_total_hits": False}
         path, params = f"/{quote(self.name, safe='')}/_search", "search_type=dfs_query_then_fetch"
-        async with asyncio.timeout(_SHARD_SECONDS):
+        async with asyncio.timeout(_SAMPLE_SECONDS):
             reply = await self.upstream.ask("POST", path, params, headers, encode(body))
         if reply.status == 200 and is_complete(response := orjson.loads(reply.body)):
             overlap = kept_share(result.hits, response["hits"]["hits"], query.offset, query.size)
