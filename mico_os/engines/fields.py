@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mico_os.inputs.cells import ISO_DATE
+from mico_os.inputs.limits import MAX_DEPTH
 
 LOSES_DIGITS = (
     "field {!r} is a double, which would lose digits of a whole number past 2^53; index again with this document among "
@@ -58,7 +59,8 @@ def columns_of(documents: Iterable[dict[str, Any]], prefix: str = "") -> dict[st
         found = {prefix + key: values}
         if dict in types or type(None) in types:
             found = {prefix + key: [value for value in values if value is not None and type(value) is not dict]}
-            found |= columns_of((value for value in values if type(value) is dict), f"{prefix}{key}.")
+            if prefix.count(".") < MAX_DEPTH:  # an engine maps nothing so deep, but keeps it in `_source`
+                found |= columns_of((value for value in values if type(value) is dict), f"{prefix}{key}.")
         for path, plain in found.items():
             if plain:
                 columns.setdefault(path, []).extend(plain)

@@ -37,6 +37,7 @@ class _Document(TypedDict, total=False):
     _seq_no: int
     _version: int
     sort: Any
+    matched_queries: Any
     found: bool
     error: Any
 
@@ -51,6 +52,7 @@ class _Response(TypedDict, total=False):
     _shards: Any
     timed_out: bool
     hits: _Hits
+    aggregations: Any
     docs: list[_Document]
 
 
@@ -59,6 +61,8 @@ _FRACTIONS_AS_TEXT = msgspec.json.Decoder(float_hook=str)
 FRACTIONS_UNTOUCHED = msgspec.json.Decoder(float_hook=msgspec.Raw)
 # A whole surrogate pair, half of one, or any other escape.
 _ESCAPE = re.compile(r"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|(\\u[dD][89a-fA-F]..)|\\.")
+# A string, or else what an engine passes over in a document and JSON forbids: a comment, or a byte order mark.
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]++|\\.)*+")|/\*.*?\*/|//[^\r\n]*|\ufeff', re.DOTALL)
 
 
 def read_response(text: str) -> Any:
@@ -68,6 +72,7 @@ def read_response(text: str) -> Any:
     except (msgspec.DecodeError, UnicodeError):
         # The engine stores half a surrogate pair, and indexes it as the replacement character.
         mended = _ESCAPE.sub(lambda escape: "\ufffd" if escape[1] else escape[0], text)
+        mended = _STRING_OR_COMMENT.sub(lambda found: found[1] or " ", mended)
         return _RESPONSES.decode(mended.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))
 
 

@@ -173,7 +173,7 @@ class Catalog:
             holder = next((self.fields[each] for each in reversed(parents_of(path)) if each in self.fields), None)
             return holder.takes_new_fields if holder else self._open_root
 
-        return [path for path in paths if path not in self.fields and is_added(path)]
+        return [path for path in paths if path not in self.fields and path != "_doc_count" and is_added(path)]
 
     def analysed_paths(self) -> set[str]:
         """The paths of `_source` whose words can be searched."""

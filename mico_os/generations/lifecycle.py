@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from mico_os.engines.opensearch.faults import Blocked
 from mico_os.errors import ConflictError, NotFoundError
 from mico_os.generations.journal.earlier import earlier_entries
 from mico_os.generations.journal.journal import Journal
@@ -62,12 +63,12 @@ def require_kept(engine: Engine, manifest: Manifest, generation: Generation) -> 
     return manifest
 
 
-def check_room_early(engine: Engine, shards: int, replicas: int | None) -> bool:
+def check_room_early(engine: Engine, shards: int, replicas: int | None, size: int) -> bool:
     """Refuse a build that cannot fit. False means that it is too soon to say: a build first removes leftovers."""
     found = engine.store.read()
     if found and (found[0].building or found[0].discarded):
         return False
-    engine.check_room(shards, replicas)
+    engine.check_room(shards, replicas, size)
     return True
 
 
@@ -122,7 +123,13 @@ def abandon(engine: Engine, generation: Generation) -> None:
         went_live = any(each and each.id == generation.id for each in (manifest.live, manifest.previous))
         return manifest if went_live else manifest.discarding(generation)
 
-    change_manifest(engine, change)
+    try:
+        change_manifest(engine, change)
+    except Blocked:
+        # A full disk blocks the manifest, but not the deleting of indices, which is what lifts the block.
+        if generation.creator == generation.id and generation in read_manifest(engine).building:
+            engine.remove(generation)
+        raise
     sweep(engine, finished=generation)
     if not read_manifest(engine).kept:
         engine.store.destroy()

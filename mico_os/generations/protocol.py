@@ -128,7 +128,8 @@ class Engine(Protocol):
     @property
     def store(self) -> Store: ...
 
-    def check_room(self, shards: int, replicas: int | None) -> None: ...
+    def check_room(self, shards: int, replicas: int | None, size: int) -> None:
+        """Refuse new indices that would pass the limit on shards, or whose `size` in bytes would fill the disks."""
 
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         """Our stems for the words of `texts` that the engine would stem otherwise."""

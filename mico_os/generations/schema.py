@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mico_os.engines.opensearch.definitions import add_field, find_field, mapping_of_kind, template
 from mico_os.generations.catalog import Catalog
@@ -13,6 +13,10 @@ HTML_ANALYZER = "mico_html"  # the same, for documents, after their HTML is take
 # An analyzer that reads a list of ready terms, so that a query can hold any synonyms or any phrase.
 TERMS_ANALYZER = "mico_terms"
 NEXT_POSITION, SAME_POSITION, NO_TERM = "\x1e", "\x1f", "\ue000"
+_MAY_IGNORE_MALFORMED = (
+    *("long", "integer", "short", "byte", "unsigned_long", "double", "float", "half_float", "scaled_float"),
+    *("date", "date_nanos", "ip", "geo_point", "geo_shape"),
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,8 @@ class Schema:
     twin_paths: Sequence[str] = ()  # those that hold the same text as a text field
     has_terms_analyzer: bool = False
     own_text_fields: Sequence[str] = ()  # those that `definition` leaves to us, so that it only adds to our defaults
-    # Where it is a true copy of an index: the build's `id`, that index's `state`, and the `documents` that it had.
+    # Where it is a true copy of an index: the build's `id`; that index's `state`, `definition` and `documents` at the
+    # time; the `source_only_fields` that it could not reproduce; and the `writes` that syncs in place have counted in.
     copied: Json | None = None
     html_fields: Sequence[str] = ()  # the text fields that hold HTML
 
@@ -47,6 +52,17 @@ class Schema:
     def settings(self) -> Json:
         """The user's own, with dotted keys."""
         return self.definition["settings"] if self.definition else {}
+
+    def lenient(self) -> "Schema":
+        """With a mapping that passes over unknown fields and malformed values, where the user's own rejects them."""
+        definition = copy.deepcopy(self.definition or {})
+        catalog = Catalog(definition["mappings"], {})
+        for options in (catalog.mappings, *(each.options for each in catalog.fields.values())):
+            if str(options.get("dynamic")).startswith("strict"):
+                options["dynamic"] = "false"
+            if options.get("type") in _MAY_IGNORE_MALFORMED:
+                options["ignore_malformed"] = True
+        return replace(self, definition=definition)
 
     def mappings(self, *, with_text_fields: bool = True) -> Json:
         """What every shard is given, before its scores are corrected."""

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import orjson
 
@@ -17,6 +18,7 @@ from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.catch_up import Copying
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.sources.originals import Originals
+from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.spool import ShardSpool
 from mico_os.indexing.term_census import count_fields
 from mico_os.inputs import Corpus
@@ -28,6 +30,9 @@ from mico_os.writes.writer import id_too_long, rejected_error
 
 log = logging.getLogger(__name__)
 
+# An index seldom takes less than this share of its documents' JSON. Loading checks the disks as it goes.
+_LEAST_INDEX_SHARE = 0.25
+
 
 def build(
     engine: Engine,
@@ -38,22 +43,32 @@ def build(
     bodies: Sequence[Json],
     originals: Originals | None,
     copy_of: Generation | None = None,
+    source: SourceIndex | None = None,
 ) -> list[Rejection]:
     """`mark` is the journal's position from before the documents were read. `bodies` are calibrated on.
 
-    Where the corpus comes from an index, its `originals` are what is loaded. A sync passes what it copied.
+    Where the corpus comes from an index, its `originals` are what is loaded. A sync passes the generation that it
+    copies as `copy_of`, and `--from-index` passes its `source`.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
         model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
-        has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas)
+        size = source.stored_bytes() if source else int(spool.source_bytes * _LEAST_INDEX_SHARE)
+        has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas, size)
         with registered(engine, generation):
             if not has_room:
-                engine.check_room(model.shards, schema.replicas)
+                engine.check_room(model.shards, schema.replicas, size)
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
             schema = engine.settled(generation, schema, (document.source for document in corpus))
-            engine.create(generation, schema, expected)
-            refused = engine.load(generation, schema, Progress("loading", sum(spool.sizes), "documents").over(spool))
+            refused = _load(engine, generation, schema, expected, spool)
+            if refused and schema.copied and (lenient := schema.lenient()) != schema:
+                log.info("loading again, since the source took some documents before its mapping became stricter")
+                engine.remove(generation)
+                schema = lenient
+                refused = _load(engine, generation, schema, expected, spool)
+            if source and schema.copied:
+                unequal = source.unreproducible_fields(generation, schema, corpus)
+                schema = replace(schema, copied=schema.copied | {"source_only_fields": unequal})
             rejected += refused
             if rejected and (copy_of or len(rejected) * 2 > len(corpus)):
                 # A sync must lose nothing, and a build that loses most is no build.
@@ -68,6 +83,13 @@ def build(
             bundle = tuned(engine, generation, Bundle(model, schema, spool.sizes, catalog, fields), bodies)
             publish(engine, generation, bundle, copy_of, Copying)
     return rejected
+
+
+def _load(
+    engine: Engine, generation: Generation, schema: Schema, expected: LengthRatios, spool: ShardSpool
+) -> list[Rejection]:
+    engine.create(generation, schema, expected)
+    return engine.load(generation, schema, Progress("loading", sum(spool.sizes), "documents").over(spool))
 
 
 def _place(

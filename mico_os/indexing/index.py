@@ -12,10 +12,12 @@ from mico_os.errors import InputError, UsageError
 from mico_os.generations import lifecycle
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.connect import Folder, connect
+from mico_os.generations.opensearch.disk_space import stored_bytes
 from mico_os.generations.protocol import Engine
 from mico_os.generations.schema import Schema
 from mico_os.indexing.build import build
 from mico_os.indexing.sources.build_inputs import BuildInputs, open_build_inputs
+from mico_os.indexing.sources.user_mapping import index_path
 from mico_os.indexing.status import Status, read_status
 from mico_os.inputs import Corpus, ReadOptions, Source
 from mico_os.inputs.values import lookup
@@ -73,10 +75,11 @@ def index(
     with contextlib.ExitStack() as stack:
         target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
         mark = lifecycle.take_mark(target)
-        if planned := model.shards if model else shards:
-            lifecycle.check_room_early(target, planned, replicas)
-
         cluster = getattr(target, "cluster", None)
+        size = stored_bytes(cluster, index_path(from_index)) if cluster and from_index else 0
+        if (planned := model.shards if model else shards or 0) or size:
+            lifecycle.check_room_early(target, planned, replicas, size)
+
         if log_indices and cluster is None:
             raise UsageError("reading a log from an index needs a cluster: give --url")
         inputs = stack.enter_context(open_build_inputs(cluster, docs, from_index, bodies, read, model, mapping))
@@ -89,7 +92,10 @@ def index(
             model = train(corpus, read=read, **training)
 
         schema = _schema(target, inputs, model, replicas)
-        rejected = build(target, corpus, model, schema, mark, inputs.held_out_bodies(), inputs.originals)
+        bodies_to_calibrate = inputs.held_out_bodies()
+        rejected = build(
+            target, corpus, model, schema, mark, bodies_to_calibrate, inputs.originals, source=inputs.source
+        )
         if rejected:
             raise rejected_error(rejected, f"the other {len(corpus) - len(rejected):,} are live")
         return read_status(target, lifecycle.read_manifest(target))

@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 
 from mico_os.generations.bundle import FORMAT, Bundle
+from mico_os.generations.catalog import Catalog
 from mico_os.generations.journal.entry import Entry
 from mico_os.generations.journal.journal import Journal
 from mico_os.generations.manifest import Mark
@@ -39,6 +40,10 @@ _LENGTH_TOLERANCE, _ROUNDING = 0.005, 1e-6
 class CopyNeeded(Exception):
     """Its text is the reason. No document and no statistic has changed."""
 
+    def __init__(self, reason: str, can_wait: bool = False) -> None:
+        super().__init__(reason)
+        self.can_wait = can_wait  # without the copy, scores only go on drifting
+
 
 class _WritesSince:
     """The batches that have opened after a position. Safe across threads."""
@@ -66,10 +71,13 @@ def _keys(ids: Iterable[str]) -> Array:
 
 
 class Renewal:
-    """Make one after the mark is taken, and before the documents are read."""
+    """Make one after the mark is taken, and before the documents are read.
 
-    def __init__(self, engine: Engine, view: View, mark: Mark) -> None:
-        self._engine, self._view, self._mark = engine, view, mark
+    One that `is_tolerant` accepts new fields, a full shard and any change of mean lengths, which all need a copy.
+    """
+
+    def __init__(self, engine: Engine, view: View, mark: Mark, is_tolerant: bool = False) -> None:
+        self._engine, self._view, self._mark, self._is_tolerant = engine, view, mark, is_tolerant
         wait_for(engine, view.journal, view.journal.open.values())
         self._writes = _WritesSince(engine, mark.position)
 
@@ -77,36 +85,49 @@ class Renewal:
         """`shards` has that of each of the `originals`. Raises CopyNeeded, for the cheapest reason first."""
         engine, live, old = self._engine, self._view.generation, self._view.bundle
         self._check_indices()
+        new_fields = self._new_fields()
+        if new_fields is None or (new_fields and not self._is_tolerant):
+            raise CopyNeeded("writes have brought new fields")
         assignment = self._assignment(corpus, originals, np.asarray(shards))
-        if is_overfull(old.model, corpus, assignment):
+        if not self._is_tolerant and is_overfull(old.model, corpus, assignment):
             raise CopyNeeded("new documents have filled a shard well past the size cap")
-        is_costly = len(corpus) >= _FEWEST_COSTLY_DOCUMENTS
+        is_costly = self._is_tolerant or len(corpus) >= _FEWEST_COSTLY_DOCUMENTS
         if not engine.purge(live, _PATIENCE_SECONDS if is_costly else 0):
-            raise CopyNeeded("the engine still counts replaced or deleted documents")
+            raise CopyNeeded("the engine still counts replaced or deleted documents", can_wait=True)
         counted = self._writes.journal.read().position
         with contextlib.closing(ShardSpool(live.shards)) as spool:
             for original, shard in zip(originals, shards, strict=True):
                 spool.add(original, shard)
             found = count_fields(engine, live, old.schema, old.catalog, spool, self._live_shards())
         tolerance = _LENGTH_TOLERANCE if is_costly else _ROUNDING
-        fields = _renewed_fields(old, found, math.inf if engine.scores_corpus_wide else tolerance)
+        fields = _renewed_fields(old, found, math.inf if engine.scores_corpus_wide or self._is_tolerant else tolerance)
         model, generation = fit_where_placed(old.model, corpus, assignment), live.renewed(self._mark)
         bundle = replace(old, model=model, sizes=spool.sizes, fields=fields)
+        if new_fields:  # they stay without statistics, so searches that score by them stay marked approximate
+            catalog = old.catalog.to_json()
+            catalog["irregular"] = sorted(new_fields.union(old.catalog.irregular or ()))
+            bundle = replace(bundle, catalog=Catalog(**catalog))
+        if copied := old.schema.copied:
+            writes = copied.get("writes", 0) + self._view.writes
+            bundle = replace(bundle, schema=replace(old.schema, copied=copied | {"writes": writes}))
         bundle = tuned(engine, generation, bundle, orjson.loads(old.bodies))
         with registered(engine, generation):
             publish(engine, generation, bundle, live, functools.partial(Announcing, renewed=live, counted=counted))
 
     def _check_indices(self) -> None:
-        view, schema = self._view, self._view.bundle.schema
+        view = self._view
         if view.bundle.format < FORMAT:
             raise CopyNeeded("an earlier release built them")
         if view.has_gap or view.unlogged_version:
             raise CopyNeeded("they hold writes that the journal lacks")
-        if (
-            view.statistics.new_fields != frozenset()
-            or self._engine.with_late_fields(view.generation, schema) != schema
-        ):
-            raise CopyNeeded("writes have brought new fields")
+
+    def _new_fields(self) -> set[str] | None:
+        """Those that the indices have gained since they were created. None where they are not known."""
+        schema, announced = self._view.bundle.schema, self._view.statistics.new_fields
+        now = self._engine.with_late_fields(self._view.generation, schema)
+        before, after = (Catalog(each.mappings(), {}).fields for each in (schema, now))
+        late = {name for name, field in after.items() if name not in before and field.kind != "object"}
+        return None if announced is None else late | announced
 
     def _assignment(self, corpus: Corpus, originals: Originals, shards: Array) -> Array:
         """The shard of each document of the corpus. One that was moving as it was read may have been seen in two."""
@@ -132,7 +153,7 @@ class Renewal:
 def _renewed_fields(old: Bundle, found: Mapping[str, CountedField], tolerance: float) -> dict[str, CountedField]:
     """Text fields keep the length ratios that the shards' settings were made for."""
     if lacking := old.fields.keys() - found.keys():
-        raise CopyNeeded(f"the terms of {min(lacking)} could not all be read")
+        raise CopyNeeded(f"the terms of {min(lacking)} could not all be read", can_wait=True)
     fields = {name: found[name] for name in old.fields}
     for name in (each.name for each in old.catalog.of_kind("text") if each.bm25 and each.name in fields):
         baked, now = old.fields[name].length_ratios, fields[name]

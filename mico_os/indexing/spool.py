@@ -23,11 +23,13 @@ class ShardSpool:
         self._blocks: list[list[tuple[int, int]]] = [[] for _ in range(shards)]
         self._block_bytes = _BUFFERED_BYTES // shards
         self.sizes = [0] * shards
+        self.source_bytes = 0
 
     def add(self, document: Original, shard: int) -> None:
         buffer = self._buffers[shard]
         buffer += document.line()
         self.sizes[shard] += 1
+        self.source_bytes += len(document.source)
         if len(buffer) >= self._block_bytes:
             self._flush(shard)
 

@@ -12,6 +12,7 @@ import orjson
 
 from mico_os.engines.auth import Auth
 from mico_os.engines.verbatim import Original
+from mico_os.errors import EngineError
 from mico_os.generations.bundle import Bundle
 from mico_os.generations.connect import Folder, connect
 from mico_os.generations.lifecycle import live_generation, read_manifest, take_mark
@@ -29,6 +30,8 @@ from mico_os.writes.shard_writer import ShardWriter
 
 log = logging.getLogger(__name__)
 
+_WORTH_A_COPY = 0.1  # the share of the documents that must have been written since the indices were created
+
 
 def sync(
     name: str,
@@ -45,17 +48,23 @@ def sync(
     if `copy` asks for it.
     """
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
-        mark, manifest = take_mark(target), read_manifest(target)
-        live = live_generation(target, manifest)
-        view = View.load(target, manifest, live, target.store.open_bundle(live, Bundle.load))
-        if not (copy or is_stale(target, view)):
-            log.info("nothing was written since the statistics were taken")
-            return read_status(target, manifest)
-        _sync(target, view, mark, copy)
+        sync_live_generation(target, copy)
         return read_status(target, read_manifest(target))
 
 
-def _sync(engine: Engine, view: View, mark: Mark, copy: bool) -> None:
+def sync_live_generation(engine: Engine, copy: bool = False, is_unattended: bool = False) -> None:
+    """A sync that nobody asked for does not copy every document for the sake of a few writes."""
+    mark, manifest = take_mark(engine), read_manifest(engine)
+    live = live_generation(engine, manifest)
+    view = View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load))
+    if copy or is_stale(engine, view):
+        writes = view.writes + (view.bundle.schema.copied or {}).get("writes", 0)
+        _sync(engine, view, mark, copy, avoid_copy=is_unattended and writes < _WORTH_A_COPY * sum(view.bundle.sizes))
+    else:
+        log.info("nothing was written since the statistics were taken")
+
+
+def _sync(engine: Engine, view: View, mark: Mark, copy: bool, avoid_copy: bool) -> None:
     live, bundle, shards = view.generation, view.bundle, array("h")
 
     def scanned() -> Iterator[Original]:
@@ -64,7 +73,7 @@ def _sync(engine: Engine, view: View, mark: Mark, copy: bool) -> None:
             yield original
 
     ShardWriter(engine, view).note_gap()
-    renewal = None if copy else Renewal(engine, view, mark)
+    renewal = None if copy else Renewal(engine, view, mark, is_tolerant=avoid_copy)
     with contextlib.ExitStack() as stack:
         originals = stack.enter_context(contextlib.closing(Originals()))
         documents = originals.keeping(scanned())
@@ -76,11 +85,14 @@ def _sync(engine: Engine, view: View, mark: Mark, copy: bool) -> None:
             try:
                 renewal.run(corpus, originals, shards)
             except CopyNeeded as reason:
+                if avoid_copy and reason.can_wait:
+                    raise EngineError(f"{reason}, and so few writes are not worth a copy of the shards") from None
                 log.info("copying the shards, since %s", reason)
             else:
                 log.info("renewed the statistics in place")
                 return
         schema = engine.with_late_fields(live, bundle.schema)
+        schema = replace(schema, copied=schema.copied and schema.copied | {"writes": 0})
         if not schema.types_new_fields:
             # In formats 1 and 2 only some shards may have gained a field. The build types it alike in all.
             schema = replace(schema, field_types=corpus.field_types | dict(schema.field_types))

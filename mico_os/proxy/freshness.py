@@ -67,7 +67,7 @@ class Freshness:
         self, settings: ProxySettings, engine: OpenSearchEngine, barriers: MutableSequence[float], slot: int
     ) -> None:
         self._settings, self._barriers, self._slot = settings, barriers, slot
-        self._notes, self._views = Notes(engine.cluster, engine.store.index), ViewCache(engine, math.inf)
+        self._notes, self._views = Notes(engine), ViewCache(engine, math.inf)
         self._seen = _Seen(Read(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
         self._peer_seen_at = -math.inf
         self._raising: asyncio.Task[None] | None = None

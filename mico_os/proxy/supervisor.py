@@ -139,15 +139,15 @@ def _work(*arguments: Any) -> None:
 
 
 def _follow(settings: ProxySettings, set_up: SetUp) -> None:
-    from mico_os.indexing.following.follower import Copying, Follower
+    from mico_os.indexing.following.follower import CopySettings, Follower
+    from mico_os.indexing.following.task_queue import TaskQueue
 
     stop, where, threads = threading.Event(), {"url": settings.url, "auth": settings.auth}, []
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    queue = TaskQueue(functools.partial(_start, set_up, None))
     for name in settings.names:
-        copying = Copying(name, where, settings.shards, settings.recorded(name))
-        follower = Follower(
-            settings.engine(name), copying, settings.identity, functools.partial(_start, set_up, None), stop
-        )
+        copy_settings = CopySettings(name, where, settings.shards, settings.recorded(name))
+        follower = Follower(settings.engine(name), copy_settings, settings.identity, queue, stop)
         threads.append(threading.Thread(target=follower.run))
         threads[-1].start()
     for thread in threads:

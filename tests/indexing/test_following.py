@@ -138,7 +138,7 @@ def test_an_idle_source_is_not_searched_and_an_unchanged_document_not_written(ne
 
 @pytest.mark.extended
 def test_a_copy_that_was_changed_behind_its_back_is_mended(newest, shop_model, monkeypatch):
-    monkeypatch.setattr(mirrors, "_COUNT_SECONDS", 0)
+    monkeypatch.setattr(mirrors, "_AUDIT_SECONDS", 0)
     source = copied(newest, shop_model)
     with mirroring(newest.url, source) as mirror:
         mirror.catch_up()

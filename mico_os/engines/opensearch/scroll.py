@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 from mico_os.engines.opensearch.cluster import PATIENT_SECONDS, Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
@@ -14,6 +14,7 @@ from mico_os.records import Json
 log = logging.getLogger(__name__)
 
 _PAGE = 1000
+_WINDOW = "index.max_result_window"  # no page may be larger
 _KEEP_ALIVE = "10m"
 # Where k-NN derives `_source`, a scroll that fetched ten documents in a row leaves the index unable to give any
 # `_source` until it is closed and opened. A point in time does no such harm, and nor do smaller pages.
@@ -36,15 +37,28 @@ def original_of(hit: Json) -> Original:
     return Original(hit["_id"], source_of(hit), hit.get("_routing"))
 
 
-def scroll(cluster: Cluster, indices: str, shards: int | None = None, options: Json | None = None) -> Iterator[Json]:
-    """Every hit, with its `_source` unparsed. Writes that were acknowledged before the call are among them."""
+def scroll(
+    cluster: Cluster,
+    indices: str,
+    shards: int | None = None,
+    options: Json | None = None,
+    on_first_page: Callable[[Json], object] = lambda _: None,
+) -> Iterator[Json]:
+    """Every hit, with its `_source` unparsed. Writes that were acknowledged before the call are among them.
+
+    The first page has the answers to any aggregations in `options`, on the very documents that are read.
+    """
     refresh(cluster, indices)
-    body = {"size": _PAGE, "sort": ["_doc"], "track_total_hits": True, **(options or {})}
-    read = _at_a_point_in_time if _derives_source(cluster, indices) else _scrolled
+    settings = _settings(cluster, indices)
+    size = min([_PAGE, *(int(each.get(_WINDOW, _PAGE)) for each in settings)])
+    body = {"size": size, "sort": ["_doc"], "track_total_hits": True, **(options or {})}
+    read = _at_a_point_in_time if any(each.get(_DERIVED_SOURCE) == "true" for each in settings) else _scrolled
     expected, seen = None, 0
     with contextlib.closing(read(cluster, indices, body)) as pages:
         for page in pages:
-            expected = page["hits"]["total"]["value"] if expected is None else expected
+            if expected is None:
+                expected = page["hits"]["total"]["value"]
+                on_first_page(page)
             if not (page["hits"]["hits"] and is_complete(page, shards)):
                 break
             seen += len(page["hits"]["hits"])
@@ -54,11 +68,12 @@ def scroll(cluster: Cluster, indices: str, shards: int | None = None, options: J
         raise EngineError(f"reading {indices} gave {seen:,} documents and then a shard or connection failed; try again")
 
 
-def _derives_source(cluster: Cluster, indices: str) -> bool:
+def _settings(cluster: Cluster, indices: str) -> list[Json]:
+    """For each index, those that limit how it may be read."""
     with tolerating(403):
-        held = cluster.call("GET", f"/{indices}/_settings/{_DERIVED_SOURCE}", None, {"flat_settings": "true"})
-        return any(each["settings"].get(_DERIVED_SOURCE) == "true" for each in held.values())
-    return False
+        held = cluster.call("GET", f"/{indices}/_settings/{_DERIVED_SOURCE},{_WINDOW}", None, {"flat_settings": "true"})
+        return [each["settings"] for each in held.values()]
+    return []
 
 
 def _release(cluster: Cluster, path: str, body: Json) -> None:
@@ -87,10 +102,11 @@ def _at_a_point_in_time(cluster: Cluster, indices: str, body: Json) -> Pages:
             at_point = body | {"pit": {"id": point, "keep_alive": _KEEP_ALIVE}, "sort": [{"_shard_doc": "asc"}]}
             page = cluster.send(Request("POST", "/_search", at_point, verbatim=True))
         if page is None:
-            yield from _scrolled(cluster, indices, body | {"size": _HARMLESS_PAGE})
+            yield from _scrolled(cluster, indices, body | {"size": min(body["size"], _HARMLESS_PAGE)})
         while page:
             yield page
             onward = at_point | {"search_after": page["hits"]["hits"][-1]["sort"], "track_total_hits": False}
+            onward.pop("aggs", None)
             page = cluster.send(Request("POST", "/_search", onward, verbatim=True))
     finally:
         if point:

@@ -53,8 +53,8 @@ class EmbeddedEngine:
             self._open = dict([*self._open.items(), (key, index)][-_OPEN_INDICES:])
         return index
 
-    def check_room(self, shards: int, replicas: int | None) -> None:
-        """Shards cost nothing here."""
+    def check_room(self, shards: int, replicas: int | None, size: int) -> None:
+        """There is no limit on shards here, and no watermark."""
 
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         return {}  # the stems are ours already

@@ -13,11 +13,12 @@ from mico_os.engines.steps import Request
 from mico_os.errors import Rejection, ShardError
 from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.aliases import WRITE_PARAMS, mend_alias, write_alias
+from mico_os.generations.opensearch.disk_space import DiskBudget
+from mico_os.generations.opensearch.throttle import MAX_IN_FLIGHT, Throttle
 from mico_os.generations.protocol import Applied, Change
 
 REQUEST_BYTES = 2 << 20
 _ACTION_BYTES = 100
-_REQUESTS_IN_FLIGHT = 4
 _NEVER = b'"if_seq_no":0,"if_primary_term":9223372036854775807'  # a condition that no document meets
 
 Lines = Callable[[Change], bytes]
@@ -33,6 +34,7 @@ class BulkWriter:
         self._request_bytes = REQUEST_BYTES
         self._overtaken = False
         self._mended: set[int] = set()
+        self._throttle = Throttle(cluster)
 
     def write(self, changes: Iterable[Change]) -> Applied:
         rejected = [each for batch in self._batches(changes) for each in self._deliver(batch, self._lines)]
@@ -47,12 +49,16 @@ class BulkWriter:
         return [each for batch in self._batches(changes) for each in self._deliver(batch, lines)]
 
     def write_in_parallel(self, changes: Iterable[Change]) -> list[Rejection]:
+        """For a build. It slows down when the cluster rejects work, and raises DiskFull before it fills a disk."""
         rejected: list[Rejection] = []
         flying: deque[Future[list[Rejection]]] = deque()
-        with ThreadPoolExecutor(_REQUESTS_IN_FLIGHT) as pool:
+        disk = DiskBudget(self._cluster, f"{self._generation.prefix}.*")
+        with ThreadPoolExecutor(MAX_IN_FLIGHT) as pool:
             for batch in self._batches(changes):
-                if len(flying) == _REQUESTS_IN_FLIGHT:
+                while len(flying) >= self._throttle.in_flight:
                     rejected += flying.popleft().result()
+                self._throttle.wait()
+                disk.spend(sum(len(change.source or b"") for change in batch))
                 flying.append(pool.submit(self._deliver, batch, self._lines))
             for future in flying:
                 rejected += future.result()
@@ -111,6 +117,8 @@ class BulkWriter:
         try:
             items = self._cluster.send_once(Request("POST", "/_bulk", body, self._params, PATIENT_SECONDS)).get("items")
         except Fault as fault:
+            if fault.passing or fault.kind == "timeout":
+                self._throttle.note(was_rejected=True)
             if fault.status == 413 and len(batch) > 1:
                 self._request_bytes = min(self._request_bytes, max(len(body) // 2, 16_384))
             raise
@@ -137,6 +145,7 @@ class BulkWriter:
                 rejected.append(Rejection(change.id, reason))
             else:
                 raise refused
+        self._throttle.note(was_rejected=bool(again))
         if len(again) == len(batch):
             raise Fault(f"{place} keeps refusing writes: {reason}", passing=True)
         return again

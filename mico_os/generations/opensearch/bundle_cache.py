@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _KEPT_FOR_A_NAME = 4
 
 
-def shelf_of(name: str) -> Path:
+def cache_folder(name: str) -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mico-os"
     return Path(os.path.expanduser(os.environ.get("MICO_OS_CACHE_DIR") or default)) / name
 
@@ -44,20 +44,20 @@ def packed(folder: Path) -> Iterator[tuple[IO[bytes], str]]:
 
 def keep(name: str, fingerprint: str, folder: Path) -> bool:
     """Copy a bundle into the cache, whole or not at all. False where the cache cannot be written."""
-    shelf = shelf_of(name)
+    name_folder = cache_folder(name)
     try:
-        shelf.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=shelf, prefix=".") as staging:
-            shutil.copytree(folder, Path(staging, "bundle")).rename(shelf / fingerprint)
-        for old in sorted(shelf.glob("[!.]*"), key=os.path.getmtime)[:-_KEPT_FOR_A_NAME]:
+        name_folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=name_folder, prefix=".") as staging:
+            shutil.copytree(folder, Path(staging, "bundle")).rename(name_folder / fingerprint)
+        for old in sorted(name_folder.glob("[!.]*"), key=os.path.getmtime)[:-_KEPT_FOR_A_NAME]:
             shutil.rmtree(old, ignore_errors=True)
     except OSError as error:
         log.debug("the model was not cached: %s", error)
-    return os.path.isdir(shelf / fingerprint)
+    return os.path.isdir(name_folder / fingerprint)
 
 
 def open_cached(name: str, fingerprint: str, download: Callable[[], Iterator[bytes]], load: Callable[[Path], T]) -> T:
-    cached = shelf_of(name) / fingerprint
+    cached = cache_folder(name) / fingerprint
     if os.path.isdir(cached):
         try:
             return load(cached)

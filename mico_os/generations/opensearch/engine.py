@@ -15,12 +15,12 @@ from mico_os.errors import Rejection
 from mico_os.generations.catalog import Catalog, Field
 from mico_os.generations.manifest import Generation, Manifest, shard_of
 from mico_os.generations.opensearch import documents as single_documents
-from mico_os.generations.opensearch import upkeep
+from mico_os.generations.opensearch import health
 from mico_os.generations.opensearch.aliases import write_alias
 from mico_os.generations.opensearch.bulk import BulkWriter
 from mico_os.generations.opensearch.definition.cluster_templates import check_unchanged
 from mico_os.generations.opensearch.definition.create_index import create_index
-from mico_os.generations.opensearch.definition.new_fields import NewFields, with_late_fields
+from mico_os.generations.opensearch.definition.new_fields import NewFields, add_missing_fields, with_late_fields
 from mico_os.generations.opensearch.definition.shard_definition import (
     TERMS_FILTERS,
     TERMS_TOKENIZER,
@@ -28,7 +28,8 @@ from mico_os.generations.opensearch.definition.shard_definition import (
     shard_definition,
 )
 from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
-from mico_os.generations.opensearch.definition.shard_limit import check_room
+from mico_os.generations.opensearch.definition.shard_limit import check_shard_limit
+from mico_os.generations.opensearch.disk_space import check_disk_space
 from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
@@ -65,8 +66,9 @@ class OpenSearchEngine:
         self._new_fields: dict[str, NewFields] = {}
         self._warned_of_analysis = False
 
-    def check_room(self, shards: int, replicas: int | None) -> None:
-        check_room(self.cluster, self.name, self.store.read() is not None, shards, replicas)
+    def check_room(self, shards: int, replicas: int | None, size: int) -> None:
+        check_shard_limit(self.cluster, self.name, self.store.read() is not None, shards, replicas)
+        check_disk_space(self.cluster, size, replicas)
 
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         return stem_overrides(self.cluster, language, texts)
@@ -97,7 +99,7 @@ class OpenSearchEngine:
         rejected = BulkWriter(self.cluster, generation, refresh=False).write_in_parallel(documents)
         self.cluster.call("PUT", f"/{generation.prefix}.*/_settings", {"index.refresh_interval": None})
         self.refresh(generation)
-        upkeep.wait_for_replicas(self.cluster, generation)
+        health.wait_for_replicas(self.cluster, generation)
         return rejected
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog:
@@ -164,9 +166,12 @@ class OpenSearchEngine:
         return self.cluster.search_whole(f"{generation.prefix}.*", body, generation.shards)
 
     def counts(self, generation: Generation) -> list[int]:
-        body = {"size": 0, "aggs": {"shards": {"terms": {"field": "_index", "size": generation.shards}}}}
+        # A bucket's own `doc_count` would add up the documents' `_doc_count` fields.
+        documents = {"documents": {"value_count": {"field": "_seq_no"}}}
+        by_shard = {"terms": {"field": "_index", "size": generation.shards}, "aggs": documents}
+        body = {"size": 0, "aggs": {"shards": by_shard}}
         buckets = self._search_all(generation, body)["aggregations"]["shards"]["buckets"]
-        counts = {bucket["key"]: bucket["doc_count"] for bucket in buckets}
+        counts = {bucket["key"]: bucket["documents"]["value"] for bucket in buckets}
         return [counts.get(index, 0) for index in generation.indices]
 
     def _for_all_shards(self, generation: Generation, method: str, action: str, params: Mapping[str, str]) -> None:
@@ -211,11 +216,18 @@ class OpenSearchEngine:
         hits = scroll(self.cluster, f"{generation.prefix}.*", generation.shards)
         return ((shard_of(hit["_index"]), original_of(hit)) for hit in hits)
 
+    def scan_ids(self, generation: Generation) -> Iterator[str]:
+        hits = scroll(self.cluster, f"{generation.prefix}.*", generation.shards, {"_source": False})
+        return (hit["_id"] for hit in hits)
+
+    def add_fields(self, generation: Generation, mappings: Json) -> None:
+        add_missing_fields(self.cluster, generation, mappings)
+
     def mend(self, manifest: Manifest) -> None:
-        upkeep.mend(self.cluster, self.name, self.store.index, manifest)
+        health.mend(self.cluster, self.name, self.store.index, manifest)
 
     def troubles(self, manifest: Manifest) -> list[str]:
-        return upkeep.troubles(self.cluster, self.name, self.store.index, manifest)
+        return health.troubles(self.cluster, self.name, self.store.index, manifest)
 
     def traits(self) -> Traits:
         return read_traits(self.cluster, self.store.index)

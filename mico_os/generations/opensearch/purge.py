@@ -13,6 +13,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import tolerating
 from mico_os.engines.steps import Request
 from mico_os.generations.manifest import Generation
+from mico_os.generations.opensearch.disk_space import DiskBudget, stored_bytes
 from mico_os.running.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ def _is_released(cluster: Cluster, index: str, operation: int, deadline: float) 
 
 def _merged(cluster: Cluster, index: str, operation: int) -> bool:
     """Whether the only deleted documents left are those that later operations can account for."""
+    DiskBudget(cluster, index).spend(stored_bytes(cluster, index), amplification=1)  # a merge may rewrite it all
     cluster.call("PUT", f"/{index}/_settings", _EVERY_SEGMENT)
     for attempt in range(_MERGES):
         time.sleep(attempt * _POLL_SECONDS)

@@ -17,6 +17,7 @@ from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.opensearch import bundle_cache
 from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
 from mico_os.generations.opensearch.definition.create_index import create_index
+from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.records import Json
 
 _PART_BYTES = 2 << 20
@@ -76,9 +77,10 @@ class ClusterStore:
             self._cluster.call("DELETE", f"/{self.index}")
 
     def put_bundle(self, generation: Generation, folder: Path) -> Generation:
-        part_bytes, parts = _PART_BYTES, 0
+        part_bytes, parts, disk = _PART_BYTES, 0, DiskBudget(self._cluster, self.index)
         with bundle_cache.packed(folder) as (archive, fingerprint):
             while data := archive.read(part_bytes):
+                disk.spend(len(data))
                 part = {"kind": "bundle", "generation": generation.id, "data": base64.b64encode(data).decode()}
                 try:
                     self._put(f"{generation.id}-{parts}", part, None)

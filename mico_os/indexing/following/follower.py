@@ -1,4 +1,21 @@
-"""Looks after the copy of one index: builds it, keeps it equal to its source, and says when it may answer."""
+"""Keeps the copy of one index equal to its source, and tells all proxies when the copy may answer.
+
+One proxy at a time follows a name (`lease.py`). Twice a second it takes a step:
+
+1. The mirror copies the source's latest changes (`mirror.py`).
+2. The source's mapping, aliases and settings are read. This comes second, so that no change was made under a mapping
+   which the step has not seen.
+3. From those it works out its state (`states.py`), asks for a build or a sync if one is due (`task_queue.py`), and
+   publishes the state in its note (`notes.py`).
+
+What it keeps true:
+
+- It says UP_TO_DATE only when the copy holds all that the source could be searched for as the step began, except in
+  the fields that it names as source-only. The note gives that moment, so a follower that stalls or dies shows as lag.
+- It changes no document of the source, and no build that holds documents of its own.
+- It creates nothing for a name that does not exist.
+- The longer something fails, the less often it is tried.
+"""
 
 import contextlib
 import logging
@@ -6,28 +23,36 @@ import sqlite3
 import threading
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mico_os.errors import FormatError, InputError, MicoError, NotFoundError, ShardError
+from mico_os.errors import FormatError, InputError, MicoError, NotFoundError, RejectedError, ShardError
 from mico_os.generations.journal.journal import Rewritten
+from mico_os.generations.opensearch.disk_space import DiskFull
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.lease import Lease
-from mico_os.indexing.following.mirror import Mirror
-from mico_os.indexing.following.tasks import SHORTFALL, Start, Tasks, rebuild, recorded_bodies, renew_statistics
+from mico_os.indexing.following.log_filter import log_as
+from mico_os.indexing.following.mapping_changes import added_fields, source_only_fields
+from mico_os.indexing.following.mirror import BeyondRepair, Mirror
+from mico_os.indexing.following.missing_index import is_missing, missing_index_warning, names_to_show
+from mico_os.indexing.following.states import State
+from mico_os.indexing.following.task_queue import TaskQueue, Tasks
+from mico_os.indexing.following.tasks import SHORTFALL, rebuild, recorded_bodies, renew_statistics
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.status import is_sync_due
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _SLOWEST_POLL_SECONDS = 0.5, 8.0  # the pause doubles with each step in a row that fails
 _BROKEN_SECONDS = 60  # for which a shard of the copy may fail before the copy is built again
 # A copy is trained again once it has doubled, or once enough bodies are recorded to train and calibrate on.
 _ENOUGH_BODIES, _RECORDING_SECONDS, _COUNTING_SECONDS = 400, 900, 5
+# New fields wait for a later build to take them in, all together: some minutes, and about ten times a build's length.
+_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_A_DOCUMENT = 180, 0.002
 
 
-class Copying(NamedTuple):
+class CopySettings(NamedTuple):
     source: str  # an index or an alias
     where: Json  # the cluster, as `index` takes it
     shards: int | None
@@ -35,161 +60,203 @@ class Copying(NamedTuple):
 
 
 class _Deposed(Exception):
-    pass
+    """Another proxy follows, or this one is stopping."""
 
 
 class Follower:
     def __init__(
-        self, engine: OpenSearchEngine, copying: Copying, owner: str, start: Start, stop: threading.Event
+        self, engine: OpenSearchEngine, settings: CopySettings, owner: str, queue: TaskQueue, stop: threading.Event
     ) -> None:
-        self._engine, self._copying, self._start, self._stop = engine, copying, start, stop
-        self._lease, self._tasks = Lease(engine, owner), Tasks(start)
+        self._engine, self._settings, self._stop = engine, settings, stop
+        self._lease, self._tasks = Lease(engine, owner, self._source_exists), Tasks(queue, settings.source)
         self._views = ViewCache(engine, _POLL_SECONDS)
         self._mirror: Mirror | None = None
-        self._state = self._trouble = ""
-        self._broken_since: dict[str, float] = {}  # by generation
-        self._started = self._next_learning = time.monotonic()
+        self._state = State.STARTING
+        self._source_uuids: list[str] = []
+        self._condemned: str | None = None  # a copy that only a build can put right
+        self._failing_since: float | None = None  # a shard of the copy
+        self._new_fields_since: float | None = None
+        self._is_training_due = False
+        self._started = self._next_body_count = time.monotonic()
 
     def run(self) -> None:
-        keeping = threading.Thread(target=self._lease.keep, args=[self._stop])
-        keeping.start()
+        log_as(self._settings.source)
+        heartbeat = threading.Thread(target=self._lease.keep, args=[self._stop])
+        heartbeat.start()
         try:
+            pause = _POLL_SECONDS
             while not self._stop.is_set():
                 began = time.monotonic()
-                try:
-                    self._go_on()
-                    self._step(began)
-                except _Deposed:
-                    self._tasks.stop()
-                    self._close_mirror()
-                except (MicoError, OSError, sqlite3.Error) as error:
-                    self._warn(error)
-                self._stop.wait(max(began + _POLL_SECONDS - time.monotonic(), 0))
+                pause = _POLL_SECONDS if self._try_step(began) else min(2 * pause, _SLOWEST_POLL_SECONDS)
+                self._stop.wait(max(began + pause - time.monotonic(), 0))
         finally:
             self._stop.set()
-            keeping.join()
+            heartbeat.join()
             self._tasks.stop()
             self._close_mirror()
 
-    def _go_on(self) -> None:
+    def _try_step(self, began: float) -> bool:
+        """False means that it failed."""
+        try:
+            self._require_lease()
+            self._step(began)
+            return not (self._mirror and self._state in (State.FOLLOWING_FAILS, State.DISK_SPACE))
+        except _Deposed:
+            self._tasks.stop()
+            self._close_mirror()
+            return True
+        except (MicoError, OSError, sqlite3.Error) as error:
+            log.warning("%s", error)
+            return False
+
+    def _require_lease(self) -> None:
         if self._stop.is_set() or not self._lease.is_held:
             raise _Deposed
 
-    def _warn(self, error: object) -> None:
-        if str(error) != self._trouble:
-            log.warning("%s: %s", self._copying.source, error)
-        self._trouble = str(error)
+    def _source_exists(self) -> bool:
+        if missing := is_missing(self._engine.cluster, self._settings.source):
+            log.warning("%s", missing_index_warning(self._engine.cluster, self._settings.source))
+        return not missing
 
     def _close_mirror(self) -> None:
         if self._mirror:
             self._mirror.close()
-        self._mirror = None
+        self._mirror = self._failing_since = self._new_fields_since = None
+
+    def _enter(self, state: State, equal_at: float | None = None, **facts: Any) -> None:
+        if state is State.UP_TO_DATE and self._lease.copy_status.obstacle:
+            log.info("the copy is equal to its source")
+        self._state = state
+        facts.setdefault("existing_indices", [])
+        self._lease.publish(equal_at, obstacle=state.obstacle, task=self._tasks.running, **facts)
+
+    def _stand_back(self, state: State, why: object, **facts: Any) -> None:
+        log.warning("%s", why)
+        self._close_mirror()
+        self._enter(state, **facts)
 
     def _step(self, began: float) -> None:
-        """The source is described after its changes are copied, so no change is under a mapping that is not seen."""
-        barrier, failure = self._lease.notes.read().barrier, None
-        try:
-            if mirror := self._mirror:
-                mirror.catch_up()
-        except (MicoError, sqlite3.Error) as error:
-            failure = error
-            if isinstance(error, Rewritten | FormatError | sqlite3.Error):
-                self._close_mirror()
-        try:
-            source = SourceIndex(self._engine.cluster, self._copying.source)
-        except (InputError, NotFoundError) as error:
-            return self._stand_back("no such index" if isinstance(error, NotFoundError) else "cannot be copied", error)
-        if source.obstacle:
-            return self._stand_back(source.obstacle, f"the source answers every search: {source.obstacle}")
-        if source.state != self._state:
-            self._state = source.state
-            if self._lease.copy_status.index not in ("", source.indices[0]) or self._tasks.failures:
-                self._tasks.stop()  # it is copying an index that is no longer wanted
-                self._tasks = Tasks(self._start)
-        facts: Json = {
-            "index": source.indices[0],
-            "shards": source.shards,
-            "window": source.window,
-            "names": source.names,
-        }
+        barrier = self._lease.notes.read().barrier
+        failure = self._copy_changes()
+        if (source := self._read_source()) is None:
+            return None
+        facts: Json = {"index": source.indices[0], "shards": source.shards, "window": source.window}
+        facts["names"] = source.names
         view = None
         with contextlib.suppress(NotFoundError, FormatError):
             view = self._views.renew()
-        copied = (view and view.bundle.schema.copied) or {}
-        if view and self._is_anothers(view):
+        if view and self._holds_own_documents(view):
             name = self._engine.name
-            return self._stand_back(
-                "name in use", f"{name!r} holds documents of its own; `mico-os drop {name}` frees it"
+            why = f"{name!r} holds documents of its own; `mico-os drop {name}` frees it"
+            return self._stand_back(State.NAME_IN_USE, why)
+        added = added_fields(view.bundle.schema, source) if view else None
+        if view is None or added is None or self._is_condemned(view, source, failure):
+            self._close_mirror()
+            return self._enter(self._build_now(source), **facts)
+        copy, mirror = (view.bundle.schema.copied or {})["id"], self._mirror
+        if mirror is None or not mirror.is_for(copy, source):
+            self._close_mirror()
+            self._enter(State.CATCHING_UP, copy=copy, **facts)
+            self._mirror = Mirror(
+                self._engine, self._views, source, copy, self._require_lease, lambda: self._enter(State.CATCHING_UP)
             )
-        if view is None or copied.get("state") != source.state or self._is_beyond_repair(view, failure):
-            self._close_mirror()
-            return self._lease.publish(obstacle=self._build_first(source), task=self._tasks.running, **facts)
-        if mirror is None or (mirror.copy, mirror.source_state) != (copied["id"], source.state):
-            self._close_mirror()
-            self._lease.publish(obstacle="catching up", copy=copied["id"], task=self._tasks.running, **facts)
-            self._mirror = Mirror(self._engine, self._views, source, copied["id"], self._go_on)
             return None
         if failure:
-            self._warn(failure)
-            return self._lease.publish(obstacle="following fails", task=self._tasks.running, **facts)
-        if self._lease.copy_status.obstacle:
-            log.info("%s: the copy is equal to its source", self._copying.source)
-        self._trouble = ""
-        self._maintain(view, mirror.documents)
+            log.warning("%s", failure)
+            return self._enter(State.DISK_SPACE if isinstance(failure, DiskFull) else State.FOLLOWING_FAILS, **facts)
+        self._maintain(view, mirror.documents, has_new_fields=bool(added))
         facts |= {"generation": view.generation.id, "position": view.journal.position, "documents": mirror.documents}
-        return self._lease.publish(began, obstacle=None, barrier=barrier, task=self._tasks.running, **facts)
+        facts["source_only_fields"] = source_only_fields(view.bundle.schema, source, added)
+        return self._enter(State.UP_TO_DATE, began, barrier=barrier, copy=copy, **facts)
 
-    def _stand_back(self, obstacle: str, why: object) -> None:
-        self._warn(why)
-        self._close_mirror()
-        self._lease.publish(obstacle=obstacle, task=self._tasks.running)
+    def _copy_changes(self) -> Exception | None:
+        """Returns a failure, which may only mean that the source or the copy has been replaced."""
+        try:
+            if self._mirror:
+                self._mirror.catch_up()
+        except (MicoError, sqlite3.Error) as error:
+            if isinstance(error, Rewritten | FormatError | sqlite3.Error):
+                self._close_mirror()
+            return error
+        return None
 
-    def _is_anothers(self, view: View) -> bool:
+    def _read_source(self) -> SourceIndex | None:
+        """None where it cannot be copied, which is then published."""
+        cluster, name = self._engine.cluster, self._settings.source
+        try:
+            source = SourceIndex(cluster, name)
+        except NotFoundError:
+            why, names = missing_index_warning(cluster, name), names_to_show(cluster, name)
+            self._stand_back(State.NO_SUCH_INDEX, why, existing_indices=names)
+            return None
+        except InputError as error:
+            self._stand_back(State.CANNOT_BE_COPIED, error)
+            return None
+        if source.obstacle:
+            self._stand_back(State(source.obstacle), f"the source answers every search: {source.obstacle}")
+            return None
+        if source.uuids != self._source_uuids:
+            self._source_uuids = source.uuids
+            self._tasks.stop()  # it is copying an index that is no longer wanted
+            self._tasks.builds.failures = 0
+        return source
+
+    def _holds_own_documents(self, view: View) -> bool:
         """Built from files, or written to by a client before any proxy followed it. Following would undo that."""
         return not view.bundle.schema.source_names or (view.writes > 0 and self._lease.copy_status.copy is None)
 
-    def _is_beyond_repair(self, view: View, failure: Exception | None) -> bool:
-        """Whether a shard of the copy has been failing for long."""
-        generation, now = view.generation, time.monotonic()
-        if isinstance(failure, ShardError) or generation.prefix in str(failure):
-            self._broken_since.setdefault(generation.id, now)
-        elif self._mirror:
-            self._broken_since.clear()
-        return now > self._broken_since.get(generation.id, now) + _BROKEN_SECONDS
+    def _is_condemned(self, view: View, source: SourceIndex, failure: Exception | None) -> bool:
+        copied, now = view.bundle.schema.copied or {}, time.monotonic()
+        self._failing_since = (self._failing_since or now) if isinstance(failure, ShardError) else None
+        is_broken = now > (self._failing_since or now) + _BROKEN_SECONDS
+        # Under an unchanged mapping, a new build would reject the same document.
+        lacks_field = isinstance(failure, RejectedError) and copied["state"] != source.state
+        if self._mirror and (is_broken or lacks_field or isinstance(failure, BeyondRepair)):
+            log.warning("the copy is built again, since: %s", failure)
+            self._condemned = self._mirror.copy
+        return bool(copied["id"] == self._condemned)
 
-    def _build_first(self, source: SourceIndex) -> str:
-        """Returns why the source answers meanwhile."""
+    def _build_now(self, source: SourceIndex) -> State:
         if not self._tasks.running:
             if not (documents := source.count()):
-                return "empty index"
-            self._build(documents, urgent=True)
-        return "build fails" if self._tasks.failures else "building"
+                return State.EMPTY_INDEX
+            self._request_build(documents, urgent=True)
+        if not self._tasks.builds.failures:
+            return State.BUILDING
+        return State.DISK_SPACE if self._tasks.builds.lacked_disk else State.BUILD_FAILS
 
-    def _build(self, documents: int, urgent: bool = False) -> None:
-        source, where, shards, recorded = self._copying
+    def _request_build(self, documents: int, urgent: bool = False) -> None:
+        source, where, shards, recorded = self._settings
         arguments = self._engine.name, source, where, shards and min(shards, documents), recorded
-        self._tasks.begin("build", rebuild, *arguments, urgent=urgent)
+        self._tasks.request("build", rebuild, *arguments, urgent=urgent)
+        self._is_training_due &= not self._tasks.running
 
-    def _maintain(self, view: View, documents: int) -> None:
+    def _maintain(self, view: View, documents: int, has_new_fields: bool) -> None:
+        """Asks for the builds and syncs during which the copy goes on answering."""
+        now = time.monotonic()
+        self._new_fields_since = (self._new_fields_since or now) if has_new_fields else None
         if self._tasks.running or not documents:
             return
-        wanted, copied = self._copying.shards, view.bundle.schema.copied or {}
+        wanted, copied = self._settings.shards, view.bundle.schema.copied or {}
         resized = wanted is not None and wanted != view.generation.shards and documents >= wanted
-        if self._has_bodies_to_learn(view) or (resized and copied["documents"] >= (wanted or 0)):
-            self._build(documents, urgent=True)
-        elif resized or documents > 2 * copied["documents"]:
-            self._build(documents)
-        elif is_sync_due(self._engine, view) or view.has_gap or view.unlogged_version:
-            self._tasks.begin("sync", renew_statistics, self._engine.name, self._copying.where)
+        new_fields_wait = max(_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_A_DOCUMENT * documents)
+        self._is_training_due = self._is_training_due or self._has_bodies_to_learn(view)
+        if self._is_training_due or (resized and copied["documents"] >= (wanted or 0)):
+            self._request_build(documents, urgent=True)
+        elif resized or documents > 2 * copied["documents"] or now > (self._new_fields_since or now) + new_fields_wait:
+            self._request_build(documents)
+        # Also while a build rests or keeps failing.
+        if is_sync_due(self._engine, view) or view.has_gap or view.unlogged_version:
+            self._tasks.request("sync", renew_statistics, self._engine.name, self._settings.where)
 
     def _has_bodies_to_learn(self, view: View) -> bool:
-        folder, now = self._copying.recorded, time.monotonic()
+        folder, now = self._settings.recorded, time.monotonic()
         is_uncalibrated = view.bundle.bodies == b"[]" and now > self._started + _RECORDING_SECONDS
-        if now < self._next_learning or not (is_uncalibrated or (folder / SHORTFALL).exists()):
+        if now < self._next_body_count or not (is_uncalibrated or (folder / SHORTFALL).exists()):
             return False
-        self._next_learning = now + _COUNTING_SECONDS
+        self._next_body_count = now + _COUNTING_SECONDS
         if len(recorded_bodies(folder)) < _ENOUGH_BODIES:
             return False
-        self._next_learning = now + _RECORDING_SECONDS
+        self._next_body_count = now + _RECORDING_SECONDS
         (folder / SHORTFALL).unlink(missing_ok=True)
         return True

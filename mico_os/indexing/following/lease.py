@@ -1,13 +1,14 @@
 """Chooses the one proxy that follows.
 
-It is whoever keeps rewriting the follower's note. Two that both believe so for a moment do no harm: each takes the
-other's writes as owed. No clock is compared with another machine's.
+It is whoever keeps rewriting the follower's note. Two that both believe so for a moment do no harm: each checks the
+ids that the other has written. No clock is compared with another machine's.
 """
 
 import contextlib
 import logging
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.errors import MicoError
 from mico_os.generations.manifest import Manifest
 from mico_os.generations.opensearch.engine import OpenSearchEngine
+from mico_os.indexing.following.log_filter import log_as
 from mico_os.indexing.following.notes import CopyStatus, Notes
 from mico_os.records import Json
 
@@ -25,14 +27,14 @@ _EXPIRY_SECONDS = 4 * BEAT_SECONDS  # of silence, after which another proxy take
 
 
 class Lease:
-    def __init__(self, engine: OpenSearchEngine, owner: str) -> None:
-        self._engine, self._owner = engine, owner
-        self.notes = Notes(engine.cluster, engine.store.index)
+    def __init__(self, engine: OpenSearchEngine, owner: str, source_exists: Callable[[], bool]) -> None:
+        self._engine, self._owner, self._source_exists = engine, owner, source_exists
+        self.notes = Notes(engine)
         self.copy_status = CopyStatus()
         self._lock = threading.RLock()
         self._token: Json | None = None  # while it is held
         self._equal_at = self._published = -float("inf")
-        self._seen: tuple[Json | None, float] = (None, 0.0)
+        self._seen: tuple[Json | None, float] = (None, 0.0)  # the token of the other proxy's note, and since when
 
     @property
     def is_held(self) -> bool:
@@ -40,6 +42,7 @@ class Lease:
 
     def keep(self, stop: threading.Event) -> None:
         """On a thread of its own, so that a long catch-up does not look like death."""
+        log_as(self._engine.name)
         while not stop.is_set():
             try:
                 with self._lock:
@@ -48,7 +51,7 @@ class Lease:
                     elif time.monotonic() > self._published + BEAT_SECONDS / 2:
                         self.publish()
             except MicoError as error:
-                log.debug("the lease on %r was not renewed: %s", self._engine.name, error)
+                log.warning("the follower's note cannot be written: %s", error)
             stop.wait(BEAT_SECONDS)
         with contextlib.suppress(MicoError):
             self.publish(owner=None)  # so that another need not wait
@@ -59,6 +62,8 @@ class Lease:
             self._seen = token, time.monotonic()
         if copy_status.owner not in (None, self._owner) and time.monotonic() < self._seen[1] + _EXPIRY_SECONDS:
             self.notes.stand_by()
+            return
+        if token is None and not self._source_exists():
             return
         if token is None and self._engine.store.read() is None:
             self._engine.store.write(Manifest(), None)

@@ -5,6 +5,7 @@ It is a cache on local disk. Without it, the follower compares every document on
 
 import collections
 import contextlib
+import random
 import sqlite3
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,13 +14,14 @@ from typing import NamedTuple
 from filelock import FileLock
 
 BUCKET = 1024  # sequence numbers, which are counted together
-_FORMAT = 1
+_FORMAT = 2
 _TABLES = """
 pragma journal_mode = wal;
 pragma synchronous = normal;
 create table if not exists seen (shard integer, number integer, id text, primary key (shard, number)) without rowid;
 create unique index if not exists seen_by_id on seen (id, shard);
-create table if not exists owed (id text primary key) without rowid;
+create table if not exists pending (id text primary key) without rowid;
+create table if not exists history (shard integer primary key, uuid text);
 create table if not exists place (slot integer primary key, copy text, position integer, entry text);
 """
 
@@ -49,10 +51,12 @@ class Ledger:
     def _open(self, file: Path | str) -> None:
         self._database = self._stack.enter_context(contextlib.closing(sqlite3.connect(file)))
         self._database.executescript(_TABLES)
-        place = self._database.execute("select position, entry from place where copy = ?", (self._copy,)).fetchone()
+        journal_place = self._database.execute(
+            "select position, entry from place where copy = ?", (self._copy,)
+        ).fetchone()
         # The position and id of the journal's entry up to which every write to the copy is accounted for.
-        self.place: tuple[int, str] | None = place
-        if place is None:
+        self.journal_place: tuple[int, str] | None = journal_place
+        if journal_place is None:
             self.clear()
         self._buckets: dict[int, dict[int, Tally]] = collections.defaultdict(dict)
         for shard, bucket, *tally in self._database.execute(
@@ -61,13 +65,13 @@ class Ledger:
             self._buckets[shard][bucket] = Tally(*tally)
 
     def clear(self) -> None:
-        self._database.executescript("delete from place; delete from seen; delete from owed")
-        self.place, self._buckets = None, collections.defaultdict(dict)
+        self._database.executescript("delete from place; delete from seen; delete from pending; delete from history")
+        self.journal_place, self._buckets = None, collections.defaultdict(dict)
 
     def __len__(self) -> int:
         return sum(tally.documents for buckets in self._buckets.values() for tally in buckets.values())
 
-    def top(self, shard: int) -> int:
+    def max_seq_no(self, shard: int) -> int:
         (highest,) = self._database.execute("select max(number) from seen where shard = ?", (shard,)).fetchone()
         return -1 if highest is None else int(highest)
 
@@ -89,8 +93,8 @@ class Ledger:
                 totals[start - start % width] += tally.total
         return {start: Tally(counts[start], totals[start]) for start in counts}
 
-    def note(self, shard: int, low: int, high: int, listed: Sequence[tuple[int, str]]) -> None:
-        """The numbers and ids that a shard now has in a range. Those that differ from what was seen are owed."""
+    def update_range(self, shard: int, low: int, high: int, listed: Sequence[tuple[int, str]]) -> None:
+        """The numbers and ids that a shard now has in a range. Those that differ from what was seen become pending."""
         run = self._database.execute
         held = set(
             run("select number, id from seen where shard = ? and number >= ? and number < ?", (shard, low, high))
@@ -102,7 +106,7 @@ class Ledger:
         with self._database:
             self._database.executemany("delete from seen where shard = ? and number = ?", [(shard, n) for n, _ in gone])
             self._database.executemany("insert into seen values (?, ?, ?)", [(shard, *row) for row in sorted(new)])
-            self._database.executemany("insert or ignore into owed values (?)", [(key,) for _, key in new | gone])
+            self._database.executemany("insert or ignore into pending values (?)", [(key,) for _, key in new | gone])
         for sign, rows in ((-1, gone), (1, new)):
             for number, _ in rows:
                 count, total = self._buckets[shard].get(number // BUCKET, Tally())
@@ -110,32 +114,59 @@ class Ledger:
                 if not count + sign:
                     del self._buckets[shard][number // BUCKET]
 
-    def owe(self, ids: Iterable[str], place: tuple[int, str] | None = None) -> None:
+    def add_pending(self, ids: Iterable[str], journal_place: tuple[int, str] | None = None) -> None:
         with self._database:
-            self._database.executemany("insert or ignore into owed values (?)", ((key,) for key in ids))
-            if place and place != self.place:
-                self._database.execute("replace into place values (0, ?, ?, ?)", (self._copy, *place))
-                self.place = place
+            self._database.executemany("insert or ignore into pending values (?)", ((key,) for key in ids))
+            if journal_place and journal_place != self.journal_place:
+                self._database.execute("replace into place values (0, ?, ?, ?)", (self._copy, *journal_place))
+                self.journal_place = journal_place
 
-    def owe_all(self) -> None:
+    def note_history(self, shard: int, history: str) -> bool:
+        """A shard with another history numbers its documents anew. Returns whether this one is therefore forgotten."""
+        run = self._database.execute
+        known = run("select uuid from history where shard = ?", (shard,)).fetchone()
+        if known == (history,):
+            return False
         with self._database:
-            self._database.execute("insert or ignore into owed select id from seen")
+            run("replace into history values (?, ?)", (shard, history))
+            if known:
+                run("insert or ignore into pending select id from seen where shard = ?", (shard,))
+                run("delete from seen where shard = ?", (shard,))
+        if known:
+            self._buckets.pop(shard, None)
+        return bool(known)
 
-    def number_of(self, key: str) -> int:
+    def sample(self, count: int) -> list[str]:
+        """Up to `count` random ids."""
+        sizes = {(shard, at): tally.documents for shard, own in self._buckets.items() for at, tally in own.items()}
+        nth = "select id from seen where shard = ? and number >= ? order by number limit 1 offset ?"
+        chosen = random.choices(list(sizes), list(sizes.values()), k=count) if sizes else []
+        rows = (self._database.execute(nth, (n, at * BUCKET, random.randrange(sizes[n, at]))) for n, at in chosen)
+        return sorted({key for row in rows for (key,) in row})
+
+    def is_pending(self, key: str) -> bool:
+        return self._database.execute("select 1 from pending where id = ?", (key,)).fetchone() is not None
+
+    def count_pending(self) -> int:
+        return int(self._database.execute("select count(*) from pending").fetchone()[0])
+
+    def seq_no_of(self, key: str) -> int:
         """The document's sequence number, or -1 if the source has none with this id."""
         return max(
             (number for (number,) in self._database.execute("select number from seen where id = ?", (key,))), default=-1
         )
 
-    def owed(self, after: str, most: int) -> list[str]:
+    def pending(self, after: str, most: int) -> list[str]:
         return [
             key
-            for (key,) in self._database.execute("select id from owed where id > ? order by id limit ?", (after, most))
+            for (key,) in self._database.execute(
+                "select id from pending where id > ? order by id limit ?", (after, most)
+            )
         ]
 
-    def settle(self, ids: Iterable[str]) -> None:
+    def remove_pending(self, ids: Iterable[str]) -> None:
         with self._database:
-            self._database.executemany("delete from owed where id = ?", ((key,) for key in ids))
+            self._database.executemany("delete from pending where id = ?", ((key,) for key in ids))
 
     def close(self) -> None:
         self._stack.close()

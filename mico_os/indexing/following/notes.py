@@ -3,24 +3,28 @@
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
-from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, reason_of, tolerating
 from mico_os.engines.steps import Request
 from mico_os.generations.manifest import check_format
 from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
+from mico_os.generations.opensearch.engine import OpenSearchEngine
+from mico_os.indexing.following.missing_index import is_missing, names_to_show
+from mico_os.indexing.following.states import State
 from mico_os.records import Json
 
 FORMAT = 1
 _FOLLOWER, _BARRIER, _STANDBY = "note-follower", "note-barrier", "note-standby"
+# Readers of the first release refuse unknown keys inside "standing", so these are stored beside it.
+_LATER_KEYS = ("source_only_fields", "existing_indices")
 _SECONDS = 3  # a note that comes later is of no use
 
 
 @dataclass(frozen=True)
 class CopyStatus:
-    """How the copy stands, as the proxy that follows says."""
+    """The state of the copy, as published by the proxy that follows."""
 
     owner: str | None = None  # that proxy
-    obstacle: str | None = "starting"  # why the source must answer
+    obstacle: str | None = State.STARTING.obstacle  # why the source must answer
     task: str | None = None  # a build or sync that is running
     copy: str | None = None  # the build that is followed
     generation: str | None = None
@@ -34,11 +38,12 @@ class CopyStatus:
     window: int = 0  # its limit on from + size
     names: list[str] = field(default_factory=list)  # its own, and its aliases
     source_only_fields: list[str] = field(default_factory=list)  # the source answers a search that reads one
+    existing_indices: list[str] = field(default_factory=list)  # where the source does not exist: what the cluster has
 
 
 class Read(NamedTuple):
     copy_status: CopyStatus
-    token: Json | None  # changes with each write of the standing
+    token: Json | None  # changes with each write of the status
     barrier: int  # rises when a write through a proxy must be seen by the next search
     standby: int  # rises while some proxy is waiting to follow
 
@@ -46,8 +51,8 @@ class Read(NamedTuple):
 class Notes:
     """Each call is one attempt: its caller comes again soon."""
 
-    def __init__(self, cluster: Cluster, control_index: str) -> None:
-        self._cluster, self._index = cluster, control_index
+    def __init__(self, engine: OpenSearchEngine) -> None:
+        self._cluster, self._name, self._index = engine.cluster, engine.name, engine.store.index
 
     def read(self) -> Read:
         request = Request("POST", f"/{self._index}/_mget", {"ids": [_FOLLOWER, _BARRIER, _STANDBY]}, timeout=_SECONDS)
@@ -59,15 +64,17 @@ class Notes:
         if follower.get("found"):
             stored = follower["_source"]["mico_note"]
             check_format(stored, FORMAT, f"the follower's note in {self._index}")
-            copy_status = CopyStatus(**stored["standing"], source_only_fields=stored.get("source_only_fields", []))
+            copy_status = CopyStatus(**stored["standing"], **{key: stored[key] for key in _LATER_KEYS if key in stored})
             token = {"if_seq_no": str(follower["_seq_no"]), "if_primary_term": str(follower["_primary_term"])}
+        elif is_missing(self._cluster, self._name):  # the follower then creates nothing, not even its note
+            existing = names_to_show(self._cluster, self._name)
+            copy_status = CopyStatus(obstacle=State.NO_SUCH_INDEX.obstacle, existing_indices=existing)
         return Read(copy_status, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
 
     def publish(self, copy_status: CopyStatus, token: Json | None) -> Json | None:
         """Compare and swap. Returns the next token, or None if another proxy came first."""
         standing = asdict(copy_status)
-        # The first release refuses unknown keys inside "standing", so newer ones are stored beside it.
-        note = {"source_only_fields": standing.pop("source_only_fields"), "standing": standing}
+        note = {key: standing.pop(key) for key in _LATER_KEYS} | {"standing": standing}
         with tolerating(409):
             written = self._put(_FOLLOWER, note, token or {"op_type": "create"})
             return {"if_seq_no": str(written["_seq_no"]), "if_primary_term": str(written["_primary_term"])}

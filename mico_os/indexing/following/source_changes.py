@@ -19,7 +19,8 @@ from mico_os.indexing.following.ledger import BUCKET, Ledger, Tally
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.records import Json
 
-_NUMBER = "_seq_no"
+_SEQ_NO = "_seq_no"
+_STATS = {"numbers": {"stats": {"field": _SEQ_NO}}}
 _END = 1 << 62
 _BRANCHES = 32  # a histogram that would have more than this many times this many ranges gets wider ones
 _FINEST = 32  # numbers. Reading a document's id costs the engine far more than counting it
@@ -35,71 +36,83 @@ Range = tuple[int, int, int]  # a shard, and the numbers from one to before anot
 
 
 class SourceChanges:
-    """`between` is called between requests, and may raise to stop."""
+    """`checkpoint` is called between requests, and may raise to stop."""
 
-    def __init__(self, cluster: Cluster, source: SourceIndex, ledger: Ledger, between: Callable[[], None]) -> None:
-        self._cluster, self._ledger, self._between = cluster, ledger, between
+    def __init__(self, cluster: Cluster, source: SourceIndex, ledger: Ledger, checkpoint: Callable[[], None]) -> None:
+        self._cluster, self._ledger, self._checkpoint = cluster, ledger, checkpoint
         (self._index,) = source.indices
         self._shards, self._page = source.shards, min(_PAGE, source.window)
         self._fetching = source.fetch_options()
         self._signatures: dict[int, Any] = {}
-        self._tops: dict[int, collections.deque[tuple[float, int]]] = collections.defaultdict(collections.deque)
-        self._checked = -float("inf")
+        self._recent_maxima: dict[int, collections.deque[tuple[float, int]]] = collections.defaultdict(
+            collections.deque
+        )
+        self._fully_checked_at = -float("inf")
         self._primaries: Json = {}
         with tolerating(400):  # Elasticsearch has no such preference, so there any copy of a shard may answer
             cluster.call("POST", f"/{self._index}/_search", {"size": 0}, {"preference": "_primary"})
             self._primaries = {"preference": "_primary"}
 
-    def look(self) -> None:
+    def poll(self, on_restore: Callable[[], None]) -> None:
         """Bring the ledger up to what the source could be searched for when this was called."""
-        signatures, began = self._read_signatures(), time.monotonic()
-        if began > self._checked + _FULL_CHECK_SECONDS:
+        (signatures, histories), began = self._read_statistics(), time.monotonic()
+        if sum(self._ledger.note_history(shard, history) for shard, history in histories.items()):
+            self._fully_checked_at = -float("inf")
+            self._recent_maxima.clear()
+            on_restore()
+        if began > self._fully_checked_at + _FULL_CHECK_SECONDS:
             for shard in range(self._shards):
                 (response,) = self._search([(shard, _tallying(0, _END))])
-                self._compare([(shard, 0, _aligned_end(response, self._ledger.top(shard)))])
-            self._checked = began
+                self._compare([(shard, 0, _aligned_end(response, self._ledger.max_seq_no(shard)))])
+            self._fully_checked_at = began
         else:
-            self._look_at(
+            self._poll_shards(
                 [n for n in range(self._shards) if n not in signatures or signatures[n] != self._signatures.get(n)]
             )
         self._signatures = signatures
 
-    def is_changing(self) -> bool:
-        """Whether the source is known to have changed since the last look."""
-        return self._read_signatures() != self._signatures
+    def _read_statistics(self) -> tuple[dict[int, Any], dict[int, str]]:
+        """For each shard, a signature and the id of its history.
 
-    def _read_signatures(self) -> dict[int, Any]:
-        """For each shard, something that changes with each write and each refresh, so that idle ones are left alone."""
-        wanted = "indices.*.shards.*.seq_no.max_seq_no,indices.*.shards.*.refresh.external_total"
+        The signature changes with each write and each refresh, so that idle shards are left alone. The history changes
+        with a restore, after which the same numbers may stand for other documents.
+        """
+        keys = ("seq_no.max_seq_no", "refresh.external_total", "routing.primary", "commit.user_data.history_uuid")
+        params = {"level": "shards", "filter_path": ",".join(f"indices.*.shards.*.{key}" for key in keys)}
         with tolerating(403):
-            found = self._cluster.call(
-                "GET", f"/{self._index}/_stats/refresh", None, {"level": "shards", "filter_path": wanted}
-            )
-            held = (each["shards"].items() for each in found.get("indices", {}).values())
-            return {int(shard): sorted(map(repr, copies)) for own in held for shard, copies in own}
-        return {}
+            indices = self._cluster.call("GET", f"/{self._index}/_stats/refresh", None, params).get("indices", {})
+            shards = {int(shard): copies for each in indices.values() for shard, copies in each["shards"].items()}
+            primaries = ((n, each) for n, copies in shards.items() for each in copies if each["routing"]["primary"])
+            histories = {n: each["commit"]["user_data"]["history_uuid"] for n, each in primaries if "commit" in each}
+            return {shard: sorted(map(encode, copies)) for shard, copies in shards.items()}, histories
+        # A restore over a closed index also leaves a mark in its settings.
+        held = self._cluster.call("GET", f"/{self._index}", None, {"filter_path": "*.settings.index.history"})
+        return {}, dict.fromkeys(range(self._shards), encode(held).decode())
 
     def _recent_start(self, shard: int) -> int:
-        tops, now = self._tops[shard], time.monotonic()
-        if not tops or tops[-1][1] != self._ledger.top(shard):
-            tops.append((now, self._ledger.top(shard)))
-        while len(tops) > _RECENT_CHANGES and tops[1][0] < now - _RECENT_SECONDS:
-            tops.popleft()
-        return max(tops[0][1] // BUCKET - 1, 0) * BUCKET
+        maxima, now = self._recent_maxima[shard], time.monotonic()
+        if not maxima or maxima[-1][1] != self._ledger.max_seq_no(shard):
+            maxima.append((now, self._ledger.max_seq_no(shard)))
+        while len(maxima) > _RECENT_CHANGES and maxima[1][0] < now - _RECENT_SECONDS:
+            maxima.popleft()
+        return max(maxima[0][1] // BUCKET - 1, 0) * BUCKET
 
-    def _look_at(self, shards: Sequence[int]) -> None:
+    def _poll_shards(self, shards: Sequence[int]) -> None:
         ledger, starts = self._ledger, {shard: self._recent_start(shard) for shard in shards}
         older = self._search(
             [(shard, {"size": 0, "query": _within(0, starts[shard]), "track_total_hits": True}) for shard in shards]
         )
         recent = self._search([(shard, _tallying(starts[shard], _END)) for shard in shards])
-        new = [(shard, ledger.top(shard) + 1, _highest(each) + 1) for shard, each in zip(shards, recent, strict=True)]
+        new = [
+            (shard, ledger.max_seq_no(shard) + 1, _highest(each) + 1)
+            for shard, each in zip(shards, recent, strict=True)
+        ]
         self._list([(shard, low, high) for shard, low, high in new if 0 < high - low <= _MOST_LISTED])
         differing: list[Range] = []
         for shard, old, found in zip(shards, older, recent, strict=True):
-            start, numbers = starts[shard], found["aggregations"]["numbers"]
-            if Tally(numbers["count"], round(numbers["sum"] or 0)) != ledger.tally(shard, start, _END):
-                differing.append((shard, start, _aligned_end(found, ledger.top(shard))))
+            start = starts[shard]
+            if _tally_in(found["aggregations"]) != ledger.tally(shard, start, _END):
+                differing.append((shard, start, _aligned_end(found, ledger.max_seq_no(shard))))
             if old["hits"]["total"]["value"] != ledger.tally(shard, 0, start).documents:
                 differing.append((shard, 0, start))
         self._compare(differing)
@@ -114,12 +127,12 @@ class SourceChanges:
             narrower, differing = list[Range](), list[Range]()
             for (shard, low, high), width, response in zip(ranges, widths, self._search(searches), strict=True):
                 buckets = response["aggregations"]["ranges"]["buckets"]
-                theirs = {int(each["key"]): Tally(each["doc_count"], round(each["total"]["value"])) for each in buckets}
+                theirs = {int(each["key"]): _tally_in(each) for each in buckets}
                 ours = self._ledger.tallies(shard, low, high, width)
                 for start in sorted(key for key in theirs.keys() | ours.keys() if theirs.get(key) != ours.get(key)):
                     first, end = max(start, low), min(start + width, high)
                     fewer, more = sorted(each.get(start, Tally()).documents for each in (theirs, ours))
-                    if fewer > _FINEST or more > _MOST_LISTED:
+                    if width > _FINEST and (fewer > _FINEST or more > _MOST_LISTED):
                         narrower.append((shard, first, end))
                     elif width == _FINEST and first > low and differing and differing[-1][::2] == (shard, first):
                         differing[-1] = shard, differing[-1][1], end
@@ -130,7 +143,7 @@ class SourceChanges:
 
     def _list(self, ranges: Sequence[Range]) -> None:
         def listing(low: int, high: int) -> Json:
-            options = {"size": self._page, "sort": [_NUMBER], "_source": False, "track_total_hits": False}
+            options = {"size": self._page, "sort": [_SEQ_NO], "_source": False, "track_total_hits": False}
             return {"query": _within(low, high), **options}
 
         for start in range(0, len(ranges), _SEARCHES_A_REQUEST):
@@ -141,12 +154,12 @@ class SourceChanges:
                 while len(page["hits"]["hits"]) == self._page:
                     (page,) = self._search([(shard, listing(hits[-1]["sort"][0] + 1, high))])
                     hits = hits + page["hits"]["hits"]
-                self._ledger.note(shard, low, high, [(hit["sort"][0], hit["_id"]) for hit in hits])
+                self._ledger.update_range(shard, low, high, [(hit["sort"][0], hit["_id"]) for hit in hits])
 
     def _search(self, searches: Sequence[tuple[int, Json]]) -> list[Json]:
         responses: list[Json] = []
         for start in range(0, len(searches), _SEARCHES_A_REQUEST):
-            self._between()
+            self._checkpoint()
             lines = []
             for shard, body in searches[start : start + _SEARCHES_A_REQUEST]:
                 preference = "|".join([f"_shards:{shard}", *self._primaries.values()])
@@ -182,7 +195,7 @@ class SourceChanges:
 
 
 def _within(low: int, high: int) -> Json:
-    return {"range": {_NUMBER: {"gte": low, "lt": high}}}
+    return {"range": {_SEQ_NO: {"gte": low, "lt": high}}}
 
 
 def _width_for(span: int) -> int:
@@ -193,16 +206,21 @@ def _width_for(span: int) -> int:
 
 
 def _histogram(low: int, high: int, width: int) -> Json:
-    ranges = {"histogram": {"field": _NUMBER, "interval": width, "min_doc_count": 1}}
+    ranges = {"histogram": {"field": _SEQ_NO, "interval": width, "min_doc_count": 1}}
     return {
         "size": 0,
         "query": _within(low, high),
-        "aggs": {"ranges": ranges | {"aggs": {"total": {"sum": {"field": _NUMBER}}}}},
+        "aggs": {"ranges": ranges | {"aggs": _STATS}},
     }
 
 
 def _tallying(low: int, high: int) -> Json:
-    return {"size": 0, "query": _within(low, high), "aggs": {"numbers": {"stats": {"field": _NUMBER}}}}
+    return {"size": 0, "query": _within(low, high), "aggs": _STATS}
+
+
+def _tally_in(aggregations: Json) -> Tally:
+    """Not by a bucket's `doc_count`, which adds up the documents' `_doc_count` fields."""
+    return Tally(aggregations["numbers"]["count"], round(aggregations["numbers"]["sum"] or 0))
 
 
 def _highest(response: Json) -> int:
@@ -210,5 +228,5 @@ def _highest(response: Json) -> int:
     return -1 if highest is None else int(highest)
 
 
-def _aligned_end(response: Json, top: int) -> int:
-    return (max(_highest(response), top) // BUCKET + 1) * BUCKET
+def _aligned_end(response: Json, max_seq_no: int) -> int:
+    return (max(_highest(response), max_seq_no) // BUCKET + 1) * BUCKET

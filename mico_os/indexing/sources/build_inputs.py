@@ -54,7 +54,8 @@ class BuildInputs(NamedTuple):
             or self.definition is not self.source.definition
         ):
             return None
-        return {"id": secrets.token_hex(6), "state": self.source.state, "documents": len(self.corpus)}
+        identity = {"id": secrets.token_hex(6), "state": self.source.state, "definition": self.source.definition}
+        return identity | {"documents": len(self.corpus)}
 
     def language(self) -> str:
         if self.definition is None:

@@ -2,9 +2,41 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from mico_os.engines.verbatim import Original, parsed
+from mico_os.inputs.formats.actions import ACTION
+from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS
 from mico_os.records import Document, Json
+
+_KEPT_CHARACTERS = 1_000_000  # of a document that is too large to train on whole
+
+
+def _within_limits(source: bytes) -> Json:
+    """The parsed document, cut down to what our readers take. It only decides the shard: the original is loaded."""
+    document = parsed(source)
+    document.pop(ACTION, None)
+    # Parsing can lengthen a number, as from 1e9 to 1000000000.0.
+    is_large = len(source) > MAX_RECORD_CHARACTERS // 8
+    if not is_large and source.count(b"{") + source.count(b"[") < MAX_DEPTH:
+        return document
+    left = _KEPT_CHARACTERS if is_large else MAX_RECORD_CHARACTERS
+
+    def cut(value: Any, depth: int) -> Any:
+        nonlocal left
+        left -= 1
+        if isinstance(value, dict | list) and depth >= MAX_DEPTH - 1:
+            return None
+        if isinstance(value, dict):  # each top-level field keeps its start, also once the room is used up
+            return {key: cut(each, depth + 1) for key, each in value.items() if left > 0 or not depth}
+        if isinstance(value, list):
+            return [cut(each, depth + 1) for at, each in enumerate(value) if left > 0 or not at]
+        if isinstance(value, str):
+            value = value[: max(left, _KEPT_CHARACTERS // 1000)]
+            left -= len(value)
+        return value
+
+    return dict(cut(document, 0))
 
 
 class Originals:
@@ -19,7 +51,7 @@ class Originals:
         for original in originals:
             self._file.write(original.line())
             self.count += 1
-            yield original.id, parsed(original.source)
+            yield original.id, parsed(original.source) if self.renamed else _within_limits(original.source)
 
     def __iter__(self) -> Iterator[Original]:
         self._file.seek(0)

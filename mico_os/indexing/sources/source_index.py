@@ -14,7 +14,11 @@ from mico_os.engines.opensearch.scroll import original_of, scroll
 from mico_os.engines.verbatim import Original
 from mico_os.errors import EngineError, InputError, NotFoundError
 from mico_os.generations.catalog import Catalog, Field, is_on
+from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.definition.create_index import VECTOR_TYPES
+from mico_os.generations.opensearch.disk_space import stored_bytes
+from mico_os.generations.schema import Schema
+from mico_os.indexing.sources.field_checks import field_count_options, fields_with_other_counts, fields_with_other_terms
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
 from mico_os.inputs import Corpus, Layout, ReadOptions, read_corpus
@@ -52,10 +56,17 @@ class SourceIndex:
             int(settings[0]["number_of_shards"]),
             int(settings[0].get("max_result_window", 10_000)),
         )
-        # It changes when the name comes to stand for another index, and with the mapping or the analysis.
-        described = [[each["uuid"] for each in settings], self.definition]
-        self.state = hashlib.sha256(orjson.dumps(described, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+        self.uuids = [each["uuid"] for each in settings]
+        self.state = self.state_with(self.definition)
         self.obstacle = _obstacle(name, held)
+        self._field_counts: Json = {}  # as `documents` found them
+
+    def state_with(self, definition: Json) -> str:
+        """A hash that changes when the name comes to stand for another index, and with the mapping or the analysis."""
+        return hashlib.sha256(orjson.dumps([self.uuids, definition], option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+
+    def stored_bytes(self) -> int:
+        return stored_bytes(self._cluster, self._path)
 
     def count(self) -> int:
         return int(self._cluster.call("GET", f"/{self._path}/_count")["count"])
@@ -70,7 +81,26 @@ class SourceIndex:
         return {}
 
     def documents(self) -> Iterator[Original]:
-        return map(original_of, scroll(self._cluster, self._path, options=self.fetch_options()))
+        def keep_counts(page: Json) -> None:
+            self._field_counts = page.get("aggregations", {})
+
+        options = self.fetch_options() | field_count_options(self._cluster, self._path, self.definition)
+        return map(original_of, scroll(self._cluster, self._path, options=options, on_first_page=keep_counts))
+
+    def unreproducible_fields(self, generation: Generation, schema: Schema, corpus: Corpus) -> list[str]:
+        """Those that the source has indexed otherwise than a generation which has just loaded its `documents`."""
+        names = fields_with_other_counts(self._cluster, generation, self.definition, self._field_counts)
+        names |= fields_with_other_terms(self._cluster, self._path, generation, self.definition, corpus)
+        # The source has not mapped what it was given under `dynamic: false`, whatever that option says now.
+        ours, theirs = (Catalog(each, {}).fields for each in (schema.mappings(), self.definition["mappings"]))
+        if names := names | (ours.keys() - theirs):
+            log.warning(
+                "%s has indexed %s in some documents otherwise than its mapping says now, as when a field is mapped "
+                "late. The copy follows the mapping",
+                self.name,
+                ", ".join(sorted(names)[:10]),
+            )
+        return sorted(names)
 
     def _vector_fields(self) -> list[Field]:
         fields = Catalog(self.definition["mappings"], {}).fields
@@ -87,7 +117,9 @@ class SourceIndex:
             asked = {path for found in named for field in found or () if field for path in field.sources}
             mapped = {path: path in asked for path in catalog.analysed_paths()}
             like = Layout(None, (), mapped_text=mapped if mapped or definition is self.definition else None)
-        return read_corpus(Inputs(self.name, [], kept.keeping(self.documents())), read, like=like)
+        return read_corpus(
+            Inputs(self.name, [], kept.keeping(self.documents())), read, like=like._replace(as_written=True)
+        )
 
     def check_whole(self, corpus: Corpus, originals: Originals) -> None:
         """Refuse a copy that would lack documents, or their vectors."""
@@ -122,7 +154,9 @@ class SourceIndex:
     def _best_hits(self, body: Json) -> Hits | Fault:
         params = {"search_type": "dfs_query_then_fetch"}
         try:
-            response = self._cluster.call("POST", f"/{self._path}/_search", ranking_body(body), params)
+            ranking = ranking_body(body)
+            ranking["size"] = min(ranking["size"], self.window)
+            response = self._cluster.call("POST", f"/{self._path}/_search", ranking, params)
         except Fault as fault:
             if fault.status != 400:
                 raise

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from mico_os.engines.fields import leaves
 from mico_os.engines.opensearch.definitions import find_field
 from mico_os.errors import InputError, UsageError
 from mico_os.generations.catalog import Catalog, matcher
@@ -109,7 +110,7 @@ def routing_language(definition: Json, text_fields: Sequence[TextField]) -> str:
     clues = [each.options.get("analyzer") for each in catalog.fields.values() if paths.intersection(each.sources)]
     analysis = {key: value for key, value in definition["settings"].items() if key.startswith("index.analysis.")}
     clues += [value for key, value in analysis.items() if key.endswith((".language", ".name", ".type", ".filter"))]
-    words = re.findall("[a-z]+", str(list(filter(None, clues))).lower())
+    words = [word for _, clue in leaves(clues) for word in re.findall("[a-z]+", str(clue).lower())]
     stemmed = any(word in ("snowball", "hunspell") or "stem" in word for word in words)
     return next(
         (word for word in words if word in LANGUAGES and word != "none"), DEFAULT_LANGUAGE if stemmed else "none"

@@ -64,7 +64,7 @@ class Collector:
             batch.rows = _renamed(batch.rows, self._respell(list(batch.rows[0])))
         if not self.spool.count:
             self._id_field = choose_id_field(batch, self._options, self._like)
-        ids, batch = identify(batch, self._id_field, bool(self._options.id_field), self._bad)
+        ids, batch = identify(batch, self._id_field, bool(self._options.id_field), self._bad, self._index.as_written)
         if not ids:
             return
         self._verbatim |= batch.verbatim

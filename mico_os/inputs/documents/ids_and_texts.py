@@ -48,15 +48,25 @@ def _id_of(row: Any, given: Any, id_field: str | None, insist: bool) -> str:
     return as_id(value)
 
 
-def identify(batch: Records, id_field: str | None, insist: bool, bad: BadRows) -> tuple[list[str], Records]:
-    """The good documents, and their ids. An id in `batch.ids` wins, unless `insist` asks for `id_field`."""
+def identify(
+    batch: Records, id_field: str | None, insist: bool, bad: BadRows, allow_blank: bool = False
+) -> tuple[list[str], Records]:
+    """The good documents, and their ids. An id in `batch.ids` wins, unless `insist` asks for `id_field`.
+
+    In a file, an id of white space is a mistake. An engine accepts it, so a copy of an index must `allow_blank`.
+    """
+
+    def identified(key: Any, row: Any) -> tuple[str, Any]:
+        is_blank = allow_blank and not insist and isinstance(key, str) and key.isspace()
+        return key if is_blank else _id_of(row, key, id_field, insist), row
+
     if set(map(type, batch.rows)) == {dict}:
         beside = batch.ids is not None and not (insist and id_field)
         values = batch.ids if beside and batch.ids else values_at(batch.rows, id_field or "_id")
         types = set(map(type, values))
         if types == {int} or (types == {str} and all(map(str.strip, values)) and "".join(values).isprintable()):
             return list(map(str, values)), batch
-    good = bad.sift(batch, lambda key, row: (_id_of(row, key, id_field, insist), row))
+    good = bad.sift(batch, identified)
     return good.ids or [], good
 
 

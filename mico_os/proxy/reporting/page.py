@@ -19,6 +19,7 @@ REASONS = {
     "empty index": "There is nothing to build from yet.",
     "building": "The copy is being built: for the first time, or after a change of mapping or index.",
     "build fails": "The build fails, and is tried again. The log says why.",
+    "disk space": "The copy would take a node past its high disk watermark. Free some space.",
     "catching up": "The copy is being compared with its source.",
     "following fails": "Changes cannot be copied. The log says why.",
     "cannot be copied": "The index has a join field or no whole _source. The log says which.",

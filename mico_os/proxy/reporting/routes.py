@@ -94,6 +94,7 @@ class Routes:
             "follows": copy_status.owner == self._settings.identity,
             "task": copy_status.task,
             "source_index": copy_status.index or None,
+            "existing_indices": copy_status.existing_indices,
             "generation": copy_status.generation,
             "documents": copy_status.documents,
             "shards": view and view.generation.shards,

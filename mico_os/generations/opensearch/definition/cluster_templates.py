@@ -4,9 +4,10 @@ import logging
 import re
 from collections.abc import Iterator
 
+from mico_os.engines.fields import leaves
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.errors import EngineError
-from mico_os.generations.catalog import Catalog, is_on
+from mico_os.generations.catalog import Catalog, is_on, setting_list
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ _FIELD_OPTIONS = (
 )
 _PLAIN_TYPES = ("text", "keyword", "boolean", "long", "integer", "double", "float", "date", "object", "nested")
 _FALLBACK_ANALYZERS = ("default", "default_search", "default_search_quoted")
+_ANALYSIS_OPTIONS = ("analyzer", "normalizer", "tokenizer", "filter", "filters")  # the ends of keys that name a part
 _HARMFUL = re.compile(r"index\.(similarity\.|mode$|mapping\.source\.|derived_source\.|append_only\.|blocks\.)")
 _NOTABLE = re.compile(r"index\.(mapping\.|sort\.|lifecycle\.|(plugins|opendistro)\.index_state_management\.)")
 
@@ -63,7 +65,8 @@ def _changed_fields(given: Catalog, real: Catalog) -> Iterator[str]:
 
 def _used_analysis(added: list[str], settings: Json, given: Catalog) -> set[str]:
     """Parts of analysis that a template defines under a name that our fields use."""
-    used = {"default_search", *re.findall(r"[\w-]+", repr([list(settings.values()), given.mappings]))}
+    references = [value for path, value in leaves([settings, given.mappings]) if path.endswith(_ANALYSIS_OPTIONS)]
+    used = {"default_search", *(name for value in references for name in setting_list(str(value)))}
     if any("analyzer" not in field.options for field in given.of_kind("text")):
         used.add("default")
     parts = (key.split(".")[2:4] for key in added if key.startswith("index.analysis."))

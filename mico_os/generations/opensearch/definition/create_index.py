@@ -2,6 +2,7 @@
 
 import re
 
+from mico_os.engines.fields import leaves
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, tolerating
 from mico_os.errors import EngineError, UsageError
@@ -27,7 +28,8 @@ VECTOR_TYPES = tuple(_KEEPING_VECTORS)
 
 def create_index(cluster: Cluster, index: str, alias: str, settings: Json, mappings: Json) -> None:
     """Safe to repeat."""
-    optional = {setting for kind, setting in _KEEPING_VECTORS.items() if f"'type': '{kind}'" in repr(mappings)}
+    types = {value for path, value in leaves(mappings) if path.endswith(".type")}  # in dynamic templates too
+    optional = {setting for kind, setting in _KEEPING_VECTORS.items() if kind in types}
     settings = settings | dict.fromkeys(optional, False)
     while True:
         body = {"settings": settings, "mappings": _STOCK_MAPPINGS | mappings, "aliases": {alias: {}}}

@@ -98,6 +98,23 @@ def _mappings(cluster: Cluster, generation: Generation) -> Json:
     return dict(held["mappings"])
 
 
+def add_missing_fields(cluster: Cluster, generation: Generation, mappings: Json) -> None:
+    """Give the shards those fields of another index's `mappings` that they lack, so that they take its documents."""
+
+    def missing(theirs: Json, ours: Json) -> Json:
+        found = {}
+        for name, child in theirs.get("properties", {}).items():
+            if name not in ours.get("properties", {}):
+                found[name] = child
+            elif inner := missing(child, ours["properties"][name]):
+                found[name] = child | {"properties": inner}
+        return found
+
+    if properties := missing(mappings, _mappings(cluster, generation)):
+        with tolerating(400):  # the shards then judge each document by the mapping that they have
+            cluster.call("PUT", f"/{generation.prefix}.*/_mapping", {"properties": properties})
+
+
 def with_late_fields(cluster: Cluster, generation: Generation, schema: Schema) -> Schema:
     """The schema under which a copy of the generation has the fields that it has now."""
     given = Catalog(schema.mappings(), {}).fields

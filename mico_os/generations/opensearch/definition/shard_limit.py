@@ -5,29 +5,23 @@ import logging
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault
 from mico_os.errors import EngineError
+from mico_os.generations.opensearch.disk_space import cluster_settings
 
 log = logging.getLogger(__name__)
 
 
-def check_room(cluster: Cluster, name: str, has_control_index: bool, shards: int, replicas: int | None) -> None:
+def check_shard_limit(cluster: Cluster, name: str, has_control_index: bool, shards: int, replicas: int | None) -> None:
     try:
         health = cluster.call("GET", "/_cluster/health")
-        settings = cluster.call(
-            "GET", "/_cluster/settings", None, {"include_defaults": "true", "flat_settings": "true"}
-        )
+        settings = cluster_settings(cluster)
     except Fault as fault:
         if fault.status not in (401, 403):
             raise
-        log.warning("the shard limit was not checked: these credentials may not read the cluster's settings")
+        log.warning("the shard limit and the disk space are not checked: these credentials lack cluster_monitor")
         return
     setting = "cluster.max_shards_per_node"
-    found = [
-        settings[level][setting]
-        for level in ("transient", "persistent", "defaults")
-        if setting in settings.get(level, {})
-    ]
     nodes = health["number_of_data_nodes"]
-    limit = int(found[0] if found else 1000) * nodes
+    limit = int(settings.get(setting, 1000)) * nodes
     used = health["active_shards"] + health["initializing_shards"] + health["unassigned_shards"]
     needed = shards * (1 + (min(1, nodes - 1) if replicas is None else replicas))
     if not has_control_index:
