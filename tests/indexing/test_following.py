@@ -1,36 +1,22 @@
 """A mirror makes the copy equal to its source, whatever happened to either."""
 
-import contextlib
 import random
 import re
+from unittest import mock
+from urllib.parse import quote
 
 import pytest
 
 import mico_os
 from mico_os.engines.opensearch.cluster import encode
-from mico_os.generations.connect import connect
-from mico_os.generations.view import ViewCache
 from mico_os.indexing.following import mirror as mirrors
 from mico_os.indexing.following import source_changes
 from mico_os.indexing.following.mirror import Mirror
-from mico_os.indexing.sources.source_index import SourceIndex
+from mico_os.indexing.following.tasks import renew_statistics
+from tests.support.interleaving import after
+from tests.support.mirroring import copied, mirroring
 from tests.support.proxy import proxy, refusal
 from tests.support.shop import TOPICS, catalogue, product
-
-
-@contextlib.contextmanager
-def mirroring(url, name):
-    with contextlib.closing(connect(name, url)) as engine:
-        views = ViewCache(engine, 0)
-        copy = views.current().bundle.schema.copied["id"]
-        with contextlib.closing(Mirror(engine, views, SourceIndex(engine.cluster, name), copy, lambda: None)) as mirror:
-            yield mirror
-
-
-def copied(place, model, size=60, **settings):
-    source = place.ordinary(catalogue(size), definition={"settings": {"refresh_interval": -1, **settings}}, shards=3)
-    mico_os.index(source, from_index=source, model=model, **place.where)
-    return source
 
 
 def bulk(place, source, lines):
@@ -157,3 +143,145 @@ def test_an_id_in_two_shards_of_the_source_is_an_error(newest, shop_model):
     )
     with mirroring(newest.url, source) as mirror, pytest.raises(mico_os.InputError, match="'twice' in several shards"):
         mirror.catch_up()
+
+
+@pytest.mark.extended
+def test_an_audit_finds_a_changed_document_and_stands_back_to_repair_it(newest, shop_model, monkeypatch):
+    monkeypatch.setattr(mirrors, "_AUDIT_SECONDS", 0)
+    monkeypatch.setattr(mirrors, "_AUDITED_DOCUMENTS", 500)
+    source, stand_back = copied(newest, shop_model, size=12), mock.Mock()
+    with mirroring(newest.url, source, stand_back) as mirror:
+        mirror.catch_up()
+        stand_back.assert_not_called()
+        newest.call(
+            "POST", f"/mico-{source}.*.*/_update_by_query?refresh=true&q=_id:p3", {"script": "ctx._source.price = 0"}
+        )
+        mirror.catch_up()
+        stand_back.assert_called_once()
+        assert newest.contents(source) == held(newest, source)
+        # No writer knows where this one is, so only a build can remove it.
+        newest.call("PUT", f"/{newest.status(source).indices[0]}/_doc/stray?refresh=true", {"text": "drill"})
+        with pytest.raises(mirrors.BeyondRepair):
+            mirror.catch_up()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("may_read_statistics", [True, False])
+def test_a_restore_with_the_same_sequence_numbers_is_noticed(cluster, shop_model, may_read_statistics):
+    source, stand_back = copied(cluster, shop_model), mock.Mock()
+    snapshots = f"/_snapshot/{source}"
+    cluster.call("PUT", snapshots, {"type": "fs", "settings": {"location": source}})
+
+    def restore(seed):
+        other = cluster.ordinary(catalogue(60, seed), shards=3)
+        cluster.call("PUT", f"{snapshots}/{other}?wait_for_completion=true", {"indices": other})
+        cluster.call("POST", f"/{source}/_close")
+        renaming = {"rename_pattern": other, "rename_replacement": source}
+        cluster.call("POST", f"{snapshots}/{other}/_restore?wait_for_completion=true", renaming)
+
+    def answer(exchange):
+        return refusal(403) if "/_stats" in exchange.path and not may_read_statistics else None
+
+    with proxy(cluster.url, answer) as url:
+        with mirroring(url, source, stand_back) as mirror:
+            mirror.catch_up()
+            restore(seed=1)
+            mirror.catch_up()
+        assert (stand_back.call_count, cluster.contents(source)) == (1, held(cluster, source))
+        restore(seed=2)  # while no follower runs
+        with mirroring(url, source) as mirror, mock.patch.object(Mirror, "_audit", return_value=None):
+            mirror.catch_up()
+    assert cluster.contents(source) == held(cluster, source)
+    cluster.call("DELETE", snapshots)
+
+
+def test_deletes_during_the_first_comparison_do_not_hide_an_earlier_one(newest, shop_model, monkeypatch):
+    source = copied(newest, shop_model, size=12)
+    bulk(newest, source, [{"delete": {"_id": "p0"}}])
+    after(monkeypatch, source_changes.SourceChanges, "poll", lambda: bulk(newest, source, [{"delete": {"_id": "p1"}}]))
+    with mirroring(newest.url, source) as mirror:
+        mirror.catch_up()
+    assert newest.contents(source).keys() == {f"p{number}" for number in range(2, 12)}
+
+
+ODD_DOCUMENTS = {
+    "\t": b'{"text": "drill"}',
+    "\u3000 ": b"{}",
+    "a\nb\0": b'{"text": 7, "title": [null, "saw", true]}',
+    "summary": b'{"text": "drill", "_doc_count": 90000}',
+    "comments": b'{/* "text": "hose" */ "text": "drill /* // */" // the end\n}',
+    "deep": b'{"raw": ' + b'{"a": ' * 400 + b"1" + b"}" * 401,
+    "keys": b'{"raw": {"": 1, ".": 2}, "_op_type": "delete", "\\u0000action": 3}',
+    "large": b'{"raw": "' + b"x" * 33_000_000 + b'", "text": "drill"}',
+}
+
+
+@pytest.mark.extended
+def test_whatever_the_engine_accepts_is_built_followed_and_synced(cluster, shop_model):
+    mappings = {"dynamic": False, "properties": {"text": {"type": "text"}, "title": {"type": "text"}}}
+    mappings["properties"]["raw"] = {"enabled": False}
+    source = cluster.ordinary(catalogue(70), definition={"mappings": mappings, "settings": {"max_result_window": 7}})
+
+    def write(suffix):
+        lines = (encode({"index": {"_id": key + suffix}}) + b"\n" for key in ODD_DOCUMENTS)
+        for action, (key, document) in zip(lines, ODD_DOCUMENTS.items(), strict=True):
+            if key == "comments":  # it has a line break
+                cluster.call("PUT", f"/{source}/_doc/{key}{quote(suffix)}", document)
+            elif not (key == "large" and suffix):
+                assert not cluster.call("POST", f"/{source}/_bulk", action + document + b"\n")["errors"]
+        cluster.call("POST", f"/{source}/_refresh")
+
+    def ids():
+        hits = cluster.call("GET", f"/mico-{source}.*.*/_search?size=200&_source=false")["hits"]["hits"]
+        return {hit["_id"] for hit in hits if not hit["_id"].startswith("p")}
+
+    write("")
+    bodies = [{"query": {"match": {"text": word}}} for word in ("drill", "hose")]
+    assert mico_os.index(source, from_index=source, shards=2, bodies=bodies, **cluster.where).documents == 78
+    with mirroring(cluster.url, source) as mirror:
+        mirror.catch_up()
+        write(" ")
+        bulk(cluster, source, [{"delete": {"_id": key}} for key in ("p69", "\t", "large")])
+        mirror.catch_up()
+    expected = {key + suffix for key in ODD_DOCUMENTS.keys() - {"large"} for suffix in ("", " ")} - {"\t"}
+    assert ids() == expected
+    assert mico_os.sync(source, copy=True, **cluster.where).documents == 69 + len(expected)
+    assert ids() == expected
+
+
+@pytest.mark.extended
+def test_a_few_writes_and_a_new_field_are_synced_without_a_copy(newest, shop_model):
+    source = copied(newest, shop_model, size=200)
+    built = newest.status(source)
+
+    def write_and_sync(documents):
+        newest.fill(source, documents)
+        mirror.catch_up()
+        renew_statistics(source, newest.where)
+        return newest.status(source)
+
+    with mirroring(newest.url, source) as mirror:
+        synced = write_and_sync([{"id": "new", "text": "drill", "brand": "a very long brand", "colour": "red"}])
+        assert (synced.indices, synced.writes_since_sync) == (built.indices, 0)
+        with newest.client(source) as client:
+            assert [hit.id for hit in client.search(body={"query": {"match": {"colour": "red"}}}).hits] == ["new"]
+        assert write_and_sync(catalogue(212)[200:]).indices == built.indices
+        assert write_and_sync(catalogue(224)[212:]).indices != built.indices  # together they are no longer few
+
+
+@pytest.mark.extended
+def test_a_strict_copy_takes_the_fields_that_its_source_gains(cluster, shop_model):
+    fields = {
+        "text": {"type": "text"},
+        "id": {"type": "keyword"},
+        "parts": {"type": "nested", "properties": {"a": {"type": "long"}}},
+    }
+    documents = [{"id": each["id"], "text": each["text"]} for each in catalogue(12)]
+    source = cluster.ordinary(documents, definition={"mappings": {"dynamic": "strict", "properties": fields}})
+    mico_os.index(source, from_index=source, model=shop_model, **cluster.where)
+    with mirroring(cluster.url, source) as mirror:
+        added = {"code": {"type": "keyword"}, "parts": {"type": "nested", "properties": {"b": {"type": "ip"}}}}
+        cluster.call("PUT", f"/{source}/_mapping", {"properties": added})
+        cluster.fill(source, [{"id": "x", "code": 1, "parts": {"b": "::1"}}, {"id": "y", "code": "one"}])
+        mirror.catch_up()
+    assert cluster.contents(source) == held(cluster, source)

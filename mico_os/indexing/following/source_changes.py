@@ -55,21 +55,32 @@ class SourceChanges:
 
     def poll(self, on_restore: Callable[[], None]) -> None:
         """Bring the ledger up to what the source could be searched for when this was called."""
-        (signatures, histories), began = self._read_statistics(), time.monotonic()
-        if sum(self._ledger.note_history(shard, history) for shard, history in histories.items()):
-            self._fully_checked_at = -float("inf")
-            self._recent_maxima.clear()
-            on_restore()
-        if began > self._fully_checked_at + _FULL_CHECK_SECONDS:
-            for shard in range(self._shards):
-                (response,) = self._search([(shard, _tallying(0, _END))])
-                self._compare([(shard, 0, _aligned_end(response, self._ledger.max_seq_no(shard)))])
-            self._fully_checked_at = began
-        else:
-            self._poll_shards(
-                [n for n in range(self._shards) if n not in signatures or signatures[n] != self._signatures.get(n)]
-            )
-        self._signatures = signatures
+        signatures, histories = self._read_statistics()
+        while True:
+            if sum(self._ledger.note_history(shard, history) for shard, history in histories.items()):
+                self._signatures, self._fully_checked_at = {}, -float("inf")
+                self._recent_maxima.clear()
+                on_restore()
+            changed = [
+                n for n in range(self._shards) if n not in signatures or signatures[n] != self._signatures.get(n)
+            ]
+            if time.monotonic() > self._fully_checked_at + _FULL_CHECK_SECONDS:
+                self._check_fully()
+                changed = list(range(self._shards))  # a document that was written meanwhile may have eluded the check
+            if not changed:
+                return
+            self._poll_shards(changed)
+            self._signatures, before = signatures, histories
+            signatures, histories = self._read_statistics()
+            if histories == before:  # else a restore came between the searches
+                return
+
+    def _check_fully(self) -> None:
+        began = time.monotonic()
+        for shard in range(self._shards):
+            (response,) = self._search([(shard, _tallying(0, _END))])
+            self._compare([(shard, 0, _aligned_end(response, self._ledger.max_seq_no(shard)))])
+        self._fully_checked_at = began
 
     def _read_statistics(self) -> tuple[dict[int, Any], dict[int, str]]:
         """For each shard, a signature and the id of its history.

@@ -19,6 +19,8 @@ class Shard:
 
 
 class MemoryStore:
+    index = "control"
+
     def __init__(self, scheduler, changed):
         self._one = lambda part: scheduler.request(part)[0]
         self._changed = changed
@@ -136,6 +138,9 @@ class MemoryEngine:
         self.refresh(generation)
         return ((copy.shard, Original(copy.id, copy.source, copy.routing)) for copy in self._search(generation))
 
+    def scan_ids(self, generation):
+        return (original.id for _, original in self.scan(generation))
+
     def counts(self, generation):
         shards = [copy.shard for copy in self._search(generation)]
         return list(map(shards.count, range(generation.shards)))
@@ -170,4 +175,4 @@ class MemoryEngine:
     def _nothing(self, *_):
         pass
 
-    check_room = correct_lengths = mend = close = _nothing
+    add_fields = check_room = correct_lengths = mend = close = _nothing

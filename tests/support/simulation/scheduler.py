@@ -59,6 +59,7 @@ class Scheduler:
         runner = greenlet(process, self._main)
         runner.skew, runner.is_dead = self.rng.choice([0, 0, 0, -30, 30]), False
         self._after(self._delay(), runner.switch)
+        return runner
 
     def run(self):
         while self._queue:
