@@ -14,7 +14,7 @@ from ..options.engine import engine_options
 from ..options.grouped_help import GroupedHelpCommand
 from ..printing.terminal import show_progress
 
-_NEEDED = ("httptools", "prometheus_client", "uvicorn")
+_NEEDED = ("httptools", "prometheus_client", *["uvloop"] * (os.name != "nt"))
 _SHARE = click.FloatRange(0, 1)
 
 

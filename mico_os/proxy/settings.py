@@ -1,13 +1,16 @@
-"""What `mico-os serve` was asked for, as each of its processes gets it."""
+"""The options of `mico-os serve`, as each of its processes gets them."""
 
+import os
 import re
 import secrets
+import ssl
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.errors import UsageError
 from mico_os.generations.manifest import MAX_NAME_LENGTH
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.model.model import DEFAULT_COVERAGE
@@ -31,14 +34,25 @@ class ProxySettings:
     workers: int = 1
     tls_cert: str | None = None
     tls_key: str | None = None
-    folder: Path = Path()  # private to this run
+    folder: Path = Path(os.devnull)  # private to this run, for recorded bodies. The default stands for none
     identity: str = field(default_factory=lambda: secrets.token_hex(6))  # among the proxies of a cluster
 
     def engine(self, name: str) -> OpenSearchEngine:
-        """With the proxy's own credentials."""
+        """The copy of this index, reached with the proxy's own credentials."""
         return OpenSearchEngine(copy_name(name), Cluster(self.url, self.auth))
 
+    def server_tls(self) -> ssl.SSLContext | None:
+        if not (self.tls_cert or self.tls_key):
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            context.load_cert_chain(self.tls_cert or "", self.tls_key, password="")
+        except OSError as error:
+            raise UsageError(f"cannot use the certificate {self.tls_cert} with its key: {error.strerror}") from None
+        return context
+
     def recorded(self, name: str) -> Path:
+        """The folder of this index's recorded bodies."""
         return self.folder / "bodies" / copy_name(name)
 
 

@@ -2,23 +2,22 @@
 
 import asyncio
 import contextlib
-import itertools
-import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from typing import NamedTuple
-
-import aiohttp
-from multidict import CIMultiDict
-from yarl import URL
+from typing import NamedTuple, TypeVar
+from urllib.parse import unquote
 
 from mico_os.engines.auth import Auth, with_environment
 from mico_os.engines.opensearch.transport_options import tls_context, transport_options
-from mico_os.proxy.exchange import Exchange, Headers, end_to_end
+from mico_os.proxy.exchange import BadRequest, Exchange, Headers
+from mico_os.proxy.http.client import Call, Request
+from mico_os.proxy.http.message import end_to_end
+from mico_os.proxy.http.nodes import Nodes
 
-_CONNECT_SECONDS = 5
-_AVOIDED_SECONDS = 10  # for which a node that could not be reached comes last
-_IDLE_SECONDS = 30  # less than load balancers commonly keep a connection, so that none is reused as it closes
+T = TypeVar("T")
+
+_READS_BY_POST = {"_search", "_msearch", "_count", "_mget", "_field_caps", "_termvectors", "_mtermvectors", "_analyze"}
+_BEFORE_AN_ID = {"_doc", "_create", "_update", "_scripts", "_template", "_index_template", "_snapshot", "_alias"}
 
 
 class Unreachable(Exception):
@@ -31,100 +30,91 @@ class Reply(NamedTuple):
     body: bytes
 
 
+def only_reads(method: str, parts: list[str]) -> bool:
+    """Whether a request can be repeated or dropped without harm. A scroll cannot: each request moves it on."""
+    if "_search" in parts and "scroll" in parts[1:]:
+        return False
+    if method == "POST" and 0 < len(parts) <= 2:
+        return parts[-1] in _READS_BY_POST and parts[0] not in _BEFORE_AN_ID
+    return method in ("GET", "HEAD", "OPTIONS")
+
+
 class Upstream:
-    """Made on the loop that uses it."""
+    """Requests past `max_requests` wait for their turn. Cancelling one closes its connection to the node."""
 
-    def __init__(self, url: str, auth: Auth) -> None:
+    def __init__(self, url: str, auth: Auth, max_requests: int) -> None:
         hosts = transport_options(url, auth).arguments["hosts"]
-        self._nodes = [
-            (
-                URL.build(scheme="https" if each["use_ssl"] else "http", host=each["host"], port=each["port"]),
-                each["url_prefix"],
-            )
-            for each in hosts
-        ]
-        self._turn, self._avoided = itertools.count(), [0.0] * len(hosts)
-        trust = replace(with_environment(auth), client_cert=None, client_key=None)  # a certificate signs in, too
-        self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(
-                limit=0,
-                keepalive_timeout=_IDLE_SECONDS,
-                ssl=tls_context(trust) if any(each["use_ssl"] for each in hosts) else True,
-            ),
-            timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
-            auto_decompress=False,
-            cookie_jar=aiohttp.DummyCookieJar(),
-            skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
-            max_line_size=1 << 16,
-            max_field_size=1 << 16,
-        )
+        trust = replace(with_environment(auth), client_cert=None, client_key=None)  # a certificate is a credential
+        tls = tls_context(trust) if any(each["use_ssl"] for each in hosts) else None
+        self.nodes = Nodes(hosts, tls, max_idle=max_requests)
+        self._has_prefix = any(node.prefix for node in self.nodes.all)
+        self._slots = asyncio.Semaphore(max_requests)
 
-    async def _open(
-        self, method: str, path: str, query: str, headers: Headers, body: bytes | AsyncIterator[bytes], repeatable: bool
-    ) -> aiohttp.ClientResponse:
-        """Another node is tried where nothing was sent, or where the request only reads."""
-        count, first, now = len(self._nodes), next(self._turn), time.monotonic()
-        order = sorted(((first + step) % count for step in range(count)), key=lambda node: self._avoided[node] > now)
-        named = CIMultiDict((name.decode("latin-1"), value.decode(errors="surrogateescape")) for name, value in headers)
-        for node in order + order[:1] * repeatable:
-            origin, prefix = self._nodes[node]
-            url = URL.build(
-                scheme=origin.scheme,
-                authority=origin.raw_authority,
-                path=prefix + path,
-                query_string=query,
-                encoded=True,
-            )
-            try:
-                return await self._session.request(method, url, headers=named, data=body or None, allow_redirects=False)
-            except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
-                self._avoided[node] = time.monotonic() + _AVOIDED_SECONDS
-            except (aiohttp.ClientError, OSError):
-                if not repeatable:
-                    break
+    async def _send(self, request: Request, read_body: Callable[[Call], Awaitable[T]]) -> T:
+        """Another node is tried where nothing was sent, or where the request can be repeated."""
+        async with self._slots:
+            for node in self.nodes.to_try():
+                try:
+                    connection = await node.connection()
+                except OSError:
+                    continue
+                try:
+                    return await node.send(connection, request, read_body)
+                except ConnectionError:
+                    if not request.is_repeatable:
+                        break
         raise Unreachable
 
     async def ask(self, method: str, path: str, query: str, headers: Headers, body: bytes = b"") -> Reply:
-        """A request that only reads, with its whole response."""
-        try:
-            async with await self._open(method, path, query, headers, body, repeatable=True) as response:
-                kept = end_to_end(response.raw_headers, b"content-length")
-                return Reply(response.status, kept, await response.read())
-        except (aiohttp.ClientError, OSError):
-            raise Unreachable from None
+        """Sends a request that only reads, and returns its whole response. `headers` must not give a length."""
+        return await self._send(Request(method, f"{path}?{query}" if query else path, headers, body), _whole_reply)
 
     async def relay(
-        self,
-        exchange: Exchange,
-        added: Headers,
-        only_reads: bool = False,
-        before_answering: Callable[[int], Awaitable[None]] | None = None,
+        self, exchange: Exchange, added: Headers, before_answering: Callable[[int], Awaitable[None]] | None = None
     ) -> int:
-        """Pass a request on as it is, and its response back as it comes. Returns the status."""
-        if ".." in exchange.parts and any(prefix for _, prefix in self._nodes):
-            await exchange.refuse(400, "illegal_argument_exception", "the path would lead out of the cluster's own")
-            return 400
-        body, headers = exchange.onward_body(), end_to_end(exchange.headers)
+        """Passes a request on as it is, and its response back as it comes. Returns the status.
+
+        When the caller hangs up, so do we, and the engine does what it would have done without us. But a write is
+        first sent whole, and `before_answering` is always called.
+        """
+        target = exchange.target
+        if self._has_prefix and (not target.path.startswith("/") or ".." in unquote(target.path).split("/")):
+            raise BadRequest("the path would lead out of the cluster's own")
+        is_read = only_reads(exchange.method, target.parts)
+        if is_read:
+            await exchange.read()  # a body that is held whole can be sent again
+            if not before_answering:
+                exchange.cancel_on_hang_up()
+        body, headers = await exchange.body_to_forward(), end_to_end(exchange.headers, b"content-length")
+        request = Request(exchange.method, target.raw, headers, body, is_read and isinstance(body, bytes))
+        if not before_answering:
+            request = request._replace(on_sent=exchange.cancel_on_hang_up)
+
+        async def pass_back(call: Call) -> int:
+            call.is_relaying = True
+            if before_answering:
+                await before_answering(call.status)
+                exchange.cancel_on_hang_up()
+            exchange.begin(call.status, end_to_end(call.headers) + added)
+            # A response that breaks off is left unfinished, so that the caller sees that it did.
+            with contextlib.suppress(ConnectionError):
+                while True:
+                    await exchange.write(await call.read_some(), last=call.is_complete)
+                    if call.is_complete:
+                        break
+            return call.status
+
         try:
-            repeatable = only_reads and isinstance(body, bytes)
-            response = await self._open(exchange.method, exchange.path, exchange.query, headers, body, repeatable)
+            return await self._send(request, pass_back)
         except Unreachable:
             if before_answering:
                 await before_answering(502)  # a write may have been made all the same
             await exchange.refuse(502, "mico_os_exception", "mico-os cannot reach the cluster", added)
             return 502
-        async with response:
-            if before_answering:
-                await before_answering(response.status)
-            await exchange.begin(response.status, end_to_end(response.raw_headers) + added)
-            # A response that breaks off is left unfinished, so that the caller sees that it did.
-            with contextlib.suppress(aiohttp.ClientError, OSError, asyncio.IncompleteReadError):
-                while True:
-                    chunk = await response.content.readany()
-                    await exchange.write(chunk, last=response.content.at_eof())
-                    if response.content.at_eof():
-                        break
-        return response.status
 
-    async def close(self) -> None:
-        await self._session.close()
+
+async def _whole_reply(call: Call) -> Reply:
+    pieces = []
+    while not call.is_complete:
+        pieces.append(await call.read_some())
+    return Reply(call.status, end_to_end(call.headers, b"content-length"), b"".join(pieces))

@@ -2,8 +2,8 @@
 
 import pytest
 
-from mico_os.proxy.exchange import Exchange
-from mico_os.proxy.freshness import must_be_seen
+from mico_os.proxy.freshness import needs_barrier
+from mico_os.proxy.http.target import Target
 
 SEEN = """PUT /shop/_doc/1?refresh, POST /shop-1/_update/1?refresh=wait_for, POST /other/_bulk?refresh=true,
 GET /_refresh, POST /sh*/_refresh, POST /_aliases, PUT /other/_alias/shop, PUT /shop/_mapping, DELETE /shop-1,
@@ -16,6 +16,4 @@ POST /_search/scroll, DELETE /_search/scroll, POST /shop/_mget, POST /_plugins/_
 @pytest.mark.parametrize(("requests", "expected"), [(SEEN, True), (NOT_SEEN, False)], ids=["seen", "not seen"])
 def test_requests(requests, expected):
     for method, target in map(str.split, requests.split(",")):
-        path, _, query = target.encode().partition(b"?")
-        exchange = Exchange({"method": method, "raw_path": path, "query_string": query, "headers": []}, None, None)
-        assert must_be_seen(exchange, ["shop", "shop-1"]) == expected, target
+        assert needs_barrier(method, Target(target), ["shop", "shop-1"]) == expected, target

@@ -4,6 +4,7 @@ import itertools
 import json
 import random
 import signal
+import socket
 import ssl
 import threading
 import time
@@ -123,12 +124,13 @@ def test_an_index_that_comes_later_changes_its_mapping_and_goes(newest, name):
         proxy.wait_until_ready(name)
         late = {"query": {"match": {"late": "word"}}}
         proxy.call("PUT", f"/{name}/_doc/x?refresh", {"text": "topic1", "late": "word"})
-        proxy.wait_for(
-            lambda: (
-                ids(response := proxy.call("POST", f"/{name}/_search", late)) != ["x"] or response.served == "shards"
-            )
-        )
-        assert ids(proxy.call("POST", f"/{name}/_search", late)) == ["x"]
+
+        def is_served_rightly():
+            response = proxy.call("POST", f"/{name}/_search", late)
+            assert ids(response) == ["x"], response.served
+            return response.served == "shards"
+
+        proxy.wait_for(is_served_rightly)
         proxy.wait_for(lambda: newest.status(name).previous is None)
         proxy.call("DELETE", f"/{name}")
         assert proxy.call("POST", f"/{name}/_search", late).status == 404
@@ -151,13 +153,24 @@ def test_in_shadow_the_source_answers_and_the_shards_are_measured(newest):
 
 
 @pytest.mark.parametrize("record", [True, False])
-def test_a_rebuild_calibrates_on_what_was_recorded(newest, record):
-    source = newest.ordinary(documents(), definition=MAPPING)
-    with Proxy(newest.url, source, "--shards", 8, *["--no-record"] * (not record)) as proxy:
+def test_a_rebuild_calibrates_on_what_was_recorded(newest, record, tmp_path):
+    source, flags = newest.ordinary(documents(), definition=MAPPING), ["--no-record"] * (not record)
+
+    def saved():
+        return sum(len(file.read_bytes().splitlines()) for file in tmp_path.glob("mico-os-serve-*/bodies/*/*.jsonl"))
+
+    def plot_of_shards():
+        page = proxy.call("GET", "/_mico/status?format=html").body
+        return page.partition(b"<h3>Shards searched</h3>")[2].partition(b"<h3>")[0]
+
+    with Proxy(newest.url, source, "--shards", 8, *flags, env={"TMPDIR": str(tmp_path)}) as proxy:
         generation = proxy.wait_until_ready(source).status(source)["generation"]
         for topic, word in itertools.product(range(8), range(9)):
             proxy.call("POST", f"/{source}/_search", {"query": {"match": {"text": f"t{topic}w{word}"}}})
-        time.sleep(6)  # the sample is saved every five seconds
+        if record:
+            proxy.wait_for(lambda: saved() == 72)
+        else:  # bodies would be saved with the snapshot that first plots these searches
+            proxy.wait_for(lambda: b"<svg" in plot_of_shards())
         proxy.call("PUT", f"/{source}/_mapping", {"properties": {"late": {"type": "keyword"}}})
         proxy.wait_for(lambda: proxy.status(source)["generation"] != generation)
     assert newest.status(source).calibrated_bodies == 72 * record
@@ -202,7 +215,11 @@ def test_tls_a_worker_that_dies_and_a_stop_that_lets_requests_finish(newest, tmp
     def slowly(exchange):
         if "slow" in exchange.path:
             arrived.set()
-            time.sleep(1.5)
+            proxy.wait_for(is_refusing)
+
+    def is_refusing():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", int(proxy.url.rpartition(":")[2]))) != 0
 
     with (
         in_front(newest.url, slowly) as url,

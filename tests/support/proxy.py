@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -17,6 +18,7 @@ class Exchange(NamedTuple):
     path: str
     headers: dict
     body: bytes
+    connection: socket.socket  # to the caller
 
     def relay(self, body=None):
         """The node's status and bytes."""
@@ -47,7 +49,7 @@ def proxy(url, answer, tls=None):
         def handle_any(self):
             headers = {name.lower(): value for name, value in self.headers.items()}
             body = self.rfile.read(int(headers.get("content-length", 0)))
-            exchange = Exchange(urlsplit(url).netloc, self.command, self.path, headers, body)
+            exchange = Exchange(urlsplit(url).netloc, self.command, self.path, headers, body, self.connection)
             outcome = answer(exchange) or exchange.relay()
             if outcome is DROP:
                 self.close_connection = True

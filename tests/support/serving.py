@@ -55,7 +55,7 @@ def wait_for(condition, seconds=240, why=lambda: ""):
 
 
 class Proxy:
-    def __init__(self, url, *arguments, env=None, tls=None):
+    def __init__(self, url, *arguments, env=None, tls=None, preexec_fn=None):
         port, self._tls = free_port(), tls
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
@@ -65,6 +65,7 @@ class Proxy:
             stdout=self._output,
             stderr=self._output,
             env=os.environ | (env or {}),
+            preexec_fn=preexec_fn,
         )
         self.wait_for(lambda: self.process.poll() is not None or self.call("GET", "/_mico/health"))
         assert self.process.poll() is None, self.log

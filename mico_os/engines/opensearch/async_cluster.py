@@ -31,6 +31,9 @@ class AsyncCluster(Cluster):
         finally:
             self._by_loop.pop(asyncio.get_running_loop(), None)
             await transport.close()
+            # That closes only the connections to nodes that are not marked dead.
+            for connection in getattr(transport, "seed_connections", ()):
+                await connection.close()
 
     async def _loops_transport(self) -> Any:
         loop = asyncio.get_running_loop()

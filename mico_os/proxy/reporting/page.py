@@ -41,17 +41,19 @@ REASONS = {
     "media type": "The request or the response is not JSON.",
     "switching": "A sync or a build has just replaced the copy's shards.",
     "shard failure": "A shard of the copy did not answer.",
+    "backing off": "The shards have failed of late, so they are tried only now and then.",
+    "busy": "The worker has as many searches of the shards in flight as it takes.",
     "error": "A fault in mico-os.",
 }
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
     time: float
     totals: Totals  # so far
     lag: float | None
 
 
-def status_page(status: Json, history: Mapping[str, Sequence[Moment]]) -> str:
+def status_page(status: Json, history: Mapping[str, Sequence[Snapshot]]) -> str:
     style = resources.files("mico_os.evaluation.report").joinpath("page.css").read_text(encoding="utf-8")
     sections = (_section(name, own, status, list(history[name])) for name, own in status["indices"].items())
     return "\n".join(
@@ -61,17 +63,18 @@ def status_page(status: Json, history: Mapping[str, Sequence[Moment]]) -> str:
             """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">""",
             f'<title>mico-os serve</title><style>{style}</style></head><body><p class="brand">mico-os serve</p>',
             *sections,
+            _not_served(status["not_served"]),
             "</body></html>\n",
         ]
     )
 
 
-def _shown(value: float | None, form: Formatter) -> str:
+def _or_unknown(value: float | None, form: Formatter) -> str:
     return "not known yet" if value is None else form(value)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
-    """Its second column is a figure."""
+    """Each row has a label, a figure and a remark."""
     kinds = ("words", "figure", "words quiet")
     lines = (
         "".join(f'<td class="{kind}">{escape(cell)}</td>' for kind, cell in zip(kinds, row, strict=True))
@@ -80,7 +83,7 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     return '<div class="scroll"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
 
 
-def _section(name: str, own: Json, status: Json, moments: list[Moment]) -> str:
+def _section(name: str, own: Json, status: Json, snapshots: list[Snapshot]) -> str:
     counts, shadow = own["trials" if status["shadow"] else "searches"], status["shadow"]
     total, times = counts["shards"] + counts["source"], own["mean_ms"]
     headline = "The shards answer" if own["served"] == "shards" else f"The source answers: {own['reason']}"
@@ -91,17 +94,17 @@ def _section(name: str, own: Json, status: Json, moments: list[Moment]) -> str:
     rows = [
         (
             "Would go to the shards" if shadow else "Answered by the shards",
-            _shown(counts["shards"] / total if total else None, percent),
+            _or_unknown(counts["shards"] / total if total else None, percent),
             f"of {total:,} searches" + " that were tried" * shadow,
         ),
         (
             "Overlap with the source",
-            _shown(own["overlap"], percent),
+            _or_unknown(own["overlap"], percent),
             f"in {own['samples']:,} samples; the target is {percent(status['coverage'])}",
         ),
-        ("Shards searched", _shown(own["mean_shards"], plain), "on average, where the shards answer"),
-        ("Documents searched", _shown(own["documents_share"], percent), "of all, in those shards"),
-        ("Lag", _shown(own["lag_seconds"], lambda lag: f"{lag:.1f} s"), "at the most"),
+        ("Shards searched", _or_unknown(own["mean_shards"], plain), "on average, where the shards answer"),
+        ("Documents searched", _or_unknown(own["documents_share"], percent), "of all, in those shards"),
+        ("Lag", _or_unknown(own["lag_seconds"], lambda lag: f"{lag:.1f} s"), "at the most"),
         *((f"Time from the {side}", f"{ms:.1f} ms", "on average") for side, ms in times.items() if ms is not None),
     ]
     parts = [
@@ -111,37 +114,49 @@ def _section(name: str, own: Json, status: Json, moments: list[Moment]) -> str:
     if counts["reasons"]:
         reasons = [(key, f"{count:,}", REASONS.get(key, "")) for key, count in counts["reasons"].items()]
         parts.append(f"<h3>Why the source {'would answer' if shadow else 'answered'}</h3>{_table(reasons)}")
-    return "".join([*parts, "<h2>The last hour</h2>", *_plots(moments, status["coverage"], shadow)])
+    return "".join([*parts, "<h2>The last hour</h2>", *_plots(snapshots, status["coverage"], shadow)])
 
 
-def _plots(moments: list[Moment], target: float, shadow: bool) -> list[str]:
-    if len(moments) < 2:
+def _not_served(searches: Json) -> str:
+    rows = [(name, f"{count:,}", "") for name, count in searches["indices"].items()]
+    if searches["others"]:
+        rows.append(("Others", f"{searches['others']:,}", "that failed, or came when this list was full"))
+    if not rows:
+        return ""
+    return (
+        "<h1>Searches of indices that are not served</h1>"
+        "<p>These passed through. To serve one, give its name to <code>mico-os serve</code>.</p>" + _table(rows)
+    )
+
+
+def _plots(snapshots: list[Snapshot], target: float, shadow: bool) -> list[str]:
+    if len(snapshots) < 2:
         return ['<p class="quiet">The first points come within ten seconds.</p>']
-    step = math.ceil((len(moments) - 1) / _POINTS)
+    step = math.ceil((len(snapshots) - 1) / _POINTS)
     spans = [
-        moments[start : end + 1]
-        for start, end in itertools.pairwise([*range(0, len(moments) - 1, step), len(moments) - 1])
+        snapshots[start : end + 1]
+        for start, end in itertools.pairwise([*range(0, len(snapshots) - 1, step), len(snapshots) - 1])
     ]
 
-    def series(name: str, value: Callable[[list[Moment]], float | None]) -> Series:
-        pairs = (((span[-1].time - moments[0].time) / 60, value(span)) for span in spans)
+    def series(name: str, value: Callable[[list[Snapshot]], float | None]) -> Series:
+        pairs = (((span[-1].time - snapshots[0].time) / 60, value(span)) for span in spans)
         return Series(name, [Point(x, y) for x, y in pairs if y is not None])
 
-    def mean(summary: str) -> Callable[[list[Moment]], float | None]:
+    def mean(summary: str) -> Callable[[list[Snapshot]], float | None]:
         return lambda span: span[-1].totals.mean(summary, span[0].totals)
 
-    def answers(span: list[Moment]) -> collections.Counter[str]:
+    def answers(span: list[Snapshot]) -> collections.Counter[str]:
         first, last = (each.totals.trials if shadow else each.totals.answers for each in (span[0], span[-1]))
         return last - first
 
-    def share(reason: str) -> Callable[[list[Moment]], float | None]:
+    def share(reason: str) -> Callable[[list[Snapshot]], float | None]:
         return lambda span: counts[reason] / counts.total() if (counts := answers(span)) else None
 
-    def worst_lag(span: list[Moment]) -> float | None:
+    def worst_lag(span: list[Snapshot]) -> float | None:
         return max((each.lag for each in span if each.lag is not None), default=None)
 
-    minutes = (moments[-1].time - moments[0].time) / 60
-    reasons = [key for key, _ in answers(moments).most_common() if key][:_PLOTTED_REASONS]
+    minutes = (snapshots[-1].time - snapshots[0].time) / 60
+    reasons = [key for key, _ in answers(snapshots).most_common() if key][:_PLOTTED_REASONS]
     plots = [
         (
             "Overlap with the source",

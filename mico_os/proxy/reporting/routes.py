@@ -8,29 +8,34 @@ import orjson
 
 from mico_os.proxy.exchange import Exchange
 from mico_os.proxy.reporting import metrics
-from mico_os.proxy.reporting.page import Moment, status_page
+from mico_os.proxy.reporting.page import Snapshot, status_page
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.served_index import ServedIndex
 from mico_os.proxy.settings import ProxySettings
 from mico_os.records import Json
 
 PREFIX = "_mico"
-MOMENT_SECONDS = 5
-_MOMENTS = 3600 // MOMENT_SECONDS
+SNAPSHOT_SECONDS = 5
+_SNAPSHOTS = 3600 // SNAPSHOT_SECONDS  # the page plots the last hour
+
+
+def _wants_html(exchange: Exchange) -> bool:
+    is_browser = b"text/html" in exchange.by_name.get(b"accept", b"")
+    return exchange.target.params.get("format", "html" if is_browser else "json") == "html"
 
 
 class Routes:
     def __init__(self, settings: ProxySettings, served: Mapping[str, ServedIndex]) -> None:
         self._settings, self._served = settings, served
-        self._history = {name: collections.deque[Moment](maxlen=_MOMENTS) for name in served}
+        self._history = {name: collections.deque[Snapshot](maxlen=_SNAPSHOTS) for name in served}
 
-    def note_moment(self) -> None:
+    def take_snapshot(self) -> None:
         totals = metrics.totals()
         for name, served in self._served.items():
-            self._history[name].append(Moment(time.monotonic(), totals[name], served.freshness.lag))
+            self._history[name].append(Snapshot(time.monotonic(), totals[name], served.freshness.lag))
 
     async def answer(self, exchange: Exchange) -> None:
-        route, status, kind = "/".join(exchange.parts[1:]), 200, "application/json"
+        route, status, kind = "/".join(exchange.target.parts[1:]), 200, "application/json"
         if route not in ("health", "metrics", "status"):
             return await exchange.refuse(404, "mico_os_exception", "the routes are health, metrics and status")
         if exchange.method not in ("GET", "HEAD"):
@@ -39,14 +44,11 @@ class Routes:
             kind, body = "text/plain; version=0.0.4", self._metrics()
         elif route == "health":
             # Whoever answers, searches succeed as long as the cluster can be reached.
-            is_well = any(each.freshness.is_reachable for each in self._served.values())
+            is_healthy = any(each.freshness.is_reachable for each in self._served.values())
             states = {name: self._state(each)[0] for name, each in self._served.items()}
-            status = 200 if is_well else 503
-            body = orjson.dumps({"status": "ok" if is_well else "the cluster cannot be reached", "indices": states})
-        elif (
-            exchange.params.get("format", "html" if b"text/html" in exchange.by_name.get(b"accept", b"") else "")
-            == "html"
-        ):
+            status = 200 if is_healthy else 503
+            body = orjson.dumps({"status": "ok" if is_healthy else "the cluster cannot be reached", "indices": states})
+        elif _wants_html(exchange):
             kind, body = "text/html", status_page(self._status(), self._history).encode()
         else:
             body = orjson.dumps(self._status(), option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
@@ -75,7 +77,13 @@ class Routes:
     def _status(self) -> Json:
         totals = metrics.totals()
         indices = {name: self._status_of(each, totals[name]) for name, each in self._served.items()}
-        return {"shadow": self._settings.shadow, "coverage": self._settings.coverage, "indices": indices}
+        by_name, others = metrics.unserved()
+        return {
+            "shadow": self._settings.shadow,
+            "coverage": self._settings.coverage,
+            "indices": indices,
+            "not_served": {"indices": by_name, "others": others},
+        }
 
     def _status_of(self, served: ServedIndex, totals: metrics.Totals) -> Json:
         copy_status, (state, reason), view = served.freshness.copy_status, self._state(served), served.freshness.view

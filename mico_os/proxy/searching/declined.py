@@ -1,4 +1,4 @@
-"""When in doubt, the source answers."""
+"""The exception by which any step of a search hands it to the source."""
 
 
 class Declined(Exception):

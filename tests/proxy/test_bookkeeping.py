@@ -1,0 +1,108 @@
+"""The fallback budget, the shared counters, and warnings that repeat."""
+
+import contextlib
+import copy
+import logging
+import shutil
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from mico_os.proxy.reporting import metrics
+from mico_os.proxy.reporting.page import status_page
+from mico_os.proxy.reporting.repeats import warn
+from mico_os.proxy.searching.declined import Declined
+from mico_os.proxy.searching.fallback_budget import FallbackBudget
+from mico_os.proxy.searching.recording import Recording
+
+
+def outcome(budget, failure=None):
+    try:
+        with budget.attempt():
+            if failure:
+                raise Declined(failure)
+    except Declined as declined:
+        return declined.reason
+    return "shards"
+
+
+def test_about_a_tenth_of_failing_searches_are_sent_twice_and_the_shards_come_back():
+    budget = FallbackBudget(lambda: 0)
+    assert {outcome(budget, "cost") for _ in range(100)} == {"cost"}
+    assert 100 <= [outcome(budget, "shard failure") for _ in range(1000)].count("shard failure") <= 105
+    assert [outcome(budget) for _ in range(100)][11:] == ["shards"] * 89
+
+
+def test_after_a_burst_of_failures_time_lets_one_search_through_at_once():
+    now = 0
+    budget = FallbackBudget(lambda: now)
+    with pytest.raises(Declined, match="shard failure"), contextlib.ExitStack() as in_flight:
+        for _ in range(100):
+            in_flight.enter_context(budget.attempt())
+        raise Declined("shard failure")
+    assert outcome(budget) == "backing off"
+    now = 56
+    with budget.attempt():
+        assert outcome(budget) == "backing off"
+    assert outcome(budget) == "shards"
+
+
+@pytest.fixture
+def tables(monkeypatch):
+    both = [metrics.WorkerTables.allocated(lambda kind, length: (kind * length)(), ["shop"]) for _ in range(2)]
+    monkeypatch.setattr(metrics, "_own", both[0])
+    monkeypatch.setattr(metrics, "_all", both)
+    return both
+
+
+def test_metrics_add_up_all_workers_and_outlive_one(tables):
+    successor = metrics.WorkerTables(*map(copy.copy, tables[0]))  # the same memory, in a process that knows no key yet
+    successor.metrics._slots = {}
+    for own, seconds in [(tables[0], 0.005), (tables[1], 0.3), (successor, 9)]:
+        metrics._own = own
+        metrics.Meters("shop").answered("cost", seconds)
+    families = list(text_string_to_metric_families(metrics.exposition({}).decode()))
+    found = {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+    assert found["mico_searches_total", "shop", "cost", "source"] == 3
+    buckets = {key[2]: value for key, value in found.items() if key[0] == "mico_search_seconds_bucket"}
+    assert list(buckets.items()) == [
+        ("0.002", 0),
+        *((bound, 1) for bound in ("0.005", "0.01", "0.02", "0.05", "0.1", "0.25")),
+        *[("1.0", 2), ("5.0", 2), ("+Inf", 3)],
+    ]
+    assert found["mico_search_seconds_sum", "shop", "source"] == pytest.approx(9.305)
+    assert found["mico_overlap_count", "shop"] == 0
+    assert {family.name: family.type for family in families} == {
+        "mico_searches": "counter",
+        "mico_trials": "counter",
+        "mico_search_seconds": "histogram",
+        **dict.fromkeys(["mico_shards_searched", "mico_documents_share", "mico_overlap"], "summary"),
+    }
+
+
+def test_names_that_are_not_served_are_bounded_and_shown_as_text(tables):
+    for number in range(500):
+        metrics.count_unserved(f"absent{number}", succeeded=False)
+    for name in ["<b>*", "<b>*", *(f"{number}{'x' * 5000}" for number in range(500))]:
+        metrics.count_unserved(name, succeeded=True)
+    by_name, others = metrics.unserved()
+    assert next(iter(by_name.items())) == ("<b>*", 2)
+    assert len(by_name) <= 100 and max(map(len, by_name)) == 255 and sum(by_name.values()) + others == 1002
+    page = status_page({"indices": {}, "not_served": {"indices": by_name, "others": others}}, {})
+    assert "&lt;b&gt;*" in page and "<b>" not in page
+
+
+def test_a_cleaned_folder_of_recorded_bodies_comes_back_private(tmp_path):
+    recording = Recording(tmp_path / "run" / "bodies" / "shop", workers=1)
+    for word in ("one", "two"):
+        shutil.rmtree(tmp_path / "run", ignore_errors=True)
+        recording.offer({"query": word})
+        recording.save(0)
+    assert (tmp_path / "run").stat().st_mode & 0o777 == 0o700
+    assert len((tmp_path / "run/bodies/shop/0.jsonl").read_bytes().splitlines()) == 2
+
+
+def test_a_warning_is_repeated_ever_more_rarely(caplog, name):
+    for _ in range(999):
+        warn(logging.getLogger(__name__), "%s: it fails", name)
+    assert caplog.messages == [f"{name}: it fails{more}" for more in ("", " (10 times so far)", " (100 times so far)")]
