@@ -17,6 +17,7 @@ from mico_os.errors import MicoError
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.lease import BEAT_SECONDS
+from mico_os.indexing.following.log_filter import log_as
 from mico_os.indexing.following.notes import CopyStatus, Notes, Read
 from mico_os.proxy.http.target import Target
 from mico_os.proxy.searching.declined import Declined
@@ -103,11 +104,12 @@ class Freshness:
 
     def watch(self, stop: threading.Event) -> None:
         """Polls the copy's status. It runs on a thread of its own, since loading a model takes a while."""
+        log_as(self._settings.names[self._slot])
         while not stop.is_set():
             try:
                 self._poll()
             except (MicoError, OSError) as error:
-                log.debug("%s: the copy's status could not be read: %s", self._settings.names[self._slot], error)
+                log.debug("the copy's status could not be read: %s", error)
                 self.is_reachable = getattr(error, "kind", "") not in ("connection", "timeout", "tls")
             stop.wait(_POLL_SECONDS)
 

@@ -7,12 +7,15 @@ import json
 import random
 import threading
 
+import aiohttp
 import pytest
 import tenacity
 
 import mico_os
 from mico_os import EngineError, RejectedError, ShardError
 from mico_os.engines.opensearch import faults
+from mico_os.engines.opensearch.async_cluster import AsyncCluster
+from mico_os.engines.steps import Request
 from mico_os.generations.opensearch import bulk
 from tests.support.nodes import free_port
 from tests.support.proxy import DROP, proxy, refusal
@@ -251,3 +254,21 @@ def test_a_slow_look_at_the_manifest_holds_up_only_one_search(newest, name, shop
         assert looking.is_alive()
         release.set()
         looking.join()
+
+
+def test_closing_an_async_client_closes_its_connections_to_dead_nodes_too(newest, monkeypatch):
+    sessions, create = [], aiohttp.ClientSession
+
+    def recorded(*arguments, **options):
+        sessions.append(create(*arguments, **options))
+        return sessions[-1]
+
+    async def main():
+        cluster = AsyncCluster(f"{newest.url},http://127.0.0.1:{free_port()}")
+        for _ in range(2):
+            await cluster.run_async(each for each in [Request("GET", "/")])
+        await cluster.aclose()
+
+    monkeypatch.setattr(aiohttp, "ClientSession", recorded)
+    asyncio.run(main())
+    assert [session.closed for session in sessions] == [True, True]

@@ -1,5 +1,6 @@
 """Real clients, with only their URL changed, through indexing, searching, editing, deleting and reindexing."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,7 +11,8 @@ import pytest
 from filelock import FileLock
 from opensearchpy import OpenSearch, helpers
 
-from tests.support.jars import CACHE, MissingTool
+from tests.support.distributions import Distribution
+from tests.support.jars import CACHE, MissingTool, fetch, find_jdk
 from tests.support.pure_topics import MAPPING, about, documents
 from tests.support.serving import Proxy
 
@@ -21,6 +23,13 @@ SCRIPTS = Path(__file__).parent / "clients"
 def succeed(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def require(required, program):
+    with required():
+        if not shutil.which(program):
+            raise MissingTool(f"{program} was not found")
 
 
 def installed(package, install):
@@ -62,9 +71,7 @@ def test_opensearch_py(newest, name):
 
 
 def run_javascript(required, place, name, package, version):
-    with required():
-        if not shutil.which("npm"):
-            raise MissingTool("Node.js and npm were not found")
+    require(required, "npm")
     folder = installed(
         f"{package}@{version}", lambda own: succeed("npm", "install", "--prefix", own, f"{package}@{version}")
     )
@@ -79,6 +86,46 @@ def test_opensearchs_javascript_client(required, newest, name):
 
 def test_elastics_javascript_client(required, elasticsearch_9, name):
     run_javascript(required, elasticsearch_9, name, "@elastic/elasticsearch", "9.0.3")
+
+
+@pytest.mark.parametrize("client", ["jdk", "opensearch-java"])
+def test_java(required, newest, name, client):
+    jars = Distribution("", 21, ("org.opensearch.client:opensearch-java:3.2.0",))
+    with required():
+        java = find_jdk(jars.java) / "java"
+        folder = installed("opensearch-java-3.2.0", lambda own: fetch(jars, own))
+    with Proxy(newest.url, name, "--shards", 8, "--ignore-cost") as proxy:
+        succeed(java, "-cp", folder / "lib" / "*", SCRIPTS / "WithJava.java", client, proxy.url, name)
+
+
+def test_opensearch_go(required, newest, name):
+    require(required, "go")
+    module = "github.com/opensearch-project/opensearch-go/v4"
+
+    def install(folder):
+        (folder / "go.mod").write_text("module application\n\ngo 1.21\n")
+        succeed("go", "get", f"{module}/opensearchapi@v4.6.0", cwd=folder)
+
+    folder = installed("opensearch-go-4.6.0", install)
+    with Proxy(newest.url, name, "--shards", 8, "--ignore-cost") as proxy:
+        succeed("go", "run", SCRIPTS / "with_go.go", proxy.url, name, cwd=folder)
+
+
+def test_curl(required, newest):
+    require(required, "curl")
+    source, body = newest.ordinary(documents(), definition=MAPPING), json.dumps(about(1))
+    with Proxy(newest.url, source, "--shards", 8, "--ignore-cost") as proxy:
+        proxy.wait_until_ready(source)
+        command = ["curl", "-sS", "--noproxy", "*", "-w", "\n%header{x-mico-served}", f"{proxy.url}/{source}/_count"]
+        for options in (
+            ["--http2"],
+            ["--http1.0", "-XGET"],
+            ["--compressed", "-H", "Transfer-Encoding: chunked"],
+            ["--http2", "-H", "Expect: 100-continue"],
+        ):
+            output = succeed(*command, "-H", "Content-Type: application/json", "-d", body, *options)
+            response, served = output.splitlines()
+            assert (json.loads(response)["count"], served) == (25, "shards"), options
 
 
 def test_haystack(knn, name):

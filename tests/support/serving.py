@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -42,6 +43,13 @@ def request(url, method, path, body=None, headers=None, tls=None):
         connection.request(method, path, body, ({"Content-Type": "application/json"} if body else {}) | (headers or {}))
         response = connection.getresponse()
         return Response(response.status, response.headers, response.read())
+
+
+def sent(url, data):
+    """A socket on which these bytes have been sent."""
+    connection = socket.create_connection((urlsplit(url).hostname, urlsplit(url).port), timeout=60)
+    connection.sendall(data)
+    return connection
 
 
 def wait_for(condition, seconds=240, why=lambda: ""):

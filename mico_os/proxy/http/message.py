@@ -49,6 +49,8 @@ class Message:
     def __init__(self, connection: Connection, head: bytes) -> None:
         self._connection, self._parsed = connection, _Parsed()
         self._parser = httptools.HttpRequestParser(self._parsed)
+        if not head.endswith(b"\r\n\r\n"):
+            raise Malformed("each line must end with CR LF")
         self.first_line = head.partition(b"\r\n")[0]
         self._parse(b"POST / HTTP/1.1" + _UPGRADE.sub(b"", head[len(self.first_line) :]))
         self.headers, self._parsed.headers = self._parsed.headers, []  # trailers must not join the headers
@@ -57,7 +59,7 @@ class Message:
         if coding is not None and coding.strip().lower() != b"chunked":
             raise Malformed("the only transfer coding that is supported is chunked")
         self.is_chunked = coding is not None
-        self.length = None if length is None else int(length)
+        self.length = None if length is None else int(length.strip().lstrip(b"0") or 0)
         self._unread = self.length or 0
         self.is_complete = not (self.is_chunked or self._unread)
 

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from mico_os.proxy.http import nodes
+from mico_os.proxy.http import nodes, server
 from mico_os.proxy.upstream import only_reads
 from tests.support.scripted_nodes import OK, ScriptedNode, message, run_relay, until
 
@@ -116,6 +116,17 @@ def test_callers_past_a_bound_wait_for_their_turn(bound):
 
     run_relay(scenario, ScriptedNode(respond), **{bound: 3})
     assert max(counts) == 3
+
+
+def test_an_idle_connection_makes_room_for_a_new_caller(monkeypatch):
+    monkeypatch.setattr(server, "_EVICTABLE_SECONDS", 0.2)
+
+    async def scenario(relay):
+        idle = await relay.send(b"")
+        assert (await relay.call(SEARCH))[0] == 200
+        assert await idle.reader.read() == b""
+
+    run_relay(scenario, ScriptedNode(), max_connections=1)
 
 
 def test_which_requests_can_be_repeated():

@@ -183,6 +183,31 @@ def test_a_barrier_is_raised_though_the_caller_has_hung_up():
     assert statuses == [200]
 
 
+def test_a_damaged_request_is_refused_or_read_without_line_breaks_in_its_headers():
+    rng, outcomes = random.Random(0), set()
+    whole = message(b"POST /a?b=c", *H2C, b"Name: value", CHUNKED, body=b"2\r\nab\r\n0\r\nUpgrade: x\r\n\r\n")
+    whole = [whole, message(b"PUT /a", *H2C, b"Content-Length: " + b"0" * 5000 + b"2") + b"ab"]
+
+    async def main():
+        for _ in range(4000):
+            data, connection = bytearray(rng.choice(whole)), Connection()
+            for at in rng.choices(range(150), k=2):
+                data[at : at + rng.randrange(2)] = rng.choice([b"\r", b"\n", b"\r\n", b"\r\n ", b" ", b":", b"\0", b""])
+            connection.data_received(data)
+            connection.eof_received()
+            try:
+                request = await Message.read_head(connection)
+                request.take_arrived()
+            except ConnectionError:
+                outcomes.add("refused")
+            else:
+                outcomes.add("read")
+                assert not set(b"\r\n\0") & set(b"".join(map(b"".join, request.headers))), data
+
+    asyncio.run(main())
+    assert outcomes == {"read", "refused"}
+
+
 def test_only_targets_that_every_engine_reads_alike_are_plain():
     plain = ["/a/_search", "/a/_search/?q=caf%C3%A9+x;size=1", "/%61/_count?pretty"]
     odd = ["/a/_search?q=%zz", "/a/_search?q=%", "/a/_search?q=%ff", "/a/_search?q=\xc3\xa9", "/a/_search?q=a#b"]

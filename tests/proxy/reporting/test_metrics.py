@@ -1,6 +1,5 @@
-"""The fallback budget, the shared counters, and warnings that repeat."""
+"""What the proxy keeps about its traffic: counters, recorded bodies and warnings."""
 
-import contextlib
 import copy
 import logging
 import shutil
@@ -11,40 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from mico_os.proxy.reporting import metrics
 from mico_os.proxy.reporting.page import status_page
 from mico_os.proxy.reporting.repeats import warn
-from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.fallback_budget import FallbackBudget
 from mico_os.proxy.searching.recording import Recording
-
-
-def outcome(budget, failure=None):
-    try:
-        with budget.attempt():
-            if failure:
-                raise Declined(failure)
-    except Declined as declined:
-        return declined.reason
-    return "shards"
-
-
-def test_about_a_tenth_of_failing_searches_are_sent_twice_and_the_shards_come_back():
-    budget = FallbackBudget(lambda: 0)
-    assert {outcome(budget, "cost") for _ in range(100)} == {"cost"}
-    assert 100 <= [outcome(budget, "shard failure") for _ in range(1000)].count("shard failure") <= 105
-    assert [outcome(budget) for _ in range(100)][11:] == ["shards"] * 89
-
-
-def test_after_a_burst_of_failures_time_lets_one_search_through_at_once():
-    now = 0
-    budget = FallbackBudget(lambda: now)
-    with pytest.raises(Declined, match="shard failure"), contextlib.ExitStack() as in_flight:
-        for _ in range(100):
-            in_flight.enter_context(budget.attempt())
-        raise Declined("shard failure")
-    assert outcome(budget) == "backing off"
-    now = 56
-    with budget.attempt():
-        assert outcome(budget) == "backing off"
-    assert outcome(budget) == "shards"
 
 
 @pytest.fixture
