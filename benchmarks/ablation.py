@@ -12,13 +12,13 @@ import mico_os
 from mico_os.evaluation.compare import hold_out
 from mico_os.inputs import read_corpus, read_log
 from mico_os.model.model import DEFAULT_COVERAGE
-from mico_os.training.auto import tuned
+from mico_os.training.auto import hyperparameters
 from mico_os_cli.printing.terminal import print_table
 
 # For each part, the numbers that turn it off.
 WITHOUT: dict[str, dict[str, object]] = {
     "nothing": {},
-    "word pairs": {"MOST_PAIRS": 0, "MOST_SINGLE_WORDS": 0},
+    "word pairs": {"MAX_PAIRS": 0, "MAX_SINGLE_WORDS": 0},
     "families": {"FAMILY_WEIGHT": 0},
     "gates": {"GATE_PRIOR": 1e12},
     "title queries": {"TITLE_SHARE": 0},
@@ -50,7 +50,7 @@ def main(data: Path, shards: int, seeds: int, thin: int, parts: tuple[str, ...])
 
         rows = []
         for part in parts or WITHOUT:
-            with mock.patch.dict(vars(tuned), WITHOUT[part]):
+            with mock.patch.dict(vars(hyperparameters), WITHOUT[part]):
                 runs = list(map(figures, range(seeds)))
             rows.append([part, *(f"{fmean(column):.1f}" for column in zip(*runs, strict=True))])
     print_table(("without", "links, top 1", "top 4", "exhaustive, top 1", "top 4", "shards for 95%"), rows)

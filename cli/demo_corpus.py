@@ -9,7 +9,7 @@ from pathlib import Path
 from mico_os.records import Json
 
 _LEFT_OUT = {"site-packages", "dist-packages", "test", "tests", "idle_test", "encodings", "lib2to3", "pydoc_data"}
-_FEWEST_WORDS = 4
+_MIN_WORDS = 4
 
 
 def standard_library_docstrings() -> Iterator[Json]:
@@ -25,7 +25,7 @@ def standard_library_docstrings() -> Iterator[Json]:
         except (OSError, SyntaxError, ValueError):
             continue
         for name, text in _docstrings(tree, module):
-            if name not in seen and len(text.split()) >= _FEWEST_WORDS:
+            if name not in seen and len(text.split()) >= _MIN_WORDS:
                 seen.add(name)
                 yield {"id": name, "text": text, "module": module.partition(".")[0]}
 

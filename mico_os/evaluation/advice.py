@@ -23,7 +23,7 @@ def fewest_shards(fixed: Sequence[Json], measure: str, goal: float) -> Json:
 
 
 def recommend(fixed: Sequence[Json], dialled: Sequence[Json], measure: str) -> Json:
-    """The cheaper way to the highest goal that saves the engine enough work; else the way to the highest."""
+    """The cheapest setting for the highest coverage that saves the engine enough work; else for the highest."""
     choices = [_reach(goal, fixed, dialled, measure) for goal in _GOALS]
     choice = next((row for row in choices if row["engine_cost"] <= _WORTHWHILE_COST), choices[0])
     name = "top" if "top" in choice else "coverage"

@@ -14,7 +14,7 @@ from mico_os.evaluation.advice import leading_measure
 from mico_os.evaluation.candidates import Candidate, list_candidates
 from mico_os.evaluation.evaluate import measure_placement, open_corpus, read_test_log, warn_of_overlap
 from mico_os.evaluation.run_summary import recommend_candidate, summarise_runs
-from mico_os.evaluation.workload import MOST_QUERIES, Workload, build_workload
+from mico_os.evaluation.workload import MAX_QUERIES, Workload, build_workload
 from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_log
 from mico_os.model.model import query_keys_of
 from mico_os.records import Json
@@ -93,7 +93,7 @@ def hold_out(log: QueryLog) -> tuple[QueryLog, QueryLog]:
     hashes = np.unique(keys)
     if len(hashes) < _HELD_OUT_ONE_IN:
         raise InputError(f"the log has {len(hashes)} distinct queries, too few to hold some out; give --test")
-    chosen = np.isin(keys, hashes[: min(len(hashes) // _HELD_OUT_ONE_IN, MOST_QUERIES)])
+    chosen = np.isin(keys, hashes[: min(len(hashes) // _HELD_OUT_ONE_IN, MAX_QUERIES)])
     held = {query for query, is_chosen in zip(log.queries, chosen, strict=True) if is_chosen}
 
     def part(is_held: bool) -> QueryLog:

@@ -18,7 +18,7 @@ from mico_os.search.searcher import Searcher
 from mico_os.text.counting import Array
 from mico_os.training.relevance import SEARCH_DEPTH, Relevant, steps_of
 
-_MOST_QUERIES = 1000
+_MAX_QUERIES = 1000
 _TOLERATED_DROP = 0.05
 
 
@@ -26,7 +26,7 @@ def measure_drift(engine: Engine, log: Source, read: ReadOptions | None) -> Drif
     searcher = Searcher(engine, REFRESH_SECONDS, None)
     view = searcher.views.current()
     model, recent = view.bundle.model, read_log(log, read)
-    queries = random.Random(0).sample(recent.queries, min(len(recent.queries), _MOST_QUERIES))
+    queries = random.Random(0).sample(recent.queries, min(len(recent.queries), _MAX_QUERIES))
     linked: dict[str, set[str]] = defaultdict(set)
     for link in recent.links:
         linked[link.query].add(link.doc_id)

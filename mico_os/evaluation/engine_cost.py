@@ -47,7 +47,7 @@ def postings_by_shard(counted: CountedCorpus, queries: Sequence[str], assignment
     return postings
 
 
-class Work:
+class EngineWork:
     """What queries cost, by the shards that are chosen for them."""
 
     def __init__(self, postings: Array) -> None:

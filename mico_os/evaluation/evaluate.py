@@ -10,7 +10,7 @@ import numpy as np
 
 from mico_os.evaluation import measures
 from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
-from mico_os.evaluation.engine_cost import Work, postings_by_shard
+from mico_os.evaluation.engine_cost import EngineWork, postings_by_shard
 from mico_os.evaluation.workload import Workload, build_workload
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.model.model import Model
@@ -65,7 +65,7 @@ def warn_of_overlap(queries: Json) -> None:
 
 
 def measure_placement(placement: Placement, workload: Workload) -> Json:
-    trial = _Trial(placement, workload)
+    trial = _RoutedQueries(placement, workload)
     model = trial.model
     queries = {
         "measured": len(workload.queries),
@@ -97,7 +97,7 @@ def measure_placement(placement: Placement, workload: Workload) -> Json:
     }
 
 
-class _Trial:
+class _RoutedQueries:
     """One model, with the documents placed and the queries routed."""
 
     def __init__(self, placement: Placement, workload: Workload) -> None:
@@ -106,7 +106,7 @@ class _Trial:
         self.sizes = np.bincount(self.assignment, minlength=model.shards)
         self.workload = workload
         postings = postings_by_shard(placement.counted(), workload.queries, self.assignment, model.shards)
-        self.work = Work(postings)
+        self.work = EngineWork(postings)
         self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
         self.order = np.empty((len(workload.queries), model.shards), np.int16)
         self.routable = np.empty(len(workload.queries), bool)
@@ -176,7 +176,7 @@ class _Trial:
         }
 
     def worst_queries(self, searched: Array, measure: str) -> list[Json]:
-        """Those that keep least; among equals, those that miss most documents."""
+        """The queries with the lowest coverage; among equals, those that miss most documents."""
         relevant = self.truths[measure]
         kept = measures.coverage_by_query(relevant, searched, self.assignment)
         rows = np.lexsort((-relevant.wanted, kept))[:_WORST_QUERIES]

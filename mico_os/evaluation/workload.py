@@ -17,7 +17,7 @@ from mico_os.training.relevance import PAGE_SIZE, SEARCH_DEPTH, Relevant
 logger = logging.getLogger(__name__)
 
 # This many fix a mean coverage to about a quarter of a point.
-MOST_QUERIES = 50_000
+MAX_QUERIES = 50_000
 
 
 class Workload(NamedTuple):
@@ -50,10 +50,10 @@ def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Wor
 def _sample(queries: list[str]) -> list[str]:
     if not queries:
         raise InputError("the test log holds no queries")
-    if len(queries) <= MOST_QUERIES:
+    if len(queries) <= MAX_QUERIES:
         return queries
-    logger.info("measuring a random %s of the %s test queries", f"{MOST_QUERIES:,}", f"{len(queries):,}")
-    return [queries[row] for row in np.sort(np.random.default_rng(0).choice(len(queries), MOST_QUERIES, replace=False))]
+    logger.info("measuring a random %s of the %s test queries", f"{MAX_QUERIES:,}", f"{len(queries):,}")
+    return [queries[row] for row in np.sort(np.random.default_rng(0).choice(len(queries), MAX_QUERIES, replace=False))]
 
 
 def _join(corpus: Corpus, queries: list[str], links: Sequence[Link]) -> tuple[Relevant, dict[str, Relevant]]:

@@ -1,4 +1,4 @@
-"""What a client needs beside a generation's indices: its model, statistics and schema."""
+"""The *bundle* is what a client needs beside a generation's indices: its model, statistics and schema."""
 
 import functools
 import json

@@ -48,7 +48,7 @@ def change_manifest(engine: Engine, change: Callable[[Manifest], Manifest], crea
 
 
 def take_mark(engine: Engine) -> Mark:
-    """Taken before a build reads its documents. It will be given the writes that end after this."""
+    """The journal's position, taken before a build reads its documents. Later writes are carried over to it."""
     manifest = found[0] if (found := engine.store.read()) else Manifest()
     earlier = None
     if manifest.format < FORMAT:
@@ -87,10 +87,10 @@ def register(engine: Engine, generation: Generation) -> None:
 
 
 def discard_rivals(manifest: Manifest, purpose: str) -> Manifest:
-    return manifest.discarding(*(each for each in manifest.building if purpose in ("index", each.purpose)))
+    return manifest.with_discarded(*(each for each in manifest.building if purpose in ("index", each.purpose)))
 
 
-def sweep(engine: Engine, finished: Generation | None = None) -> list[Generation]:
+def remove_discarded(engine: Engine, finished: Generation | None = None) -> list[Generation]:
     """Remove discarded generations. `finished` is one whose builder is known to have stopped."""
     manifest = read_manifest(engine)
     discarded = manifest.discarded
@@ -113,7 +113,7 @@ def trim_journal(engine: Engine) -> None:
 
 
 def abandon(engine: Engine, generation: Generation) -> None:
-    """Take back a build that failed. A first build leaves nothing at all."""
+    """Remove a build that failed. After a first build, nothing at all is left of the name."""
     if engine.store.read() is None:
         if generation.creator == generation.id:
             engine.remove(generation)
@@ -121,7 +121,7 @@ def abandon(engine: Engine, generation: Generation) -> None:
 
     def change(manifest: Manifest) -> Manifest:
         went_live = any(each and each.id == generation.id for each in (manifest.live, manifest.previous))
-        return manifest if went_live else manifest.discarding(generation)
+        return manifest if went_live else manifest.with_discarded(generation)
 
     try:
         change_manifest(engine, change)
@@ -130,6 +130,6 @@ def abandon(engine: Engine, generation: Generation) -> None:
         if generation.creator == generation.id and generation in read_manifest(engine).building:
             engine.remove(generation)
         raise
-    sweep(engine, finished=generation)
+    remove_discarded(engine, finished=generation)
     if not read_manifest(engine).kept:
         engine.store.destroy()

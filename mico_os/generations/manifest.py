@@ -96,8 +96,8 @@ class Generation:
         """The id of the generation that created its indices."""
         return self.prefix.rpartition(".")[2]
 
-    def left_at(self, position: int) -> "Generation":
-        """As it is kept for a rollback, once another has taken its place."""
+    def as_previous(self, position: int) -> "Generation":
+        """This generation as it is kept for a rollback, having been replaced at the journal's `position`."""
         return replace(self, mark=None, since=position)
 
     def index(self, shard: int) -> str:
@@ -129,18 +129,18 @@ class Manifest:
     def is_live(self, generation: Generation) -> bool:
         return self.live is not None and self.live.id == generation.id
 
-    def ending(self, handover: str | None) -> "Manifest":
-        """Writers go on, and that handover can no longer switch."""
+    def without_handover(self, handover: str | None) -> "Manifest":
+        """Ends that handover: writers go on, and its builder can no longer switch."""
         return replace(self, handover=None) if self.handover == handover else self
 
     def keeps(self, generation: Generation) -> bool:
         return any(each.id == generation.id for each in self.kept)
 
     def needs_indices_of(self, generation: Generation) -> bool:
-        """Once this is false it stays so, since only the live generation's indices can be taken over."""
+        """Whether a kept generation uses its indices. Once false it stays so: only live indices can be taken over."""
         return any(each.prefix == generation.prefix for each in self.kept)
 
-    def updating(self, generation: Generation) -> "Manifest":
+    def with_updated(self, generation: Generation) -> "Manifest":
         """With `generation` in the place of its earlier state, unless that is live."""
 
         def updated(each: Generation) -> Generation:
@@ -150,7 +150,7 @@ class Manifest:
             self, previous=self.previous and updated(self.previous), building=tuple(map(updated, self.building))
         )
 
-    def discarding(self, *generations: Generation | None) -> "Manifest":
+    def with_discarded(self, *generations: Generation | None) -> "Manifest":
         gone = {each.id: each for each in (*self.discarded, *generations) if each}
         return replace(
             self,

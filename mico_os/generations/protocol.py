@@ -29,10 +29,10 @@ class Change(NamedTuple):
 
 class Applied(NamedTuple):
     rejected: list[Rejection]
-    overtaken: bool  # some change met its own version or a higher one
+    had_conflict: bool  # some change met its own version or a higher one
 
 
-class Copy(NamedTuple):
+class StoredDocument(NamedTuple):
     id: str
     version: int
     shard: int
@@ -134,7 +134,7 @@ class Engine(Protocol):
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         """Our stems for the words of `texts` that the engine would stem otherwise."""
 
-    def settled(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
+    def resolve_schema(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
         """The schema to create shards with: what the engine supports is known, and every field has one type."""
 
     def create(self, generation: Generation, schema: Schema, expected: LengthRatios) -> None: ...
@@ -147,7 +147,7 @@ class Engine(Protocol):
         self, generation: Generation, schema: Schema, catalog: Catalog, live: LiveShards | None
     ) -> TermReader: ...
 
-    def purge(self, generation: Generation, patience: float) -> bool:
+    def expunge_deletes(self, generation: Generation, patience: float) -> bool:
         """Take the documents that were replaced or deleted so far out of the shards' statistics.
 
         False where that cannot be done, or not without waiting for more than `patience` seconds.
@@ -175,12 +175,12 @@ class Engine(Protocol):
 
     def remove(self, generation: Generation) -> None: ...
 
-    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[StoredDocument]:
         """The copies at these pairs of an id and a shard, as of now. Raises ShardError where a shard is lost."""
 
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
-    ) -> list[Copy]:
+    ) -> list[StoredDocument]:
         """Every searchable copy of the ids. It fails unless all shards answer, or `partial` is set."""
 
     def refresh(self, generation: Generation) -> None:
@@ -192,7 +192,7 @@ class Engine(Protocol):
     def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
         """The schema, with the fields that live writes introduced."""
 
-    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+    def map_new_fields(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
         """Give the documents' new fields one type in all shards. Returns those that no shard could hold faithfully."""
 
     def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
@@ -204,10 +204,10 @@ class Engine(Protocol):
     def scan(self, generation: Generation) -> Iterator[tuple[int, Original]]:
         """Every document and its shard, with all writes that had ended before the call."""
 
-    def mend(self, manifest: Manifest) -> None:
+    def restore_aliases(self, manifest: Manifest) -> None:
         """Put back what writes need and a restore may have left out."""
 
-    def troubles(self, manifest: Manifest) -> list[str]:
+    def health_problems(self, manifest: Manifest) -> list[str]:
         """Whatever is out of order in the engine's own set-up, each with its remedy."""
 
     def traits(self) -> Traits: ...

@@ -15,12 +15,12 @@ from mico_os.generations.manifest import Generation, Mark
 from mico_os.generations.protocol import Engine, LengthRatios
 from mico_os.generations.schema import Schema
 from mico_os.indexing.body_calibration import tuned
-from mico_os.indexing.catch_up import Copying
+from mico_os.indexing.catch_up import CopyingCatchUp
+from mico_os.indexing.field_statistics import count_fields
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.spool import ShardSpool
-from mico_os.indexing.term_census import count_fields
 from mico_os.inputs import Corpus
 from mico_os.model.model import Model
 from mico_os.records import Json
@@ -31,7 +31,7 @@ from mico_os.writes.writer import id_too_long, rejected_error
 log = logging.getLogger(__name__)
 
 # An index seldom takes less than this share of its documents' JSON. Loading checks the disks as it goes.
-_LEAST_INDEX_SHARE = 0.25
+_MIN_INDEX_SHARE = 0.25
 
 
 def build(
@@ -53,13 +53,13 @@ def build(
     with contextlib.closing(ShardSpool(model.shards)) as spool:
         model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
         generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
-        size = source.stored_bytes() if source else int(spool.source_bytes * _LEAST_INDEX_SHARE)
+        size = source.stored_bytes() if source else int(spool.source_bytes * _MIN_INDEX_SHARE)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas, size)
         with registered(engine, generation):
             if not has_room:
                 engine.check_room(model.shards, schema.replicas, size)
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
-            schema = engine.settled(generation, schema, (document.source for document in corpus))
+            schema = engine.resolve_schema(generation, schema, (document.source for document in corpus))
             refused = _load(engine, generation, schema, expected, spool)
             if refused and schema.copied and (lenient := schema.lenient()) != schema:
                 log.info("loading again, since the source took some documents before its mapping became stricter")
@@ -73,7 +73,7 @@ def build(
             if rejected and (copy_of or len(rejected) * 2 > len(corpus)):
                 # A sync must lose nothing, and a build that loses most is no build.
                 raise rejected_error(rejected, "nothing went live")
-            _count_out(refused, spool)
+            _subtract_rejected(refused, spool)
             log.info("taking the statistics of every field")
             catalog = engine.catalog(generation, schema)
             fields = count_fields(engine, generation, schema, catalog, spool)
@@ -81,7 +81,7 @@ def build(
             engine.correct_lengths(generation, schema, expected, found, spool)
             _check_counts(engine, generation, spool.sizes)
             bundle = tuned(engine, generation, Bundle(model, schema, spool.sizes, catalog, fields), bodies)
-            publish(engine, generation, bundle, copy_of, Copying)
+            publish(engine, generation, bundle, copy_of, CopyingCatchUp)
     return rejected
 
 
@@ -112,7 +112,7 @@ def _place(
     return placement.fitted_model(), rejected, lengths
 
 
-def _count_out(refused: Sequence[Rejection], spool: ShardSpool) -> None:
+def _subtract_rejected(refused: Sequence[Rejection], spool: ShardSpool) -> None:
     """Take what the engine rejected out of the expected counts."""
     ids = {rejection.id for rejection in refused}
     for change in spool if ids else ():

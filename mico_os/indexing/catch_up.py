@@ -33,7 +33,7 @@ class _LastWrite(NamedTuple):
 
 
 def _start_of(manifest: Manifest, target: Generation) -> int:
-    """From here on, the journal tells of every batch that is still open."""
+    """A position in the journal from which on it has every batch that is still open."""
     return min(each.start or 0 for each in (target, manifest.live or target))
 
 
@@ -49,25 +49,25 @@ class CatchUp(abc.ABC):
 
     @abc.abstractmethod
     def _carry_over(self, ids: Sequence[str], handover: str | None) -> None:
-        """Takes those that it has dealt with out of `_missed`."""
+        """Applies the missed writes to these ids, and removes from `_missed` those that are done."""
 
-    def _note(self, entries: Sequence[Entry]) -> None:
+    def _record_missed(self, entries: Sequence[Entry]) -> None:
         for entry in filter(self._is_missed, entries):
             self._missed |= dict.fromkeys(entry.written, _LastWrite(entry.position, deleted=False))
             self._missed |= dict.fromkeys(entry.deleted, _LastWrite(entry.position, deleted=True))
 
-    def _follow(self, position: int) -> None:
+    def _read_up_to(self, position: int) -> None:
         while self.position < position:
             entries = self._journal.since(self.position, min(position - self.position, BATCH))
-            self._note(entries)
+            self._record_missed(entries)
             self.position += len(entries)
 
     def _wait_for_open_batches(self) -> None:
         wait_for(self._engine, self._journal, self._journal.open.values(), self._despite_lost_shards)
-        self._follow(self._journal.position)
+        self._read_up_to(self._journal.position)
 
-    def nearly(self) -> None:
-        """Until little is left, or writers outrun it."""
+    def run_before_handover(self) -> None:
+        """Carries writes over while writers go on, until few are left or they come faster than it can copy."""
         after_handover(self._engine, self._journal.read())
         self._wait_for_open_batches()
         if self._missed:
@@ -81,8 +81,8 @@ class CatchUp(abc.ABC):
             if len(self._missed) <= _FEW:
                 return
 
-    def wholly(self, handover: str) -> bool:
-        """False means that a writer has ended the handover."""
+    def run_during_handover(self, handover: str) -> bool:
+        """Carries over all the rest while writers wait. False means that a writer has ended the handover."""
         self._journal.append(lambda: Entry("seal", ""))
         self._wait_for_open_batches()
         while self._missed:
@@ -94,7 +94,7 @@ class CatchUp(abc.ABC):
         return True
 
 
-class Copying(CatchUp):
+class CopyingCatchUp(CatchUp):
     """For a generation with indices of its own: copies from the live one what was written since the target's mark."""
 
     def __init__(
@@ -108,7 +108,7 @@ class Copying(CatchUp):
         self._writer, self._force = ShardWriter(engine, view), force
         self._writer.note_gap()
         if target.mark is not None:
-            self._note(list(earlier_entries(engine.store, target.mark)))
+            self._record_missed(list(earlier_entries(engine.store, target.mark)))
 
     def _is_missed(self, entry: Entry) -> bool:
         return not entry.carried and entry.generation != self._target.id
@@ -116,7 +116,7 @@ class Copying(CatchUp):
     def _carry_over(self, ids: Sequence[str], handover: str | None) -> None:
         engine = self._engine
         turn = take_turn(engine, self._journal.read(), ids, handover)
-        self._follow(turn.position)
+        self._read_up_to(turn.position)
         source = require_kept(engine, turn.manifest, self._target).live
         if source is None or source.id == self._target.id:
             self._missed.clear()
@@ -133,7 +133,7 @@ class Copying(CatchUp):
         writes += [Write(key, "delete") for key in turn.ids if key not in held and self._missed[key].deleted]
         # Without `force`, a document can be absent only because a build has replaced the one that it was written to.
         absent = [key for key in turn.ids if key not in held and not self._missed[key].deleted]
-        written, rejected, *_ = self._writer.carry_out(self._writer.prepare(writes), turn, carried=True)
+        written, rejected, *_ = self._writer.execute(self._writer.prepare(writes), turn, carried=True)
         if rejected and not self._force:
             raise ConflictError(
                 f"a live write does not fit the mapping of generation {self._target.id}: {describe(rejected[0])}"
@@ -144,7 +144,7 @@ class Copying(CatchUp):
             self._missed.pop(key, None)
 
 
-class Announcing(CatchUp):
+class InPlaceCatchUp(CatchUp):
     """For a generation that takes over the live one's indices. It has every write, but not every write's terms.
 
     A batch names only the terms that its own generation's statistics lack. So each document that was written since the
@@ -161,7 +161,7 @@ class Announcing(CatchUp):
         return entry.generation == self._renewed.id and entry.kind == "close"
 
     def _carry_over(self, ids: Sequence[str], handover: str | None) -> None:
-        """It needs no turn: a document that changes while it is read is missed again, once that batch closes."""
+        """This needs no lock: a document that changes while it is read is missed again, once that batch closes."""
         self._engine.refresh(self._target)
         copies = self._engine.locate(self._target, ids, sources=True)
         sources = [as_indexed(copy.source) for copy in copies]
@@ -177,8 +177,8 @@ class Announcing(CatchUp):
         for key in ids:
             del self._missed[key]
 
-    def wholly(self, handover: str) -> bool:
-        if not super().wholly(handover):
+    def run_during_handover(self, handover: str) -> bool:
+        if not super().run_during_handover(handover):
             return False
         # Its version is above all that the shards hold. Without it, clients would take those for signs of a restore.
         self._journal.append(lambda: Entry("news", self._target.id, carried=True))

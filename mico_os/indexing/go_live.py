@@ -18,10 +18,12 @@ from mico_os.indexing.catch_up import CatchUp
 _HANDOVERS = 20
 
 Switch = Callable[[Manifest, int], Manifest]
-CatchingUp = Callable[[Engine, Generation, Bundle, Manifest], CatchUp]
+CatchUpFactory = Callable[[Engine, Generation, Bundle, Manifest], CatchUp]
 
 
-def go_live(engine: Engine, generation: Generation, bundle: Bundle, switch: Switch, catching_up: CatchingUp) -> None:
+def go_live(
+    engine: Engine, generation: Generation, bundle: Bundle, switch: Switch, make_catch_up: CatchUpFactory
+) -> None:
     """`switch` gets the manifest and the journal's position, and returns the manifest with the generation live."""
 
     def require_waiting(now: Manifest) -> Manifest:
@@ -30,10 +32,10 @@ def go_live(engine: Engine, generation: Generation, bundle: Bundle, switch: Swit
             raise ConflictError(f"another switch of {engine.name!r} came between; see `mico-os status`")
         return now
 
-    manifest = change_manifest(engine, lambda now: require_waiting(now).updating(generation))
-    catch_up = catching_up(engine, generation, bundle, manifest)
+    manifest = change_manifest(engine, lambda now: require_waiting(now).with_updated(generation))
+    catch_up = make_catch_up(engine, generation, bundle, manifest)
     for _ in range(_HANDOVERS):
-        catch_up.nearly()
+        catch_up.run_before_handover()
         handover = secrets.token_hex(6)
 
         def begin(now: Manifest, handover: str = handover) -> Manifest:
@@ -42,14 +44,16 @@ def go_live(engine: Engine, generation: Generation, bundle: Bundle, switch: Swit
         def finish(now: Manifest, handover: str = handover) -> Manifest:
             if now.handover != handover:
                 return now
-            return switch(require_waiting(now), catch_up.position).ending(handover)
+            return switch(require_waiting(now), catch_up.position).without_handover(handover)
 
         try:
-            if (manifest := change_manifest(engine, begin)).handover == handover and catch_up.wholly(handover):
+            if (manifest := change_manifest(engine, begin)).handover == handover and catch_up.run_during_handover(
+                handover
+            ):
                 manifest = change_manifest(engine, finish)
         except BaseException:
             with contextlib.suppress(MicoError):
-                change_manifest(engine, lambda now: now.ending(handover))  # noqa: B023
+                change_manifest(engine, lambda now: now.without_handover(handover))  # noqa: B023
             raise
         if manifest.is_live(generation):
             return

@@ -18,13 +18,13 @@ from mico_os.generations.lifecycle import (
     change_manifest,
     live_generation,
     read_manifest,
-    sweep,
+    remove_discarded,
     trim_journal,
 )
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View
-from mico_os.indexing.catch_up import Copying
+from mico_os.indexing.catch_up import CopyingCatchUp
 from mico_os.indexing.go_live import go_live
 from mico_os.indexing.status import Status, read_status
 from mico_os.writes.turns import wait_for
@@ -53,12 +53,12 @@ def rollback(
         bundle = target.store.open_bundle(previous, Bundle.load)
 
         def switch(now: Manifest, position: int) -> Manifest:
-            return replace(now, live=previous, previous=now.live and now.live.left_at(position))
+            return replace(now, live=previous, previous=now.live and now.live.as_previous(position))
 
         try:
             if not force and _has_lost_writes(target, manifest, previous):
                 raise ConflictError("the journal lacks some of the writes made since, as after a restore")
-            go_live(target, previous, bundle, switch, functools.partial(Copying, force=force))
+            go_live(target, previous, bundle, switch, functools.partial(CopyingCatchUp, force=force))
         except MicoError as error:
             if force:
                 raise
@@ -91,15 +91,15 @@ def clean(
 
     def change(manifest: Manifest) -> Manifest:
         dead = [each for each in manifest.building if unfinished or each.created < time.time() - DAY]
-        manifest = manifest.ending(manifest.handover) if unfinished else manifest
-        return manifest.discarding(*dead, manifest.previous if previous else None)
+        manifest = manifest.without_handover(manifest.handover) if unfinished else manifest
+        return manifest.with_discarded(*dead, manifest.previous if previous else None)
 
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
         manifest = read_manifest(target)
         try:
-            target.mend(manifest)
+            target.restore_aliases(manifest)
             live = change_manifest(target, change).live
-            removed = sweep(target)
+            removed = remove_discarded(target)
         except Blocked as blocked:
             # A full disk blocks the manifest too, but not the deleting of indices, which is what lifts the block.
             manifest = change(manifest)
@@ -122,7 +122,7 @@ def drop(
     with contextlib.closing(connect(name, url, engine, data_dir, auth)) as target:
         manifest = read_manifest(target)
         with contextlib.suppress(Blocked):  # under a full disk indices can still be deleted
-            manifest = change_manifest(target, lambda now: now.discarding(*now.kept))
+            manifest = change_manifest(target, lambda now: now.with_discarded(*now.kept))
         for generation in (*manifest.kept, *manifest.discarded):
             target.remove(generation)
             with contextlib.suppress(Blocked):

@@ -1,4 +1,4 @@
-"""A new generation's way through the manifest: registered, stored and switched to, or else taken back."""
+"""Registers a new generation in the manifest, stores its bundle and makes it live, or removes it after a failure."""
 
 import contextlib
 import logging
@@ -12,50 +12,50 @@ from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.protocol import Engine
-from mico_os.indexing.go_live import CatchingUp, go_live
+from mico_os.indexing.go_live import CatchUpFactory, go_live
 
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
 def registered(engine: Engine, generation: Generation) -> Iterator[None]:
-    """The block makes the generation live. If it fails, what it made is removed; else what that has replaced."""
+    """Wraps the making of a generation. Afterwards it removes what was replaced, or after a failure what was made."""
     try:
         lifecycle.register(engine, generation)
-        lifecycle.sweep(engine)
+        lifecycle.remove_discarded(engine)
         yield
     except BaseException as error:
-        _take_back(engine, generation, error)
+        _remove_failed_build(engine, generation, error)
         raise
     try:
-        lifecycle.sweep(engine)
+        lifecycle.remove_discarded(engine)
         lifecycle.trim_journal(engine)
     except MicoError as error:
         log.warning("the build is live, but old indices remain (%s); `mico-os clean` removes them", error)
 
 
 def publish(
-    engine: Engine, generation: Generation, bundle: Bundle, synced: Generation | None, catching_up: CatchingUp
+    engine: Engine, generation: Generation, bundle: Bundle, synced: Generation | None, make_catch_up: CatchUpFactory
 ) -> None:
-    """A sync passes the generation whose place this one takes."""
+    """Stores the bundle and goes live. For a sync, `synced` is the generation that this one replaces."""
     with tempfile.TemporaryDirectory(prefix="mico-os-") as folder:
         bundle.save(Path(folder))
         stored = replace(engine.store.put_bundle(generation, Path(folder)), stored=True)
-    go_live(engine, stored, bundle, lambda now, position: _switched(now, position, stored, synced), catching_up)
+    go_live(engine, stored, bundle, lambda now, position: _switched(now, position, stored, synced), make_catch_up)
 
 
 def _switched(manifest: Manifest, position: int, generation: Generation, synced: Generation | None) -> Manifest:
     old = manifest.live
     if synced is None:
-        manifest = manifest.discarding(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
-        return replace(manifest, live=generation, previous=old and old.left_at(position), building=())
+        manifest = manifest.with_discarded(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
+        return replace(manifest, live=generation, previous=old and old.as_previous(position), building=())
     if not manifest.is_live(synced):
         raise ConflictError(lifecycle.OVERTAKEN_SYNC)
     others = tuple(each for each in manifest.building if each.id != generation.id)
-    return replace(manifest.discarding(old), live=generation, building=others)
+    return replace(manifest.with_discarded(old), live=generation, building=others)
 
 
-def _take_back(engine: Engine, generation: Generation, error: BaseException) -> None:
+def _remove_failed_build(engine: Engine, generation: Generation, error: BaseException) -> None:
     try:
         found = engine.store.read(hurry=True)
         lifecycle.abandon(engine, generation)
@@ -63,5 +63,5 @@ def _take_back(engine: Engine, generation: Generation, error: BaseException) -> 
         log.warning("this build's indices may remain; the next build, or `mico-os clean`, removes them")
         return
     if found and found[0].kept and isinstance(error, EngineError | OSError):
-        # Being displaced shows first as a missing index. Name the cause instead.
+        # A build that another has displaced first notices a missing index. Report the real cause.
         lifecycle.require_kept(engine, found[0], generation)

@@ -129,7 +129,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
         advice.append(
             f"a build or rollback is running, or has died; `mico-os clean {engine.name} --unfinished` ends it"
         )
-    advice += [*_journal_advice(engine, view, None if failed else sizes), *engine.troubles(manifest)]
+    advice += [*_journal_advice(engine, view, None if failed else sizes), *engine.health_problems(manifest)]
     return Status(
         name=engine.name,
         generation=live.id,

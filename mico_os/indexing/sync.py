@@ -20,12 +20,12 @@ from mico_os.generations.manifest import Mark
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View
 from mico_os.indexing.build import build
-from mico_os.indexing.renewal import CopyNeeded, Renewal
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.status import Status, is_stale, read_status
+from mico_os.indexing.sync_in_place import CopyNeeded, InPlaceSync
 from mico_os.inputs import read_corpus
 from mico_os.running.progress import Progress
-from mico_os.writes.requested import layout_of
+from mico_os.writes.from_input import layout_of
 from mico_os.writes.shard_writer import ShardWriter
 
 log = logging.getLogger(__name__)
@@ -73,17 +73,17 @@ def _sync(engine: Engine, view: View, mark: Mark, copy: bool, avoid_copy: bool) 
             yield original
 
     ShardWriter(engine, view).note_gap()
-    renewal = None if copy else Renewal(engine, view, mark, is_tolerant=avoid_copy)
+    in_place = None if copy else InPlaceSync(engine, view, mark, is_tolerant=avoid_copy)
     with contextlib.ExitStack() as stack:
         originals = stack.enter_context(contextlib.closing(Originals()))
-        documents = originals.keeping(scanned())
+        documents = originals.store_and_parse(scanned())
         if (first := next(documents, None)) is None:
             log.info("no documents are left to take statistics from")
             return
         corpus = stack.enter_context(read_corpus(itertools.chain([first], documents), like=layout_of(bundle.schema)))
-        if renewal:
+        if in_place:
             try:
-                renewal.run(corpus, originals, shards)
+                in_place.run(corpus, originals, shards)
             except CopyNeeded as reason:
                 if avoid_copy and reason.can_wait:
                     raise EngineError(f"{reason}, and so few writes are not worth a copy of the shards") from None

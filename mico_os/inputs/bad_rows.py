@@ -51,8 +51,8 @@ class BadRows(AbstractContextManager["BadRows"]):
             except InputError as error:
                 self.add(origin, number, str(error), {"_id": key} | row if key and isinstance(row, dict) else row)
 
-    def sift(self, batch: Records, take: Take) -> Records:
-        return batch.holding(self.each(batch.origin, batch, take))
+    def keep_good(self, batch: Records, take: Take) -> Records:
+        return batch.with_rows(self.each(batch.origin, batch, take))
 
     def _open(self, path: str) -> TextIO:
         fresh = path not in self._begun

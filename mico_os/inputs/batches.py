@@ -33,7 +33,7 @@ class Records:
     def __iter__(self) -> Iterator[Item]:
         return zip(self.numbers, self.ids or repeat(None), self.rows, strict=False)
 
-    def holding(self, items: Iterable[Item]) -> "Records":
-        """Other rows from the same place."""
+    def with_rows(self, items: Iterable[Item]) -> "Records":
+        """A batch with the same origin and these rows."""
         numbers, ids, rows = list(zip(*items, strict=True)) or [()] * 3
         return replace(self, numbers=numbers, rows=list(rows), ids=list(ids))

@@ -132,7 +132,7 @@ def _converted(value: Any) -> Any:
     raise InputError(f"a value of type {type(value).__name__} cannot be stored as JSON")
 
 
-def _mended(value: Any, depth: int) -> Any:
+def _made_writable(value: Any, depth: int) -> Any:
     if isinstance(value, str):
         return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     if isinstance(value, int):
@@ -142,18 +142,20 @@ def _mended(value: Any, depth: int) -> Any:
     if depth > MAX_DEPTH:
         raise InputError(TOO_DEEP)
     if isinstance(value, dict):
-        return {as_text(_mended(key, depth + 1)): _mended(inner, depth + 1) for key, inner in value.items()}
+        return {
+            as_text(_made_writable(key, depth + 1)): _made_writable(inner, depth + 1) for key, inner in value.items()
+        }
     if isinstance(value, list):
-        return [_mended(inner, depth + 1) for inner in value]
-    return _mended(_converted(value), depth + 1)
+        return [_made_writable(inner, depth + 1) for inner in value]
+    return _made_writable(_converted(value), depth + 1)
 
 
-def portable(value: Any) -> tuple[Any, int]:
+def json_copy(value: Any) -> tuple[Any, int]:
     """A copy that any JSON library can write, and its size. NaN becomes null, and a huge integer text."""
     try:
         data = orjson.dumps(value, default=_converted)
     except TypeError:
-        data = orjson.dumps(_mended(value, 1))
+        data = orjson.dumps(_made_writable(value, 1))
     if len(data) > MAX_RECORD_CHARACTERS and len(data.decode()) > MAX_RECORD_CHARACTERS:
         raise InputError(TOO_LONG)
     copy = orjson.loads(data)

@@ -16,8 +16,8 @@ from mico_os.model.bert_tokens import token_reader
 from mico_os.records import Json
 from mico_os.text.counting import Array
 
-MOST_TOKENS = 64
-_MOST_CHARACTERS = 40 * MOST_TOKENS  # a text is cut here first, so that a long one is not tokenised whole
+MAX_TOKENS = 64
+_MAX_CHARACTERS = 40 * MAX_TOKENS  # a text is cut here first, so that a long one is not tokenised whole
 # Keys of a configuration that can name code, other weights or a path.
 _UNSAFE_KEYS = ("auto_map", "custom_pipelines", "implementation", "quantization", "transformers_weights")
 
@@ -54,8 +54,8 @@ class Encoder:
         self.device = best_device()
         self.network = network.float().to(self.device).eval()
         self.tokenizer, self.pooling = tokenizer, pooling
-        positions = getattr(network.config, "max_position_embeddings", MOST_TOKENS)
-        self._ids = token_reader(tokenizer, min(MOST_TOKENS, positions))
+        positions = getattr(network.config, "max_position_embeddings", MAX_TOKENS)
+        self._ids = token_reader(tokenizer, min(MAX_TOKENS, positions))
 
     def stored(self) -> tuple[Json, dict[str, Array]]:
         """All that `restore` needs, so that a saved model depends on no other file."""
@@ -83,7 +83,7 @@ class Encoder:
 
     def embed(self, texts: Sequence[str]) -> torch.Tensor:
         """A row for each text. Texts of like length go together, so that little work is spent on padding."""
-        tokens = [self._ids(text[:_MOST_CHARACTERS].encode(errors="replace").decode()) for text in texts]
+        tokens = [self._ids(text[:_MAX_CHARACTERS].encode(errors="replace").decode()) for text in texts]
         order = np.argsort([len(ids) for ids in tokens], kind="stable")
         size = 32 if self.device.type == "cpu" else 256
         parts = [self._pooled([tokens[row] for row in order[at : at + size]]) for at in range(0, len(order), size)]

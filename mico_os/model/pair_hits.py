@@ -12,8 +12,8 @@ from mico_os.model.word_statistics import BEST, levels
 from mico_os.text.counting import Array
 
 PAIR_INPUTS = 6
-HITS_A_PAIR = 10  # a page. Keeping 20 routes no better
-MOST_PAIRED_WORDS = 12  # of a query, the rarest. Pairs grow with their square
+HITS_PER_PAIR = 10  # a page. Keeping 20 routes no better
+MAX_PAIRED_WORDS = 12  # of a query, the rarest. Pairs grow with their square
 # The hits of a query's pairs are pooled, and so many of the best stand for its own. It is over a page, since one
 # document can come from several pairs.
 _LIKELY_HITS = 12
@@ -40,7 +40,7 @@ class PairHits(NamedTuple):
     @classmethod
     def none(cls) -> "PairHits":
         """One entry with no hit, so that a look-up needs no special case."""
-        return cls(np.zeros(1, np.int64), *np.zeros((2, 1, HITS_A_PAIR), np.uint8))
+        return cls(np.zeros(1, np.int64), *np.zeros((2, 1, HITS_PER_PAIR), np.uint8))
 
     def inputs(self, words: Array, shards: int) -> Array:
         """(queries, PAIR_INPUTS, shards), from (queries, words) keys. No query may repeat a word."""

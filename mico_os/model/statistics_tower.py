@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mico_os.model.bm25 import merge_fields, saturation
-from mico_os.model.pair_hits import MOST_PAIRED_WORDS, PAIR_INPUTS, PairHits
+from mico_os.model.pair_hits import MAX_PAIRED_WORDS, PAIR_INPUTS, PairHits
 from mico_os.model.towers import Tower, softmax, sum_rows
 from mico_os.model.word_statistics import FEATURES, WordReader, WordStatistics, network_inputs, pull
 from mico_os.records import Json
@@ -89,8 +89,8 @@ class StatisticsTower(Tower):
 
     def _pair_inputs(self, words: Sequence[Word]) -> Array:
         keys = list({word.key for word in words})
-        if len(keys) > MOST_PAIRED_WORDS:
-            keys = sorted(keys, key=lambda key: (-self._reader.idf(key), key))[:MOST_PAIRED_WORDS]
+        if len(keys) > MAX_PAIRED_WORDS:
+            keys = sorted(keys, key=lambda key: (-self._reader.idf(key), key))[:MAX_PAIRED_WORDS]
         inputs: Array = self.pairs.inputs(np.array([keys], np.int64), self.shards)[0]
         return inputs
 

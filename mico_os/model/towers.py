@@ -20,7 +20,7 @@ KINDS = {
     "bert": "bert_tower:BertTower",
 }
 
-_MOST_GATHERED_CELLS = 4_000_000
+_MAX_GATHERED_CELLS = 4_000_000
 
 
 class Tower:
@@ -73,7 +73,7 @@ def softmax(logits: Array) -> Array:
 def sum_rows(table: Array, picks: Array, weights: Array, rows: Array, count: int) -> Array:
     """A sparse product without scipy: adds `weights[i] * table[picks[i]]` to row `rows[i]`. Rows must rise."""
     sums = np.zeros((count, table.shape[1]), np.float32)
-    step = max(1, _MOST_GATHERED_CELLS // table.shape[1])
+    step = max(1, _MAX_GATHERED_CELLS // table.shape[1])
     for start in range(0, len(rows), step):
         part = slice(start, start + step)
         firsts = np.flatnonzero(np.diff(rows[part], prepend=-1))

@@ -22,9 +22,9 @@ _LOGGED = 3  # the first features are mixtures over a query's words, and are rea
 # name); the shard's share of its mass; its best score; the root of its peak mass.
 COUNT, LEAD, SHARE, BEST, PEAK = range(5)
 # Each statistic's scale: the codes that a doubling takes, and the code that stands for 1. Code 0 stands for 0.
-_STEPS_AN_OCTAVE = np.array([12, 12, 12, 24, 24])
+_STEPS_PER_OCTAVE = np.array([12, 12, 12, 24, 24])
 _CODES_OF_ONE = np.array([1, 1, 255, 128, 128])
-_LEVELS: Array = (2 ** ((np.arange(256) - _CODES_OF_ONE[:, None]) / _STEPS_AN_OCTAVE[:, None])).astype(np.float32)
+_LEVELS: Array = (2 ** ((np.arange(256) - _CODES_OF_ONE[:, None]) / _STEPS_PER_OCTAVE[:, None])).astype(np.float32)
 _LEVELS[:, 0] = 0
 # The statistic that each feature is looked up by. The last two features read none.
 _SOURCES = np.array([PEAK, SHARE, LEAD, LEAD, LEAD, BEST, BEST, SHARE, SHARE, COUNT, COUNT])
@@ -40,7 +40,7 @@ def levels(statistic: int) -> Array:
 
 
 def encode(statistic: int, values: Array) -> Array:
-    codes = np.log2(np.maximum(values, 1e-30)) * np.float32(_STEPS_AN_OCTAVE[statistic])
+    codes = np.log2(np.maximum(values, 1e-30)) * np.float32(_STEPS_PER_OCTAVE[statistic])
     return np.where(values > 0, np.clip(np.rint(codes) + int(_CODES_OF_ONE[statistic]), 1, 255), 0).astype(np.uint8)
 
 

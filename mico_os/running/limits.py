@@ -5,7 +5,7 @@ import os
 from mico_os.errors import UsageError
 
 # One process reads the documents and feeds the others, and cannot keep more than about this many busy.
-_MOST_CORES = 16
+_MAX_CORES = 16
 _SPILL_MEGABYTES = 256
 
 
@@ -19,7 +19,7 @@ def _whole_number(variable: str) -> int | None:
 
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _whole_number("MICO_OS_CORES") or min(allowed, _MOST_CORES)
+    return _whole_number("MICO_OS_CORES") or min(allowed, _MAX_CORES)
 
 
 def spill_budget() -> int:

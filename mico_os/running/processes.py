@@ -28,7 +28,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 def serve() -> None:
-    """A worker's life. Its first message is the work, and each later one a task."""
+    """A worker's main loop. Its first message is the function to run, and each later one a task."""
     tasks, answers = sys.stdin.buffer, sys.stdout.buffer
     sys.stdout = sys.stderr
     answers.write(_READY)
@@ -89,7 +89,7 @@ class _Worker:
 
 
 def _started(count: int, stack: contextlib.ExitStack) -> list[_Worker]:
-    """Empty where workers cannot start, as in a program that embeds Python or has it frozen inside."""
+    """The started workers. Empty where they cannot start, as in a frozen program or one that embeds Python."""
     if sys.executable and not getattr(sys, "frozen", False):
         with contextlib.suppress(OSError):
             workers = [stack.enter_context(contextlib.closing(_Worker())) for _ in range(count)]

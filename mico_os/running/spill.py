@@ -19,7 +19,7 @@ Array = NDArray[Any]
 
 # The budget is shared by the few files that are open at once, and by the copies that sorting a part makes.
 _SHARES_OF_THE_BUDGET = 16
-_BYTES_A_SUM = 50  # with the arrays in which it is worked out
+_BYTES_PER_SUM = 50  # with the arrays in which it is worked out
 _BUCKETS = 4096  # ranges of keys. A part is one or more of them
 
 
@@ -82,7 +82,7 @@ class SpillFile:
 
 
 def joined(parts: Iterable[Iterable[Array]]) -> list[Array]:
-    """Each part has a stretch of each of several arrays. Returns those arrays whole, mapped where they are large."""
+    """Concatenates several arrays, of which each part has one slice each. Large results are memory-mapped."""
     parts = iter(parts)
     first = list(next(parts))
     columns = [(SpillFile(), array.dtype, array.shape[1:]) for array in first]
@@ -92,17 +92,17 @@ def joined(parts: Iterable[Iterable[Array]]) -> list[Array]:
     return [file.whole(dtype).reshape(-1, *shape) for file, dtype, shape in columns]
 
 
-def stretches(length: int, item_bytes: int) -> Iterator[slice]:
+def memory_sized_slices(length: int, item_bytes: int) -> Iterator[slice]:
     """Cuts an array that may be mapped into slices that fit in memory. There is at least one."""
     step = max(share_of_budget() // item_bytes, 1)
     return (slice(start, min(start + step, length)) for start in range(0, max(length, 1), step))
 
 
 def starts_of(sizes: Array) -> Array:
-    """Where each of some ranges starts if they are laid end to end, and then where the last one ends."""
+    """The offsets of ranges that are laid end to end, followed by the end of the last."""
     file, total = SpillFile(), np.zeros(1, sizes.dtype)
     file.append(total)
-    for part in stretches(len(sizes), 2 * sizes.itemsize):
+    for part in memory_sized_slices(len(sizes), 2 * sizes.itemsize):
         file.append(total[-1] + np.cumsum(sizes[part], dtype=sizes.dtype))
         total += sizes[part].sum()
     return file.whole(sizes.dtype)
@@ -150,7 +150,7 @@ class KeyedRows:
         for _, buckets, starts in self._pieces:
             sizes[buckets] += np.diff(starts)
         sums = np.minimum(sizes, sums_a_key << self._shift)
-        needed = sizes * sum(dtype.itemsize for dtype in self._dtypes) + sums * _BYTES_A_SUM
+        needed = sizes * sum(dtype.itemsize for dtype in self._dtypes) + sums * _BYTES_PER_SUM
         numbers = np.cumsum(needed) // share_of_budget()
         firsts = (np.flatnonzero(np.diff(numbers)) + 1).tolist()
         return list(itertools.starmap(range, itertools.pairwise([0, *firsts, _BUCKETS])))

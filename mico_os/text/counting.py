@@ -16,7 +16,7 @@ from mico_os.text.tokenizer import split_chunks, split_words
 Array = NDArray[Any]
 
 KEY_SPAN = 1 << 63  # the keys of terms are spread evenly below this
-_MOST_CACHED_CHUNKS = 2_000_000
+_MAX_CACHED_CHUNKS = 2_000_000
 
 
 class TermCounts(NamedTuple):
@@ -80,7 +80,7 @@ class Numbering(abc.ABC):
 
     @abc.abstractmethod
     def spell(self, keys: Array) -> list[str]:
-        """A word for each of some of its keys."""
+        """For each of these term keys, a word to show."""
 
     @abc.abstractmethod
     def sequences(self, texts: Sequence[str]) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class Vocabulary(Numbering):
         return [self.words[term] for term in order[self.keys(order).searchsorted(keys)].tolist()]
 
     def sequences(self, texts: Sequence[str]) -> tuple[Array, Array]:
-        if len(self._chunks) > _MOST_CACHED_CHUNKS:
+        if len(self._chunks) > _MAX_CACHED_CHUNKS:
             self._chunks = _Chunks(self)
         split = list(map(split_chunks, texts))
         chunks = np.fromiter(map(self._chunks.__getitem__, itertools.chain.from_iterable(split)), np.int64)

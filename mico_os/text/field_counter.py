@@ -13,8 +13,8 @@ from mico_os.text.term_list import TermList
 
 # What one field may cost, since ids and n-grams have no natural bound. Past the first two limits its terms are kept as
 # hashes alone, which serve all but prefixes and typos. Past the others it has no statistics.
-MOST_SPELLED_TERMS, MOST_SPELLED_CHARACTERS = 2_000_000, 24_000_000
-MOST_TEXT_ENTRIES, MOST_VALUE_ENTRIES = 64_000_000, 16_000_000  # pairs of a term and a shard
+MAX_SPELLED_TERMS, MAX_SPELLED_CHARACTERS = 2_000_000, 24_000_000
+MAX_TEXT_ENTRIES, MAX_VALUE_ENTRIES = 64_000_000, 16_000_000  # pairs of a term and a shard
 
 
 class FieldCounter:
@@ -49,7 +49,7 @@ class FieldCounter:
             self._terms += new
             self._characters += sum(map(len, new))
             self._spelled = np.sort(np.append(self._spelled, np.sort(keys[is_new])), kind="stable")
-            if len(self._terms) > MOST_SPELLED_TERMS or self._characters > MOST_SPELLED_CHARACTERS:
+            if len(self._terms) > MAX_SPELLED_TERMS or self._characters > MAX_SPELLED_CHARACTERS:
                 self._terms = None
 
     def _sorted(self, part: range) -> list[Array]:

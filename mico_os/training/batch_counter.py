@@ -1,4 +1,4 @@
-"""Analyses one batch of a corpus after another. This is what a worker process does, so it imports little."""
+"""Counts the terms of a corpus, batch by batch. It runs in worker processes, so it imports little."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from mico_os.text.analyzer import analyzer_for
 from mico_os.text.counting import Array, TermCounts, Vocabulary, count_sequences
 
 # What remembering one term or one chunk of text takes, with room for the dictionaries to double.
-_BYTES_AN_ENTRY = 256
+_BYTES_PER_ENTRY = 256
 
 
 class CountedBatch(NamedTuple):
-    """Its counts are the same whichever counter made them: a term's number is its place in `term_keys`."""
+    """Terms are numbered by their place in `term_keys`, so the counts do not depend on which worker made them."""
 
     document_keys: Array
     term_keys: Array  # sorted
@@ -42,7 +42,7 @@ class BatchCounter:
     """Its vocabulary is only a cache, and is dropped when it has grown past the budget."""
 
     def __init__(self, language: str) -> None:
-        self._language, self._most_entries = language, spill_budget() // _BYTES_AN_ENTRY
+        self._language, self._most_entries = language, spill_budget() // _BYTES_PER_ENTRY
         self._vocabulary: _Respelling | None = None
 
     def __call__(self, batch: Sequence[tuple[str, tuple[str, ...]]]) -> CountedBatch:

@@ -8,7 +8,7 @@ import numpy as np
 from mico_os.model.bm25 import inverse_frequency, saturation
 from mico_os.records import Document, TextField
 from mico_os.running.progress import Progress
-from mico_os.running.spill import SpillFile, joined, stretches
+from mico_os.running.spill import SpillFile, joined, memory_sized_slices
 from mico_os.running.threads import in_threads
 from mico_os.text.counting import Array, Numbering, TermCounts
 from mico_os.training.matrices import Matrix, as_matrix
@@ -76,9 +76,9 @@ class CountedCorpus:
         self._widen(len(self.vocabulary))
         return self._frequencies[:, : len(self.vocabulary)]
 
-    def term_stretches(self) -> Iterator[slice]:
+    def term_slices(self) -> Iterator[slice]:
         """All term numbers, in slices whose values fit in memory."""
-        return stretches(len(self.vocabulary), 32 * len(self.text_fields))
+        return memory_sized_slices(len(self.vocabulary), 32 * len(self.text_fields))
 
     def field_idf(self) -> Array:
         """(fields, terms), times each field's weight."""
@@ -90,7 +90,7 @@ class CountedCorpus:
 
         counted = self.size, len(self.vocabulary)
         if self._idf is None or self._idf[0] != counted:
-            self._idf = counted, joined(map(of_terms, self.term_stretches()))[0].T
+            self._idf = counted, joined(map(of_terms, self.term_slices()))[0].T
         return self._idf[1]
 
     def mean_lengths(self) -> Array:
@@ -140,6 +140,6 @@ class CountedCorpus:
     def lead_field(self) -> int:
         """The shortest of the fields that most documents have: a title or a name, but no brand or category."""
         common = np.array(self._documents) >= max(self._documents) / 2
-        terms = np.sum([np.count_nonzero(self.frequencies()[:, each], axis=1) for each in self.term_stretches()], 0)
+        terms = np.sum([np.count_nonzero(self.frequencies()[:, each], axis=1) for each in self.term_slices()], 0)
         varied = terms >= _LEAD_VOCABULARY * terms[common].max()
         return int(np.where(common & varied, self.mean_lengths(), np.inf).argmin())

@@ -6,7 +6,7 @@ from scipy import sparse
 from mico_os.text.counting import Array
 from mico_os.training.matrices import Matrix, row_sums, with_values
 
-_FEWEST_WORDS, _MOST_WORDS = 2, 5
+_MIN_WORDS, _MAX_WORDS = 2, 5
 
 
 def draw_columns(weights: Matrix, rows: Array, rng: np.random.Generator) -> Array:
@@ -23,7 +23,7 @@ def draw_queries(weights: Matrix, count: int, rng: np.random.Generator, *, stray
     sources = rng.permutation(np.flatnonzero(row_sums(weights) > 0))
     if not len(sources):
         return sparse.csr_array((0, weights.shape[1]), dtype=np.float32)
-    rows = np.repeat(np.arange(count), rng.integers(_FEWEST_WORDS, _MOST_WORDS + 1, count))
+    rows = np.repeat(np.arange(count), rng.integers(_MIN_WORDS, _MAX_WORDS + 1, count))
     documents = np.sort(np.resize(sources, count))[rows]
     documents = np.where(rng.random(len(rows)) < strays, rng.choice(sources, len(rows)), documents)
     cells = rng.permutation(count)[rows].astype(np.int32), draw_columns(weights, documents, rng)

@@ -26,7 +26,7 @@ _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
 # The default shard count. Past 64, more shards pay only where postings are most of the cost, so it grows later.
-_SMALL_DIVISOR, _MOST_SMALL_POWER, _LARGE_DIVISOR, _MOST_POWER = 8, 6, 16, 8
+_SMALL_DIVISOR, _MAX_SMALL_POWER, _LARGE_DIVISOR, _MAX_POWER = 8, 6, 16, 8
 _COLLAPSED_SHARE = 0.5  # warn where the documents in effect fill this share of the shards, or less
 
 
@@ -105,7 +105,7 @@ def default_shards(documents: int) -> int:
     More shards make a search visit more of them, but fewer postings. docs/sizing.md has the measurements.
     """
     few, many = (np.round(np.log2(max(documents, 1) ** 0.5 / divisor)) for divisor in (_SMALL_DIVISOR, _LARGE_DIVISOR))
-    return int(2 ** max(np.clip(few, 0, _MOST_SMALL_POWER), min(many, _MOST_POWER)))
+    return int(2 ** max(np.clip(few, 0, _MAX_SMALL_POWER), min(many, _MAX_POWER)))
 
 
 def _chosen_relations(log: QueryLog, settings: Settings) -> QueryLog:

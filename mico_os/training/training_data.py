@@ -1,4 +1,4 @@
-"""What a method is given, and what it gives back."""
+"""The input and the output of a training method."""
 
 import functools
 import zlib
@@ -22,9 +22,9 @@ from mico_os.training.relevance import PAGE_SIZE
 from mico_os.training.sampled_queries import draw_queries
 from mico_os.training.settings import Settings
 
-_MOST_HELD_OUT, _MOST_FITTED = 3000, 300_000  # logged queries
+_MAX_HELD_OUT, _MAX_FITTED = 3000, 300_000  # logged queries
 _QUERY_CELLS = 32_000_000  # queries x shards
-_FEWEST_TO_SPLIT = 20  # of a log with fewer queries, none is held out
+_MIN_TO_SPLIT = 20  # of a log with fewer queries, none is held out
 _POSTINGS_BUDGET = 1e9  # the postings that one call of `top` may visit before it turns approximate
 
 
@@ -101,11 +101,11 @@ class TrainingData:
         order = self.rng("split").permutation(len(firsts))
         reserved = np.isin(order, [row_of[text] for text in log.held_out if text in row_of])
         order = np.append(order[reserved], order[~reserved])
-        order = order[: _MOST_HELD_OUT + min(_MOST_FITTED, _QUERY_CELLS // self.shards)]
+        order = order[: _MAX_HELD_OUT + min(_MAX_FITTED, _QUERY_CELLS // self.shards)]
         kept = [texts[first] for first in firsts[order]]
         counts = self.vocabulary.count(kept)
         queries = Queries(kept, as_matrix(counts, len(self.vocabulary)), matrix[order])
-        held = min(len(kept) // 10, _MOST_HELD_OUT) if len(kept) >= _FEWEST_TO_SPLIT else 0
+        held = min(len(kept) // 10, _MAX_HELD_OUT) if len(kept) >= _MIN_TO_SPLIT else 0
         held = max(held, int(reserved.sum()))
         return queries.take(np.arange(held, len(kept))), queries.take(np.arange(held))
 

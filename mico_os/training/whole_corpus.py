@@ -19,13 +19,13 @@ from mico_os.training.batch_counter import BatchCounter, CountedBatch
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 
 # A worker takes about as long to start, and to analyse the common words for itself, as to count this many batches.
-_FEWEST_BATCHES_A_WORKER = 4
+_MIN_BATCHES_PER_WORKER = 4
 
 
 def _counted_batches(corpus: Corpus, language: str) -> Generator[CountedBatch, None, None]:
     tasks = ([(each.id, each.texts) for each in batch] for batch in bounded_batches(corpus))
     first = next(tasks)
-    workers = min(cores(), len(corpus) // len(first) // _FEWEST_BATCHES_A_WORKER)
+    workers = min(cores(), len(corpus) // len(first) // _MIN_BATCHES_PER_WORKER)
     return in_processes(BatchCounter(language), itertools.chain([first], tasks), workers)
 
 

@@ -1,4 +1,4 @@
-"""The terms that the engine will make of documents. It is asked only for those that cannot be told here."""
+"""Finds the terms that the engine will index for documents, and asks it only where local analysis is unsure."""
 
 import collections
 import functools
@@ -21,13 +21,15 @@ _CACHED_WORDS, _LONGEST_CACHED = 20_000, 40  # about 5 MB a field
 Terms = dict[str, Iterable[str] | None]  # by field; None where they are not known
 
 
-class Found(NamedTuple):
+class FoundTerms(NamedTuple):
     by_document: dict[str, Terms]
     # By shard, further terms that its documents bring. Each is rare in the field, or not in plain letters.
     by_shard: dict[int, Terms]
 
 
-def terms_of(engine: Engine, view: View, documents: Sequence[Document], shards: Mapping[str, Sequence[int]]) -> Found:
+def terms_of(
+    engine: Engine, view: View, documents: Sequence[Document], shards: Mapping[str, Sequence[int]]
+) -> FoundTerms:
     """`shards` has those that each id is written to."""
     bundle = view.bundle
     counted = [
@@ -36,17 +38,17 @@ def terms_of(engine: Engine, view: View, documents: Sequence[Document], shards: 
     columns = [columns_of([document.source]) for document in documents]
     found: list[Terms] = [{ID_FIELD: [each.id]} if ID_FIELD in bundle.fields else {} for each in documents]
     doubtful: dict[int, dict[str, set[str]]] = collections.defaultdict(lambda: collections.defaultdict(set))
-    present, asked, mirrored = set[str]().union(*columns), [], []
+    present, asked, analysed_locally = set[str]().union(*columns), [], []
     for field in counted:
         has_default = "null_value" in field.options
         if present.isdisjoint(field.sources) and not has_default:
             continue
         is_value = field.kind in ("number", "boolean")
         # The embedded engine is asked for all strings, which costs no request.
-        mirror = None if engine.scores_corpus_wide else _Mirror.of(view, field)
+        mirror = None if engine.scores_corpus_wide else _LocalAnalysis.of(view, field)
         is_plain = field.is_plain_keyword and not engine.scores_corpus_wide
         if mirror:
-            mirrored.append(field)
+            analysed_locally.append(field)
         elif not (is_value or is_plain or field.nested):
             asked.append(field)
         for document, own, terms in zip(documents, columns, found, strict=True):
@@ -69,9 +71,9 @@ def terms_of(engine: Engine, view: View, documents: Sequence[Document], shards: 
             terms |= dict.fromkeys(targets if bundle.catalog.new_paths(own) else ())
     # One made-up document for each shard, since the engine's cost is by the document.
     made_up = [document_of({path: list(words) for path, words in own.items()}) for own in doubtful.values()]
-    answers = engine.terms_of(view.generation, bundle.schema, mirrored, made_up) if made_up else []
-    by_shard = {shard: _answered(mirrored, answer) for shard, answer in zip(doubtful, answers, strict=True)}
-    return Found({each.id: terms for each, terms in zip(documents, found, strict=True)}, by_shard)
+    answers = engine.terms_of(view.generation, bundle.schema, analysed_locally, made_up) if made_up else []
+    by_shard = {shard: _answered(analysed_locally, answer) for shard, answer in zip(doubtful, answers, strict=True)}
+    return FoundTerms({each.id: terms for each, terms in zip(documents, found, strict=True)}, by_shard)
 
 
 def _dynamic_copy_targets(view: View) -> list[str]:
@@ -92,15 +94,15 @@ def _answered(fields: Sequence[Field], answer: Mapping[str, Iterable[str]] | Non
     return {field.name: None if answer is None else answer.get(field.name, ()) for field in fields}
 
 
-class _Mirror:
-    """Our own analysis of a field, trusted as a search trusts it: for plain letters, and stems that it holds."""
+class _LocalAnalysis:
+    """Analyses a field without the engine. As in a search, it is trusted only for ASCII words with known stems."""
 
     def __init__(self, view: View, field: Field, language: str) -> None:
         self._analyzer, self._statistics = analyzer_for(language), view.statistics.fields[field.name]
         self._cached = functools.lru_cache(_CACHED_WORDS)(self._sure_terms)
 
     @classmethod
-    def of(cls, view: View, field: Field) -> "_Mirror | None":
+    def of(cls, view: View, field: Field) -> "_LocalAnalysis | None":
         catalog = view.bundle.catalog
         if view.bundle.schema.stem_overrides:  # the engine's stemmer is of another edition
             return None
@@ -108,9 +110,11 @@ class _Mirror:
         if field.kind != "text" or field.nested or field.name not in catalog.analyzers or holder.kind != "text":
             return None
         language = facts_of(view.bundle.schema, catalog.settings, catalog.analyzers[field.name][0]).mirror
-        mirrors = _MIRRORS.setdefault(view, {})
+        analyses = _LOCAL_ANALYSES.setdefault(view, {})
         return (
-            mirrors.get(field.name) or mirrors.setdefault(field.name, cls(view, field, language)) if language else None
+            analyses.get(field.name) or analyses.setdefault(field.name, cls(view, field, language))
+            if language
+            else None
         )
 
     def terms(self, values: Sequence[Any]) -> tuple[list[str], list[str]]:
@@ -131,4 +135,4 @@ class _Mirror:
         return terms if is_sure else None
 
 
-_MIRRORS: weakref.WeakKeyDictionary[View, dict[str, _Mirror]] = weakref.WeakKeyDictionary()
+_LOCAL_ANALYSES: weakref.WeakKeyDictionary[View, dict[str, _LocalAnalysis]] = weakref.WeakKeyDictionary()

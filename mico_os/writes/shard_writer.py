@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 from mico_os.engines.verbatim import Original, as_indexed, merged
 from mico_os.errors import MicoError, Rejection
 from mico_os.generations.journal.entry import Entry, Intent, News
-from mico_os.generations.protocol import Change, Copy, Engine
+from mico_os.generations.protocol import Change, Engine, StoredDocument
 from mico_os.generations.statistics import shards_in
 from mico_os.generations.view import View
 from mico_os.inputs.documents.ids_and_texts import make_documents
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 # An edited document stays put unless another shard is this many times likelier.
 _MOVE_ODDS = 4
 # How long other writers wait for a batch: some ten times what it takes on a busy node.
-LEASE_SECONDS, _LEASE_A_DOCUMENT = 2.0, 0.005
+LEASE_SECONDS, _LEASE_PER_DOCUMENT = 2.0, 0.005
 
 
 class Write(NamedTuple):
@@ -38,18 +38,18 @@ class Write(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """What writes come to, given what the shards held when they were read."""
+    """Writes that are resolved against what the shards held when they were read."""
 
     intents: list[Intent]
     documents: dict[str, Original]
-    copies: list[Copy]
+    copies: list[StoredDocument]
     news: News | None
     rejected: list[Rejection]
     textless: set[str]
 
 
 class Outcome(NamedTuple):
-    """An id that is in neither list met another batch, and nothing was done to it."""
+    """An id that is in neither list was locked by another batch, and is unchanged."""
 
     written: list[str]
     rejected: list[Rejection]
@@ -68,7 +68,7 @@ class ShardWriter:
             self._journal.append(lambda: Entry("gap", self._generation.id, version=version, news=News()))
 
     def prepare(self, writes: Sequence[Write], moving: bool = True) -> Batch:
-        """At most one write for each id. This changes no document."""
+        """Reads the documents and plans the writes, at most one for each id. It changes no document."""
         copies = self.copies([write.id for write in writes])
         current = newest_copies(copies)
         documents, rejected = {}, []
@@ -78,10 +78,12 @@ class ShardWriter:
             elif found:
                 rejected.append(Rejection(write.id, found))
         if documents:
-            rejected += self._engine.admit(self._generation, self._view.bundle.schema, list(documents.values()))
+            rejected += self._engine.map_new_fields(
+                self._generation, self._view.bundle.schema, list(documents.values())
+            )
         refused = {rejection.id for rejection in rejected}
         parsed = self._parsed([each for key, each in documents.items() if key not in refused])
-        homes = self._homes([each for each in parsed if moving or each.id not in current], current)
+        homes = self._target_shards([each for each in parsed if moving or each.id not in current], current)
         held: dict[str, list[int]] = {}
         for copy in copies:
             held.setdefault(copy.id, []).append(copy.shard)
@@ -89,7 +91,7 @@ class ShardWriter:
         for key, action, *_ in writes:
             if action == "delete":
                 intents.append(Intent(key, "delete", held.get(key, [])))
-            elif key in refused:  # it is held all the same, since the refusal rests on what was read
+            elif key in refused:  # it is locked all the same, since the refusal rests on what was read
                 intents.append(Intent(key, "merge", []))
             else:
                 shards = list(dict.fromkeys([current[key].shard if key in current else homes[key], homes[key]]))
@@ -99,9 +101,9 @@ class ShardWriter:
         textless = {each.id for each in parsed if not any(map(str.strip, each.texts))}
         return Batch(intents, documents, copies, self._news(parsed, intents), rejected, textless)
 
-    def carry_out(self, batch: Batch, turn: Turn, *, carried: bool = False, patience: int = 1) -> Outcome:
+    def execute(self, batch: Batch, turn: Turn, *, carried: bool = False, patience: int = 1) -> Outcome:
         """`patience` multiplies the time for which other writers leave the batch alone."""
-        lease = (LEASE_SECONDS + _LEASE_A_DOCUMENT * len(batch.intents)) * patience
+        lease = (LEASE_SECONDS + _LEASE_PER_DOCUMENT * len(batch.intents)) * patience
         opening = self._journal.append(lambda: self._opening(batch, turn.position, carried, lease))
         if opening is None:
             return Outcome([], [])
@@ -118,7 +120,7 @@ class ShardWriter:
         return Outcome(closing.written, rejected, opening.id, taken_over=True)
 
     def _opening(self, batch: Batch, position: int, carried: bool, lease: float) -> Entry | None:
-        """For the ids that no other batch has touched since they were read."""
+        """The opening entry, for those ids that no other batch has touched since they were read."""
         later = self._journal.since(position)
         touched = set[str]().union(*(entry.locked for entry in later))
         intents = [intent for intent in batch.intents if intent.id not in touched]
@@ -146,11 +148,11 @@ class ShardWriter:
                 changes.append(Change(copy.shard, copy.id, None, version))
         if not changes:
             return deleted
-        refused, overtaken = engine.apply(generation, changes)
+        refused, had_conflict = engine.apply(generation, changes)
         reasons, moves = dict(refused), [intent for intent in writes.values() if len(intent.shards) > 1]
         # A version that is taken may be this batch's own request sent twice, or another writer's fence. And a move may
         # have been refused in only one of its shards. The shards then say what happened.
-        if overtaken or any(intent.id in reasons for intent in moves):
+        if had_conflict or any(intent.id in reasons for intent in moves):
             landed = settle(engine, generation, opening)
         else:
             landed = (writes.keys() - reasons) | deleted
@@ -171,19 +173,19 @@ class ShardWriter:
             if changes := [Change(n, each.id, None, opening.version + 2) for each in intents for n in each.shards]:
                 self._engine.apply(self._generation, changes)
 
-    def copies(self, ids: Sequence[str]) -> list[Copy]:
+    def copies(self, ids: Sequence[str]) -> list[StoredDocument]:
         holders = [self._view.statistics.id_holders(key) for key in ids]
         if None in holders:
             return self._engine.locate(self._generation, ids, sources=True)
         places = [(key, shard) for key, mask in zip(ids, holders, strict=True) for shard in shards_in(mask or 0)]
         return self._engine.get(self._generation, places) if places else []
 
-    def _parsed(self, documents: Sequence[Original | Copy]) -> list[Document]:
+    def _parsed(self, documents: Sequence[Original | StoredDocument]) -> list[Document]:
         sources = [as_indexed(each.source) for each in documents]
         schema = self._view.bundle.schema
         return make_documents([each.id for each in documents], sources, schema.text_fields, schema.html_fields)
 
-    def _homes(self, documents: Sequence[Document], current: Mapping[str, Copy]) -> dict[str, int]:
+    def _target_shards(self, documents: Sequence[Document], current: Mapping[str, StoredDocument]) -> dict[str, int]:
         homes = {key: copy.shard for key, copy in current.items()}
         before = {each.id: each.texts for each in self._parsed(list(current.values()))}
         changed = [each for each in documents if before.get(each.id) != each.texts]
@@ -208,7 +210,7 @@ class ShardWriter:
         return news_of(self._engine, self._view, placed + [each._replace(stays=each.shard in alive) for each in moved])
 
 
-def _resolved(write: Write, current: Copy | None) -> Original | str | None:
+def _resolved(write: Write, current: StoredDocument | None) -> Original | str | None:
     """The document that a write leaves, or the reason to refuse it. None for a delete."""
     if write.action == "delete":
         return None

@@ -20,7 +20,7 @@ from mico_os.text.analyzer import analyzer_for
 from mico_os.text.shard_frequencies import CountedField
 from mico_os.writes.document_terms import Terms, terms_of
 
-_MOST_CHARACTERS = 4_000_000  # of terms in one entry, which every client downloads
+_MAX_CHARACTERS = 4_000_000  # of terms in one entry, which every client downloads
 
 
 class Placed(NamedTuple):
@@ -55,7 +55,7 @@ def _arrivals(bundle: Bundle, placed: Iterable[tuple[Terms, int]]) -> list[tuple
             else:
                 brought[name, shard].update(own)
     arrivals: list[tuple[str, int, list[Any] | None]] = [(name, shard, None) for name, shard in unknown]
-    room = _MOST_CHARACTERS
+    room = _MAX_CHARACTERS
     for (name, shard), own in brought.items():
         if (name, shard) not in unknown and (new := _new_to(bundle.fields[name], shard, own)):
             room -= sum(len(str(term)) for term in new)

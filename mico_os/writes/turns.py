@@ -1,7 +1,7 @@
-"""Waiting one's turn. An open batch holds its ids, and a handover between generations holds them all.
+"""Locking for writers. An open batch locks its ids, and a handover between generations locks them all.
 
-Neither can hold them for ever: whoever has waited long enough ends it. That is always safe, so the clock decides only
-how long a dead process is waited for.
+No lock lasts for ever: whoever has waited long enough breaks it. That is always safe, so the clock decides only how
+long a dead process is waited for.
 """
 
 import logging
@@ -26,14 +26,14 @@ log = logging.getLogger(__name__)
 HANDOVER_SECONDS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.2  # from about the time of one small write
 _MANIFEST_SECONDS = 1.0  # for which a writer goes by a manifest that it has read, and so spares a request a write
-# For a journal, the last manifest that showed no handover, the position before it was read, and the time.
-_CALM: weakref.WeakKeyDictionary[Journal, tuple[Manifest, int, float]] = weakref.WeakKeyDictionary()
+# A cache by journal: the last manifest that showed no handover, the position before it was read, and the time.
+_RECENT_MANIFESTS: weakref.WeakKeyDictionary[Journal, tuple[Manifest, int, float]] = weakref.WeakKeyDictionary()
 
 
 class Turn(NamedTuple):
     manifest: Manifest
-    position: int  # what is read from now on holds, until an entry after this says otherwise
-    ids: list[str]  # those that no batch holds
+    position: int  # in the journal. What is read from now on is valid unless a later entry touches it
+    ids: list[str]  # those that no batch has locked
 
 
 def _pauses() -> Iterator[float]:
@@ -53,19 +53,19 @@ def after_handover(engine: Engine, journal: Journal, own: str | None = None) -> 
     seen, since = None, 0.0
     for waited in _pauses():
         position = journal.read().position if seen else journal.position
-        manifest, read_at, read_when = _CALM.get(journal) or (Manifest(), -1, 0.0)
+        manifest, read_at, read_when = _RECENT_MANIFESTS.get(journal) or (Manifest(), -1, 0.0)
         if journal.sealed <= read_at and time.monotonic() < read_when + _MANIFEST_SECONDS:
             break  # no generation goes live without a seal
         manifest = read_manifest(engine)
         if manifest.handover is None and manifest.format == FORMAT:
-            _CALM[journal] = manifest, position, time.monotonic()
+            _RECENT_MANIFESTS[journal] = manifest, position, time.monotonic()
         if manifest.handover in (None, own):
             break
         if seen != (manifest.handover, position):
             seen, since = (manifest.handover, position), waited
         elif waited - since > HANDOVER_SECONDS:
             log.warning("ended a switch of %r that had stalled", engine.name)
-            change_manifest(engine, lambda now: now.ending(manifest.handover))  # noqa: B023
+            change_manifest(engine, lambda now: now.without_handover(manifest.handover))  # noqa: B023
     return manifest, position
 
 
@@ -74,7 +74,7 @@ def holders_of(journal: Journal, ids: Collection[str]) -> list[Entry]:
 
 
 def take_turn(engine: Engine, journal: Journal, ids: Collection[str], own_handover: str | None = None) -> Turn:
-    """For a journal that has just been read. Where other batches hold all of the ids, it waits, and gives none."""
+    """The ids that are unlocked, by a journal that has just been read. If there are none, it waits and gives none."""
     manifest, position = after_handover(engine, journal, own_handover)
     holders = holders_of(journal, ids)
     if not (free := [key for key in ids if not any(key in opening.locked for opening in holders)]):
@@ -83,7 +83,7 @@ def take_turn(engine: Engine, journal: Journal, ids: Collection[str], own_handov
 
 
 def wait_for(engine: Engine, journal: Journal, openings: Iterable[Entry], despite_lost_shards: bool = False) -> None:
-    """Until the batches are closed, by their writers or else from here."""
+    """Waits until the batches are closed. Those whose lease runs out are closed from here."""
     waiting = list(openings)
     for waited in _pauses():
         for opening in waiting:

@@ -16,7 +16,7 @@ from mico_os.generations.view import View, ViewCache
 from mico_os.inputs import ReadOptions, Source, as_id
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.writes.closing import finish_moves
-from mico_os.writes.requested import writes_in
+from mico_os.writes.from_input import writes_in
 from mico_os.writes.shard_writer import ShardWriter, Write
 from mico_os.writes.turns import Turn, take_turn, wait_for
 
@@ -24,10 +24,10 @@ log = logging.getLogger(__name__)
 
 MAX_ID_BYTES = 512
 BATCH = 1000
-_TIDY_SECONDS = 30
+_CLEANUP_SECONDS = 30
 _ABANDONED_SECONDS = 600
-_MOST_ROUNDS = 1000  # of waiting for other batches, or losing to them
-_MOST_TAKEOVERS = 8  # the lease doubles each time, so the last is minutes long
+_MAX_ROUNDS = 1000  # of waiting for other batches, or losing to them
+_MAX_TAKEOVERS = 8  # the lease doubles each time, so the last is minutes long
 _Item = TypeVar("_Item")
 
 
@@ -68,7 +68,7 @@ class Writer:
     def __init__(self, engine: Engine, views: ViewCache) -> None:
         self._engine = engine
         self._views = views
-        self._next_tidy = 0.0
+        self._next_cleanup = 0.0
 
     def upsert(self, source: Source, read: ReadOptions | None) -> int:
         return self._write_from(source, read, merging=False)
@@ -108,9 +108,9 @@ class Writer:
         return report
 
     def _write_batch(self, waiting: dict[str, Write], report: Report, moving: bool) -> None:
-        """Empties `waiting`."""
+        """Writes all of `waiting`, in as many rounds as other writers make necessary, and empties it."""
         began, looked, takeovers = None, 0, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if not waiting:
                 return
             view, turn, position = self._turn(list(waiting))
@@ -132,7 +132,7 @@ class Writer:
                     raise
                 continue
             writer.note_gap()
-            outcome = writer.carry_out(batch, turn, patience=2**takeovers)
+            outcome = writer.execute(batch, turn, patience=2**takeovers)
             report.written += len(outcome.written)
             report.found += len({copy.id for copy in batch.copies}.intersection(outcome.written))
             report.rejected += outcome.rejected
@@ -140,13 +140,13 @@ class Writer:
             report.textless += sorted(batch.textless.intersection(outcome.written))
             for key in (*outcome.written, *(rejection.id for rejection in outcome.rejected)):
                 waiting.pop(key, None)
-            if (takeovers := takeovers + outcome.taken_over) > _MOST_TAKEOVERS:
+            if (takeovers := takeovers + outcome.taken_over) > _MAX_TAKEOVERS:
                 break
         if waiting:
             raise ConflictError(f"other writers kept coming first for {shown(next(iter(waiting)))}; try again")
 
     def _turn(self, ids: list[str]) -> tuple[View, Turn, int]:
-        """Also returns where the journal stood before any waiting."""
+        """Waits until some of the ids are unlocked. Also returns the journal's position from before the waiting."""
         view, began = self._views.held(), None
         while True:
             try:
@@ -158,17 +158,17 @@ class Writer:
                     # From here on, writers of an earlier release refuse the name.
                     change_manifest(self._engine, lambda manifest: replace(manifest, format=FORMAT))
                 elif live.id == view.generation.id and not view.follows_earlier_journal:
-                    self._tidy(view)
+                    self._finish_abandoned_batches(view)
                     return view, turn, began
             except Rewritten:
                 began = None
             view = self._views.renew()
 
-    def _tidy(self, view: View) -> None:
-        """After writers that died. Their ids would otherwise stay as they are until someone writes them."""
-        if time.monotonic() < self._next_tidy:
+    def _finish_abandoned_batches(self, view: View) -> None:
+        """Cleans up after writers that died. Their ids would otherwise stay half-written until their next write."""
+        if time.monotonic() < self._next_cleanup:
             return
-        self._next_tidy = time.monotonic() + _TIDY_SECONDS
+        self._next_cleanup = time.monotonic() + _CLEANUP_SECONDS
         for opening in view.journal.open.values():
             try:
                 if opening.time < time.time() - _ABANDONED_SECONDS:

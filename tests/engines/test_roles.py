@@ -3,7 +3,7 @@
 import pytest
 
 import mico_os
-from mico_os.indexing import renewal
+from mico_os.indexing import sync_in_place
 from tests.support.shop import TOPICS, catalogue
 
 ANALYZE = "indices:admin/analyze"
@@ -59,7 +59,7 @@ def test_each_role_can_do_its_work_and_no_more(secured, roles, name, shop_model,
 
 
 def test_the_role_that_builds_can_sync_in_place(secured, roles, name, shop_model, monkeypatch):
-    monkeypatch.setattr(renewal, "_FEWEST_COSTLY_DOCUMENTS", 0)
+    monkeypatch.setattr(sync_in_place, "_MIN_COSTLY_DOCUMENTS", 0)
     built = mico_os.index(name, catalogue(40), model=shop_model, url=roles["build"])
     mico_os.Client(name, roles["write"]).update([{"id": "p0", "price": 1}])
     synced = mico_os.sync(name, url=roles["build"])

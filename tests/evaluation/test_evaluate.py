@@ -88,7 +88,7 @@ def test_documents_that_are_new_to_the_model_are_placed(planted):
 
 
 def test_a_long_log_is_sampled(planted, monkeypatch):
-    monkeypatch.setattr(workload, "MOST_QUERIES", 25)
+    monkeypatch.setattr(workload, "MAX_QUERIES", 25)
     queries = evaluate(planted.model, planted.docs, planted.test)["queries"]
     assert (queries["measured"], queries["linked"]) == (25, 25)
 

@@ -32,7 +32,7 @@ def test_random_changes_restarts_and_syncs(cluster, shop_model, monkeypatch, tmp
     """With narrow ranges and pages, a small index takes the paths of a large one."""
     monkeypatch.setattr(source_changes, "_BRANCHES", 2)
     monkeypatch.setattr(source_changes, "_PAGE", 16)
-    monkeypatch.setattr(source_changes, "_MOST_LISTED", 1024)
+    monkeypatch.setattr(source_changes, "_MAX_LISTED", 1024)
     monkeypatch.setattr(source_changes, "_RECENT_SECONDS", 0)
     rng, source = random.Random(seed), copied(cluster, shop_model)
 

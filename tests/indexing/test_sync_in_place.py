@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import mico_os
-from mico_os.indexing import renewal
+from mico_os.indexing import sync_in_place
 from tests.support.command import run
 from tests.support.interleaving import after
 from tests.support.load import searching
@@ -43,7 +43,7 @@ def products(prefix, count, seed=0, topics=tuple(TOPICS), **options):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(renewal, "_FEWEST_COSTLY_DOCUMENTS", 0)
+    monkeypatch.setattr(sync_in_place, "_MIN_COSTLY_DOCUMENTS", 0)
 
 
 def score_error(place, name, client):
@@ -102,7 +102,7 @@ def test_writes_during_it_are_found_and_counted(cluster, name, shop_model, monke
         else:
             edits = products("p", 8, seed=2, topics=["music"], extra="zeppelin")
         if step == "refresh":  # as writes that came before are announced
-            after(monkeypatch, cluster.engine_class, "purge", lambda: client.upsert(products("n", 1)))
+            after(monkeypatch, cluster.engine_class, "expunge_deletes", lambda: client.upsert(products("n", 1)))
         after(monkeypatch, cluster.engine_class, step, lambda: client.upsert(edits))
         synced = mico_os.sync(name, **cluster.where)
         assert (synced.indices, synced.writes_since_sync) == (built.indices, 8 + (step == "refresh"))
@@ -135,7 +135,7 @@ def test_a_sync_that_fails_leaves_the_indices_that_it_was_to_take_over(either, n
     built = either.index(name, products("p", 40), model=shop_model)
     either.client(name).upsert(products("n", 1))
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(renewal.Announcing, "wholly", lambda *_: 1 / 0)
+        patch.setattr(sync_in_place.InPlaceCatchUp, "run_during_handover", lambda *_: 1 / 0)
         mico_os.sync(name, **either.where)
     live = either.status(name)
     assert (live.generation, live.documents, live.unfinished) == (built.generation, 41, [])
@@ -179,7 +179,7 @@ def test_scores_are_off_by_less_than_the_lengths_have_moved(cluster, name, shop_
     with cluster.client(name, refresh_interval=0) as client:
         client.upsert(catalogue(1612)[1600:])
         assert mico_os.sync(name, **cluster.where).indices == built.indices
-        assert EXACT < score_error(cluster, name, client) < renewal._LENGTH_TOLERANCE
+        assert EXACT < score_error(cluster, name, client) < sync_in_place._LENGTH_TOLERANCE
 
 
 @pytest.mark.extended

@@ -6,7 +6,7 @@ import time
 import pytest
 
 import mico_os
-from mico_os.indexing import term_census
+from mico_os.indexing import field_statistics
 from tests.support.command import run
 from tests.support.proxy import proxy, refusal
 from tests.support.shop import TOPICS, catalogue
@@ -246,7 +246,7 @@ def test_scores_are_exact_where_indices_may_not_be_closed(newest, shop_model, na
 
 
 def test_a_field_with_too_many_terms_is_flagged_and_never_skipped(newest, shop_model, name, monkeypatch, caplog):
-    monkeypatch.setattr(term_census, "MOST_VALUE_ENTRIES", 300)
+    monkeypatch.setattr(field_statistics, "MAX_VALUE_ENTRIES", 300)
     copy = Copy(newest, shop_model, name)
     assert "no statistics for" in caplog.text
     result = copy.client.search(body={"query": match("HD-3", "sku", fuzziness=0)})

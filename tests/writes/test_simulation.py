@@ -63,7 +63,7 @@ def without_seals(self, draft, real=Journal.append):
         (Journal, "append", without_seals),
         (catch_up, "wait_for", lambda *_: None),
         (catch_up, "news_of", lambda *_: None),
-        (catch_up.Announcing, "wholly", catch_up.CatchUp.wholly),
+        (catch_up.InPlaceCatchUp, "run_during_handover", catch_up.CatchUp.run_during_handover),
     ],
     ids=[
         "no fence",

@@ -6,7 +6,7 @@ import time
 import pytest
 
 import mico_os
-from mico_os.indexing import renewal
+from mico_os.indexing import sync_in_place
 from tests.support.interleaving import after
 from tests.support.shop import TOPICS, catalogue
 from tests.support.stalling import stalling
@@ -66,7 +66,7 @@ def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(
     def stalled(*arguments):
         monkeypatch.setattr(newest.engine_class, "apply", real)
         if renewed:  # the delete is then made under the next generation, in the same indices
-            monkeypatch.setattr(renewal, "_FEWEST_COSTLY_DOCUMENTS", 0)
+            monkeypatch.setattr(sync_in_place, "_MIN_COSTLY_DOCUMENTS", 0)
             synced = mico_os.sync(name, **newest.where)
             assert (synced.indices, synced.generation != live.generation) == (live.indices, True)
         newest.client(name).delete(["p0"])

@@ -24,7 +24,7 @@ class AsyncCluster(Cluster):
         """Called on the loop before a worker thread sends requests."""
 
     async def _kept_open(self) -> AsyncGenerator[Any, None]:
-        """A generator, because a loop closes those as it ends."""
+        """Closes the connections when the event loop ends, which finalises the async generators that it has run."""
         transport = opensearchpy.AsyncTransport(**self._options.arguments | self._options.for_asyncio)
         try:
             yield transport

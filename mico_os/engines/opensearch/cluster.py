@@ -106,11 +106,11 @@ class Cluster:
             raise self._fault(error) from None
 
     def _may_be_a_hung_node(self, fault: Fault) -> bool:
-        """Then the next node gets one try. No more, since a slow query would be slow on each."""
+        """After a timeout the next node gets one try. No more, since a slow query would be slow on each."""
         return fault.kind == "timeout" and len(self._transport.hosts) > 1
 
     def persist(self, attempt: Callable[[], T], hurry: bool = False) -> T:
-        """A cluster that has never answered gets little patience: its address is probably wrong."""
+        """Retries transient faults. A cluster that has never answered gets few retries: its address may be wrong."""
         try:
             return attempt()
         except Fault as fault:
@@ -144,16 +144,16 @@ class Cluster:
         self._primaries = {}
         return send(request)
 
-    def search_whole(
+    def search_all_shards(
         self, indices: str, body: Json, shards: int | None = None, hurry: bool = False, verbatim: bool = False
     ) -> Json:
-        """A search that every primary answers, or a fault."""
+        """A search of the primaries. Raises Fault unless every one of them answers."""
         request = Request("POST", f"/{indices}/_search", body, verbatim=verbatim)
 
         def attempt() -> Json:
             response = self.on_primaries(self._timed(request, hurry), self.send_once)
             if not is_complete(response, shards):
-                # Fewer indices than expected is no passing matter: one is closed or gone.
+                # With fewer indices than expected, one is closed or gone, and a retry will not help.
                 passing = not is_complete(response)
                 raise Fault(f"some of {indices} on {self.place} are closed, missing or failing", passing=passing)
             return response

@@ -15,7 +15,7 @@ _LONGEST_REASON = 400
 
 
 class Fault(EngineError):
-    """A request that failed. `status` is 0 where no answer came."""
+    """A request that failed. `status` is 0 where no answer came. `passing` means that a retry may succeed."""
 
     def __init__(self, message: str, status: int = 0, kind: str = "", passing: bool = False) -> None:
         super().__init__(message)
@@ -66,14 +66,14 @@ def translate(error: Exception, place: str, secrets: Sequence[str]) -> Fault:
 
 
 def refusal(message: str, status: int, kind: str) -> Fault:
-    """A full disk also answers 429, but waiting does not empty it."""
+    """The fault for an error response. A full disk also answers 429, but a retry does not help there."""
     if kind == "cluster_block_exception" and status in (403, 429):
         return Blocked(message, status, kind)
     return Fault(message, status, kind, passing=status in BUSY_STATUSES)
 
 
 def is_complete(response: Json, shards: int | None = None) -> bool:
-    """Partial results come with HTTP 200, and not always with a failure listed."""
+    """Whether all shards answered. Partial results come with HTTP 200, and not always with a failure listed."""
     counted = response["_shards"]
     expected = counted["total"] if shards is None else shards
     return counted["successful"] >= expected and not response.get("timed_out")
@@ -91,7 +91,7 @@ def backing_off(attempts: int, longest_pause: float, *, timeouts: bool = False) 
     }
 
 
-# Someone is waiting for a search. A write would rather outlast an election or a full queue.
+# Retry policies: brief for a search, whose caller is waiting, and long enough for a write to outlast an election.
 HURRIED = backing_off(4, 0.5)
 PATIENT = backing_off(16, 8, timeouts=True)
 

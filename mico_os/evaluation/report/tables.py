@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mico_os.evaluation.advice import MEASURES
 from mico_os.records import Json
 
-_MOST_LISTED_SHARDS = 6
+_MAX_LISTED_SHARDS = 6
 _LONGEST_QUERY = 70
 _COSTS = {
     "resource_cost": "documents",
@@ -185,5 +185,5 @@ def _round_counts(shards: int) -> set[int]:
 
 
 def _shard_list(shards: Sequence[int]) -> str:
-    more = len(shards) - _MOST_LISTED_SHARDS
-    return ", ".join(map(str, shards[:_MOST_LISTED_SHARDS])) + (f" and {more} more" if more > 0 else "")
+    more = len(shards) - _MAX_LISTED_SHARDS
+    return ", ".join(map(str, shards[:_MAX_LISTED_SHARDS])) + (f" and {more} more" if more > 0 else "")

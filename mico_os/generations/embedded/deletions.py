@@ -33,7 +33,7 @@ class Deletions:
 
 @contextlib.contextmanager
 def deletions_in(folder: Path) -> Iterator[Deletions]:
-    """What is added is kept only if the block ends well."""
+    """A transaction: what is added is kept unless the block raises."""
     try:
         with contextlib.closing(sqlite3.connect(folder / "deleted.sqlite")) as database, database:
             database.executescript(_TABLE)

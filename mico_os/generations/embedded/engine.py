@@ -1,5 +1,6 @@
 """The engine protocol on tantivy, in a local folder."""
 
+import functools
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,10 +23,10 @@ from mico_os.generations.protocol import (
     Answer,
     Applied,
     Change,
-    Copy,
     LengthRatios,
     LiveShards,
     Search,
+    StoredDocument,
     TermReader,
     Traits,
 )
@@ -43,15 +44,12 @@ class EmbeddedEngine:
         self.place = str(data_dir)
         self._folder = data_dir / name
         self.store = FolderStore(name, self._folder)
-        self._open: dict[tuple[int, str], ShardIndex] = {}
+        # By process too, since an open index does not survive a fork.
+        self._open = functools.lru_cache(_OPEN_INDICES)(lambda _, creator: ShardIndex(data_dir / name / creator))
         self._schemas: dict[str, Schema] = {}
 
     def _index(self, generation: Generation) -> ShardIndex:
-        key = (os.getpid(), generation.creator)
-        if (index := self._open.get(key)) is None:
-            index = ShardIndex(self._folder / generation.creator)
-            self._open = dict([*self._open.items(), (key, index)][-_OPEN_INDICES:])
-        return index
+        return self._open(os.getpid(), generation.creator)
 
     def check_room(self, shards: int, replicas: int | None, size: int) -> None:
         """There is no limit on shards here, and no watermark."""
@@ -59,7 +57,7 @@ class EmbeddedEngine:
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         return {}  # the stems are ours already
 
-    def settled(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
+    def resolve_schema(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
         return schema
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog:
@@ -72,7 +70,7 @@ class EmbeddedEngine:
     ) -> TermReader:
         return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
 
-    def purge(self, generation: Generation, patience: float) -> bool:
+    def expunge_deletes(self, generation: Generation, patience: float) -> bool:
         """tantivy cannot be told to merge, and only estimates the lengths that a merge of its own has dropped."""
         return self._index(generation).has_only_grown()
 
@@ -98,7 +96,7 @@ class EmbeddedEngine:
     def create(self, generation: Generation, schema: Schema, expected: LengthRatios) -> None:
         ShardIndex.create(self._folder / generation.id, schema)
 
-    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+    def map_new_fields(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
         self._schemas = {generation.id: schema}
         return []  # one index holds all shards, so it has one type for each field
 
@@ -116,13 +114,13 @@ class EmbeddedEngine:
     def remove(self, generation: Generation) -> None:
         shutil.rmtree(self._folder / generation.creator, ignore_errors=True)
 
-    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[StoredDocument]:
         wanted = set(places)
         return [copy for copy in self.locate(generation, [key for key, _ in places]) if (copy.id, copy.shard) in wanted]
 
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
-    ) -> list[Copy]:
+    ) -> list[StoredDocument]:
         index = self._index(generation)
         return [copy for _, copy in index.matches(index.among("id", ids))]
 
@@ -139,10 +137,10 @@ class EmbeddedEngine:
         matches = self._index(generation).matches(tantivy.Query.all_query())
         return ((each.shard, Original(each.id, each.source)) for _, each in matches)
 
-    def mend(self, manifest: Manifest) -> None:
+    def restore_aliases(self, manifest: Manifest) -> None:
         """It needs nothing beside its files."""
 
-    def troubles(self, manifest: Manifest) -> list[str]:
+    def health_problems(self, manifest: Manifest) -> list[str]:
         return []
 
     def traits(self) -> Traits:
@@ -162,4 +160,4 @@ class EmbeddedEngine:
         return drive(steps, lambda request: None)  # it sends none
 
     def close(self) -> None:
-        self._open = {}
+        self._open.cache_clear()

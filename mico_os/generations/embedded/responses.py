@@ -18,7 +18,7 @@ from mico_os.generations.embedded.queries import Translator, allow_only, one_of,
 from mico_os.generations.embedded.shard_index import ShardIndex
 from mico_os.generations.embedded.values import typed
 from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import Copy
+from mico_os.generations.protocol import StoredDocument
 from mico_os.generations.schema import Schema
 from mico_os.records import Json, listed
 from mico_os.text.analyzer import analyzer_for
@@ -32,7 +32,7 @@ _METRICS: dict[str, Callable[[list[Any]], Any]] = {
     "value_count": len,
     "cardinality": lambda values: len(set(values)),
 }
-Match = tuple[float, Copy]
+Match = tuple[float, StoredDocument]
 
 
 def respond(index: ShardIndex, generation: Generation, schema: Schema, shards: Sequence[int], body: Json) -> Json:
@@ -70,7 +70,7 @@ def respond(index: ShardIndex, generation: Generation, schema: Schema, shards: S
     return {"took": round((time.perf_counter() - started) * 1000), **response}
 
 
-def _values(schema: Schema, copy: Copy, path: str) -> list[Any]:
+def _values(schema: Schema, copy: StoredDocument, path: str) -> list[Any]:
     if any(field.name == path for field in schema.text_fields):
         raise QueryError(f"{path!r} is a text field, which cannot be sorted or aggregated")
     values = [copy.id] if path == "_id" else []
@@ -105,7 +105,7 @@ def _sorted(schema: Schema, matches: list[Match], order: list[tuple[str, bool]])
     return matches
 
 
-def _aggregated(schema: Schema, copies: list[Copy], aggregations: Json) -> Json:
+def _aggregated(schema: Schema, copies: list[StoredDocument], aggregations: Json) -> Json:
     results = {}
     for name, spec in aggregations.items():
         allow_only(spec, "aggregations", "terms", *_METRICS)

@@ -16,7 +16,7 @@ from mico_os.errors import EngineError, Rejection
 from mico_os.generations.embedded.deletions import Deletions, deletions_in
 from mico_os.generations.embedded.terms import searched_text
 from mico_os.generations.embedded.values import FieldEncoder
-from mico_os.generations.protocol import BUILT_VERSION, Applied, Change, Copy
+from mico_os.generations.protocol import BUILT_VERSION, Applied, Change, StoredDocument
 from mico_os.generations.schema import Schema
 from mico_os.text.analyzer import Analyzer, analyzer_for
 from mico_os.text.tokenizer import split_chunks, split_words
@@ -105,15 +105,15 @@ class ShardIndex:
     def among(self, field: str, values: Iterable[object]) -> tantivy.Query:
         return tantivy.Query.term_set_query(self.fields, field, list(values))
 
-    def read(self, searcher: tantivy.Searcher, address: tantivy.DocAddress) -> Copy:
+    def read(self, searcher: tantivy.Searcher, address: tantivy.DocAddress) -> StoredDocument:
         with _translating(self._folder):
             stored = searcher.doc(address)
-        return Copy(stored["id"][0], stored["version"][0], stored["shard"][0], stored["source"][0])
+        return StoredDocument(stored["id"][0], stored["version"][0], stored["shard"][0], stored["source"][0])
 
     def count(self, query: tantivy.Query, searcher: tantivy.Searcher | None = None) -> int:
         return int((searcher or self.searcher()).search(query, 1).count)  # type: ignore[attr-defined]
 
-    def matches(self, query: tantivy.Query) -> Iterator[tuple[float, Copy]]:
+    def matches(self, query: tantivy.Query) -> Iterator[tuple[float, StoredDocument]]:
         searcher = self.searcher()
         for score, address in searcher.search(query, max(self.count(query, searcher), 1)).hits:
             yield score, self.read(searcher, address)
@@ -127,13 +127,13 @@ class ShardIndex:
             deletions_in(self._folder) as deletions,
         ):
             self._index.reload()
-            encoder, rejected, overtaken = FieldEncoder(self.current(schema)), [], False
+            encoder, rejected, had_conflict = FieldEncoder(self.current(schema)), [], False
             writer = self._index.writer(_WRITER_BYTES, 1)
             try:
                 for change in changes:
                     try:
                         document = None if change.source is None else _document(encoder, schema, change, change.source)
-                        overtaken |= not self._write_one(writer, deletions, change, document)
+                        had_conflict |= not self._write_one(writer, deletions, change, document)
                     except _Unfit as unfit:
                         rejected.append(Rejection(change.id, str(unfit)))
                 if encoder.added:
@@ -142,7 +142,7 @@ class ShardIndex:
             finally:
                 writer.wait_merging_threads()
             self._index.reload()
-        return Applied(rejected, overtaken)
+        return Applied(rejected, had_conflict)
 
     def _write_one(
         self, writer: tantivy.IndexWriter, deletions: Deletions, change: Change, document: tantivy.Document | None

@@ -1,6 +1,18 @@
-"""One process's reading of the journal.
+"""Reads and appends to the journal: the numbered list of a name's live writes, which puts them in one order.
 
-Positions have no gaps, and each can be taken only once. So whoever appends an entry has seen every earlier one.
+Writers use it as a lock, builds to find the writes that they missed, and clients to learn of new terms. A batch of
+writes has two entries (`entry.py`). Its *opening* claims its ids and a version before any shard is touched, and its
+*closing* says which writes took effect. An entry is appended by creating the document for the next position, which
+fails if another process came first. The loser reads the new entries, drafts its own again, and retries.
+
+What it keeps true:
+
+- Positions have no gaps, and each is taken once. So whoever appends an entry has seen every earlier one.
+- Versions rise with positions, whatever the clocks say.
+- A reader is given each entry once, in order.
+- A journal that was restored or replaced is noticed at the next read, which checks the last entry that it knows.
+
+docs/development.md has the protocol for writes that rests on this.
 """
 
 import collections
@@ -16,7 +28,7 @@ from mico_os.generations.journal.entry import VERSION_STRIDE, Entry
 from mico_os.generations.protocol import Store
 
 _RECENT = 100  # entries kept in memory, for writes that are under way
-_MOST_TRIES = 2000  # to take a position. Each that fails means that another writer got on
+_MAX_TRIES = 2000  # to take a position. Each that fails means that another writer got on
 
 
 class Rewritten(EngineError):
@@ -24,7 +36,7 @@ class Rewritten(EngineError):
 
 
 class ForkSafeLock:
-    """A child must not inherit a lock that one of its parent's other threads held."""
+    """One lock for each process, since a forked child must not inherit one that another thread held."""
 
     def __init__(self) -> None:
         self._locks: dict[int, threading.Lock] = {}
@@ -87,7 +99,7 @@ class Journal:
     def append(self, draft: Callable[[], Entry | None]) -> Entry | None:
         """Append what `draft` makes of the journal as it stands. It is asked again if another entry came first."""
         with self._appending():  # threads would only take positions from each other
-            for _ in range(_MOST_TRIES):
+            for _ in range(_MAX_TRIES):
                 position, floor = self.position + 1, self._last.version if self._last else 0
                 if (entry := draft()) is None:
                     return None

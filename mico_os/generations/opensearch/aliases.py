@@ -17,7 +17,7 @@ def control_alias(index: str) -> str:
     return f"{index}-w"
 
 
-def mend_alias(cluster: Cluster, index: str, alias: str) -> bool:
+def restore_alias(cluster: Cluster, index: str, alias: str) -> bool:
     """Put back an alias that a restore left out. False means that the index itself is gone."""
     try:
         cluster.call("PUT", f"/{index}/_alias/{alias}")

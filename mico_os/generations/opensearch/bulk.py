@@ -1,4 +1,4 @@
-"""The bulk loop. Every action is safe to repeat, so each lands once however often it is sent."""
+"""The bulk loop. Every action has an external version, so it lands once however often it is sent."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,14 +12,14 @@ from mico_os.engines.opensearch.faults import PATIENT, Fault, reason_of, refusal
 from mico_os.engines.steps import Request
 from mico_os.errors import Rejection, ShardError
 from mico_os.generations.manifest import Generation
-from mico_os.generations.opensearch.aliases import WRITE_PARAMS, mend_alias, write_alias
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, restore_alias, write_alias
 from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.generations.opensearch.throttle import MAX_IN_FLIGHT, Throttle
 from mico_os.generations.protocol import Applied, Change
 
 REQUEST_BYTES = 2 << 20
 _ACTION_BYTES = 100
-_NEVER = b'"if_seq_no":0,"if_primary_term":9223372036854775807'  # a condition that no document meets
+_FALSE_CONDITION = b'"if_seq_no":0,"if_primary_term":9223372036854775807'  # a condition that no document meets
 
 Lines = Callable[[Change], bytes]
 
@@ -32,21 +32,21 @@ class BulkWriter:
         if refresh:
             self._params["refresh"] = "true"
         self._request_bytes = REQUEST_BYTES
-        self._overtaken = False
-        self._mended: set[int] = set()
+        self._had_conflict = False
+        self._restored_aliases: set[int] = set()
         self._throttle = Throttle(cluster)
 
     def write(self, changes: Iterable[Change]) -> Applied:
-        rejected = [each for batch in self._batches(changes) for each in self._deliver(batch, self._lines)]
-        return Applied(rejected, self._overtaken)
+        rejected = [each for batch in self._batches(changes) for each in self._send_until_done(batch, self._lines)]
+        return Applied(rejected, self._had_conflict)
 
-    def show(self, changes: Iterable[Change]) -> list[Rejection]:
+    def dry_run(self, changes: Iterable[Change]) -> list[Rejection]:
         """Have documents parsed, which maps their new fields, under a condition that keeps them from being stored."""
 
         def lines(change: Change) -> bytes:
-            return b'{"index":{%b,%b}}\n%b\n' % (self._target(change), _NEVER, change.source or b"{}")
+            return b'{"index":{%b,%b}}\n%b\n' % (self._target(change), _FALSE_CONDITION, change.source or b"{}")
 
-        return [each for batch in self._batches(changes) for each in self._deliver(batch, lines)]
+        return [each for batch in self._batches(changes) for each in self._send_until_done(batch, lines)]
 
     def write_in_parallel(self, changes: Iterable[Change]) -> list[Rejection]:
         """For a build. It slows down when the cluster rejects work, and raises DiskFull before it fills a disk."""
@@ -59,7 +59,7 @@ class BulkWriter:
                     rejected += flying.popleft().result()
                 self._throttle.wait()
                 disk.spend(sum(len(change.source or b"") for change in batch))
-                flying.append(pool.submit(self._deliver, batch, self._lines))
+                flying.append(pool.submit(self._send_until_done, batch, self._lines))
             for future in flying:
                 rejected += future.result()
         return rejected
@@ -87,15 +87,18 @@ class BulkWriter:
         return b'{"index":%b}\n%b\n' % (header, change.source)
 
     def _guards(self, batch: Sequence[Change]) -> list[bytes]:
-        """`require_alias` does not hold for a delete, which would create a missing index. It does beside an update."""
+        """No-op updates for shards that get only deletes. Else `require_alias` would let those create the index."""
         alone = {each.shard for each in batch} - {each.shard for each in batch if each.source is not None}
-        return [b'{"update":{"_index":"%b","_id":"-",%b}}\n{"doc":{}}\n' % (self._aliases[n], _NEVER) for n in alone]
+        return [
+            b'{"update":{"_index":"%b","_id":"-",%b}}\n{"doc":{}}\n' % (self._aliases[n], _FALSE_CONDITION)
+            for n in alone
+        ]
 
-    def _deliver(self, batch: list[Change], lines: Lines) -> list[Rejection]:
+    def _send_until_done(self, batch: list[Change], lines: Lines) -> list[Rejection]:
         rejected: list[Rejection] = []
         try:
             while batch:
-                # Patience starts anew whenever some documents get through.
+                # The count of retries starts anew whenever some documents get through.
                 for attempt in tenacity.Retrying(**PATIENT):
                     with attempt:
                         batch = self._send(batch, lines, rejected)
@@ -107,7 +110,7 @@ class BulkWriter:
             if len(batch) == 1:
                 return [*rejected, Rejection(batch[0].id, "it is larger than the cluster accepts in a request")]
             half = len(batch) // 2
-            rejected += self._deliver(batch[:half], lines) + self._deliver(batch[half:], lines)
+            rejected += self._send_until_done(batch[:half], lines) + self._send_until_done(batch[half:], lines)
         return rejected
 
     def _send(self, batch: Sequence[Change], lines: Lines, rejected: list[Rejection]) -> list[Change]:
@@ -124,7 +127,7 @@ class BulkWriter:
             raise
         if items is None or len(items) != len(actions):
             raise Fault(f"{place} did not account for every document of a bulk request", passing=True)
-        again, reason, mended = [], "", set(self._mended)
+        again, reason, mended = [], "", set(self._restored_aliases)
         for change, item in zip(batch, items, strict=False):
             (outcome,) = item.values()
             if "error" not in outcome:
@@ -132,11 +135,15 @@ class BulkWriter:
             status, reason, kind = outcome["status"], reason_of(outcome["error"]), outcome["error"].get("type")
             refused = refusal(f"{place} refused a write to shard {change.shard}: {reason}", status, kind)
             if status == 409:  # this very change, a later one, or a fence against this one is already there
-                self._overtaken = True
+                self._had_conflict = True
             elif (
                 refused.passing
                 or status >= 500
-                or (kind == "index_not_found_exception" and change.shard not in mended and self._mend(change.shard))
+                or (
+                    kind == "index_not_found_exception"
+                    and change.shard not in mended
+                    and self._restore_alias(change.shard)
+                )
             ):
                 again.append(change)
             elif kind in ("index_not_found_exception", "index_closed_exception"):
@@ -150,10 +157,10 @@ class BulkWriter:
             raise Fault(f"{place} keeps refusing writes: {reason}", passing=True)
         return again
 
-    def _mend(self, shard: int) -> bool:
+    def _restore_alias(self, shard: int) -> bool:
         generation = self._generation
-        if shard not in self._mended and mend_alias(
+        if shard not in self._restored_aliases and restore_alias(
             self._cluster, generation.index(shard), write_alias(generation, shard)
         ):
-            self._mended.add(shard)
-        return shard in self._mended
+            self._restored_aliases.add(shard)
+        return shard in self._restored_aliases

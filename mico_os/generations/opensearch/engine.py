@@ -38,10 +38,10 @@ from mico_os.generations.protocol import (
     Answer,
     Applied,
     Change,
-    Copy,
     LengthRatios,
     LiveShards,
     Search,
+    StoredDocument,
     TermReader,
     Traits,
 )
@@ -50,7 +50,7 @@ from mico_os.records import Json
 
 log = logging.getLogger(__name__)
 
-_NAMES_A_REQUEST = 50
+_NAMES_PER_REQUEST = 50
 _CHANGES_AT_ONCE = 16
 _SHARDS_TO_ANALYZE = 3
 
@@ -73,7 +73,7 @@ class OpenSearchEngine:
     def stem_overrides(self, language: str, texts: Iterable[str]) -> dict[str, str]:
         return stem_overrides(self.cluster, language, texts)
 
-    def settled(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
+    def resolve_schema(self, generation: Generation, schema: Schema, documents: Iterable[Json]) -> Schema:
         probe = {"tokenizer": TERMS_TOKENIZER, "filter": list(TERMS_FILTERS.values()), "text": "probe"}
         schema = replace(schema, has_terms_analyzer=False)
         with tolerating(400, 403):
@@ -110,10 +110,10 @@ class OpenSearchEngine:
     ) -> TermReader:
         return ShardTermReader(self.cluster, generation, catalog, live).read
 
-    def purge(self, generation: Generation, patience: float) -> bool:
-        from mico_os.generations.opensearch.purge import purge  # a client never needs it
+    def expunge_deletes(self, generation: Generation, patience: float) -> bool:
+        from mico_os.generations.opensearch.expunge import expunge_deletes  # a client never needs it
 
-        return purge(self.cluster, generation, patience)
+        return expunge_deletes(self.cluster, generation, patience)
 
     def correct_lengths(
         self,
@@ -163,7 +163,7 @@ class OpenSearchEngine:
         return None
 
     def _search_all(self, generation: Generation, body: Json) -> Json:
-        return self.cluster.search_whole(f"{generation.prefix}.*", body, generation.shards)
+        return self.cluster.search_all_shards(f"{generation.prefix}.*", body, generation.shards)
 
     def counts(self, generation: Generation) -> list[int]:
         # A bucket's own `doc_count` would add up the documents' `_doc_count` fields.
@@ -177,21 +177,21 @@ class OpenSearchEngine:
     def _for_all_shards(self, generation: Generation, method: str, action: str, params: Mapping[str, str]) -> None:
         """By name, since a cluster may refuse a wildcard that closes or deletes."""
         names = generation.indices
-        for start in range(0, len(names), _NAMES_A_REQUEST):
+        for start in range(0, len(names), _NAMES_PER_REQUEST):
             with tolerating(404):  # another process is removing them too
                 self.cluster.call(
-                    method, "/" + ",".join(names[start : start + _NAMES_A_REQUEST]) + action, None, params
+                    method, "/" + ",".join(names[start : start + _NAMES_PER_REQUEST]) + action, None, params
                 )
 
     def remove(self, generation: Generation) -> None:
         self._for_all_shards(generation, "DELETE", "", {"ignore_unavailable": "true"})
 
-    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[Copy]:
+    def get(self, generation: Generation, places: Sequence[tuple[str, int]]) -> list[StoredDocument]:
         return single_documents.get(self.cluster, generation, places)
 
     def locate(
         self, generation: Generation, ids: Sequence[str], sources: bool = False, partial: bool = False
-    ) -> list[Copy]:
+    ) -> list[StoredDocument]:
         return single_documents.locate(self.cluster, generation, ids, sources, partial)
 
     def refresh(self, generation: Generation) -> None:
@@ -203,11 +203,11 @@ class OpenSearchEngine:
     def with_late_fields(self, generation: Generation, schema: Schema) -> Schema:
         return with_late_fields(self.cluster, generation, schema)
 
-    def admit(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
+    def map_new_fields(self, generation: Generation, schema: Schema, documents: Sequence[Original]) -> list[Rejection]:
         if (fields := self._new_fields.get(generation.id)) is None:
             fields = NewFields(self.cluster, generation, schema)
             self._new_fields = {generation.id: fields}
-        return fields.admit(documents)
+        return fields.map_new_fields(documents)
 
     def apply(self, generation: Generation, changes: Sequence[Change]) -> Applied:
         return BulkWriter(self.cluster, generation, refresh=True).write(changes)
@@ -223,11 +223,11 @@ class OpenSearchEngine:
     def add_fields(self, generation: Generation, mappings: Json) -> None:
         add_missing_fields(self.cluster, generation, mappings)
 
-    def mend(self, manifest: Manifest) -> None:
-        health.mend(self.cluster, self.name, self.store.index, manifest)
+    def restore_aliases(self, manifest: Manifest) -> None:
+        health.restore_aliases(self.cluster, self.name, self.store.index, manifest)
 
-    def troubles(self, manifest: Manifest) -> list[str]:
-        return health.troubles(self.cluster, self.name, self.store.index, manifest)
+    def health_problems(self, manifest: Manifest) -> list[str]:
+        return health.health_problems(self.cluster, self.name, self.store.index, manifest)
 
     def traits(self) -> Traits:
         return read_traits(self.cluster, self.store.index)

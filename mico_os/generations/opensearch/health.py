@@ -1,4 +1,4 @@
-"""The state of a name's indices in the cluster: what is out of order there, and what can be put right."""
+"""Health checks of a name's indices in the cluster, and the repair of their aliases."""
 
 import logging
 import re
@@ -8,7 +8,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import tolerating
 from mico_os.generations.catalog import Catalog, is_on
 from mico_os.generations.manifest import Generation, Manifest, index_prefix
-from mico_os.generations.opensearch.aliases import control_alias, mend_alias, write_alias
+from mico_os.generations.opensearch.aliases import control_alias, restore_alias, write_alias
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
@@ -30,12 +30,12 @@ def _without_alias(held: Json, control: str, manifest: Manifest) -> dict[str, st
     return {index: alias for index, alias in wanted.items() if index in held and alias not in held[index]["aliases"]}
 
 
-def mend(cluster: Cluster, name: str, control: str, manifest: Manifest) -> None:
+def restore_aliases(cluster: Cluster, name: str, control: str, manifest: Manifest) -> None:
     for index, alias in _without_alias(_held(cluster, name, control), control, manifest).items():
-        mend_alias(cluster, index, alias)
+        restore_alias(cluster, index, alias)
 
 
-def troubles(cluster: Cluster, name: str, control: str, manifest: Manifest) -> list[str]:
+def health_problems(cluster: Cluster, name: str, control: str, manifest: Manifest) -> list[str]:
     if not (held := _held(cluster, name, control)):
         return []
     live = [index for index in (manifest.live.indices if manifest.live else ()) if index in held]

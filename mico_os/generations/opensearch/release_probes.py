@@ -14,13 +14,13 @@ from mico_os.text.analyzer import analyzer_for
 
 log = logging.getLogger(__name__)
 
-_WORDS_A_REQUEST = 5000
+_WORDS_PER_REQUEST = 5000
 _WORDS_CHECKED = 20_000
-_MOST_OVERRIDES = 500
+_MAX_OVERRIDES = 500
 
 
 def stem_overrides(cluster: Cluster, language: str, texts: Iterable[str]) -> dict[str, str]:
-    """Each engine release has its own edition of Snowball."""
+    """Our stems for the words that the engine stems otherwise. Each release has its own edition of Snowball."""
     analyzer = analyzer_for(language)
     if not analyzer.language.stemmer:
         return {}
@@ -33,8 +33,8 @@ def stem_overrides(cluster: Cluster, language: str, texts: Iterable[str]) -> dic
     words = list(stems)
     overrides: dict[str, str] = {}
     filters = [analysis_steps(language)["stemmer"]]
-    for start in range(0, max(len(words), 1), _WORDS_A_REQUEST):
-        chunk = words[start : start + _WORDS_A_REQUEST] or ["probe"]
+    for start in range(0, max(len(words), 1), _WORDS_PER_REQUEST):
+        chunk = words[start : start + _WORDS_PER_REQUEST] or ["probe"]
         try:
             found = cluster.call("POST", "/_analyze", {"tokenizer": "keyword", "filter": filters, "text": chunk})
         except Fault as fault:
@@ -45,21 +45,17 @@ def stem_overrides(cluster: Cluster, language: str, texts: Iterable[str]) -> dic
                 return overrides
             raise
         for word, token in zip(chunk, found["tokens"], strict=True):
-            if (
-                token["token"]
-                and stems.get(word, token["token"]) != token["token"]
-                and len(overrides) < _MOST_OVERRIDES
-            ):
+            if token["token"] and stems.get(word, token["token"]) != token["token"] and len(overrides) < _MAX_OVERRIDES:
                 overrides[word] = stems[word]
     return overrides
 
 
 def read_traits(cluster: Cluster, control_index: str) -> Traits:
-    """Asked of a real score, the manifest's own, since forks and compatibility modes misreport their version."""
+    """Read from how the engine scores the manifest, since forks and compatibility modes misreport their version."""
     optional = [{"term": {"kind": "manifest"}}, {"term": {"pending": False}}]
     query = {"bool": {"must": {"match": {"probe": "probe"}}, "should": optional}}
     body = {"query": query, "explain": True, "_source": False}
-    hits = cluster.search_whole(control_index, body)["hits"]["hits"]
+    hits = cluster.search_all_shards(control_index, body)["hits"]["hits"]
     if not hits:
         raise EngineError(f"the manifest in {control_index} is not searchable yet")
     nodes = [hits[0]["_explanation"]]

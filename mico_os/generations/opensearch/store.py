@@ -15,7 +15,7 @@ from mico_os.errors import FormatError
 from mico_os.generations.journal.entry import Entry
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.opensearch import bundle_cache
-from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, restore_alias
 from mico_os.generations.opensearch.definition.create_index import create_index
 from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.records import Json
@@ -39,7 +39,7 @@ class ClusterStore:
         try:
             self._cluster.send(request)
         except Fault as fault:
-            if fault.status != 404 or not mend_alias(self._cluster, self.index, alias):
+            if fault.status != 404 or not restore_alias(self._cluster, self.index, alias):
                 raise
             self._cluster.send(request)
 
@@ -166,7 +166,7 @@ class ClusterStore:
 
     def count_earlier_entries(self, generation: str) -> int:
         body = {"query": {"bool": {"filter": _of_kind(_EARLIER_ENTRY, generation)}}, "size": 0}
-        found = self._cluster.search_whole(self.index, body | {"track_total_hits": True}, hurry=True)
+        found = self._cluster.search_all_shards(self.index, body | {"track_total_hits": True}, hurry=True)
         return int(found["hits"]["total"]["value"])
 
     def forget_earlier_entries(self, older_than: float) -> None:
@@ -178,7 +178,7 @@ class ClusterStore:
         while True:
             query = {"bool": {"filter": [*filters, {"range": {"_seq_no": {"gt": after}}}]}}
             body = {"query": query, "size": _PAGE, "sort": ["_seq_no"], "_source": source}
-            hits = self._cluster.search_whole(self.index, body)["hits"]["hits"]
+            hits = self._cluster.search_all_shards(self.index, body)["hits"]["hits"]
             yield from hits
             if len(hits) < _PAGE:
                 return

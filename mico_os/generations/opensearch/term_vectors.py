@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
 
 _BARE = {"positions": False, "offsets": False, "payloads": False}
 _REQUEST_CHARACTERS = 1 << 20
-_WORDS_A_VALUE = 500  # the engine reads a few long values faster than many short ones
-_DOCUMENTS_A_REQUEST = 250
+_WORDS_PER_VALUE = 500  # the engine reads a few long values faster than many short ones
+_DOCUMENTS_PER_REQUEST = 250
 # A field with no token is left out of the answer, with its totals. This text makes sure of a token.
 _FILLER = "filler 1"
 
@@ -63,7 +63,7 @@ class _Found:
         return ShardTerms(frequencies, *(max(totals.get(key, 0), 0) for key in ("doc_count", "sum_ttf")))
 
     def as_seen(self, field: Field) -> ShardTerms | None:
-        """Unchecked, for a shard that changed. Nested fields are read from stored documents, which may be gone."""
+        """The terms without the check of totals, for a shard that changed. Nested fields may lack some."""
         totals = self._totals.get(field.name)
         if totals is None or field.nested or not self.refused.isdisjoint(field.sources):
             return None
@@ -116,7 +116,7 @@ class ShardTermReader:
             values = {path: list(set(as_strings(block.columns.get(path, ())))) for path in _root_sources(by_values)}
             self._send_values(index, by_values, values, found)
             if nested:
-                ids = [key for key, source in block.documents if self._brings_news(source, nested, seen)]
+                ids = [key for key, source in block.documents if self._has_unseen_terms(source, nested, seen)]
                 self._send_ids(index, nested, ids, found)
         self._send_values(index, cheap, {path: _joined(list(own)) for path, own in words.items()}, found)
         for field, counts in keywords.items():
@@ -125,7 +125,7 @@ class ShardTermReader:
             if len(field.sources) == 1:  # what is copied into a nested field cannot be read back
                 found.mention(field.name)
 
-    def _brings_news(self, source: Json, nested: Sequence[Field], seen: set[tuple[str, Any]]) -> bool:
+    def _has_unseen_terms(self, source: Json, nested: Sequence[Field], seen: set[tuple[str, Any]]) -> bool:
         before, columns = len(seen), columns_of([source])
         for field in nested:
             values = as_strings(columns.get(field.sources[0], ()))
@@ -136,8 +136,8 @@ class ShardTermReader:
     def _send_ids(self, index: str, fields: Sequence[Field], ids: Sequence[str], found: _Found) -> None:
         """A made-up document shows only its root, so nested fields are read from stored documents."""
         asked = {**_BARE, "term_statistics": True, "fields": [field.name for field in fields]}
-        for start in range(0, len(ids), _DOCUMENTS_A_REQUEST):
-            body = {"parameters": asked, "ids": list(ids[start : start + _DOCUMENTS_A_REQUEST])}
+        for start in range(0, len(ids), _DOCUMENTS_PER_REQUEST):
+            body = {"parameters": asked, "ids": list(ids[start : start + _DOCUMENTS_PER_REQUEST])}
             for answer in self._cluster.call("POST", f"/{index}/_mtermvectors", body)["docs"]:
                 if "error" in answer:
                     raise Fault(f"the terms of {index} could not be read: {answer['error'].get('reason')}")
@@ -187,7 +187,7 @@ class ShardTermReader:
             counts = {"counts": {"filters": {"filters": filters | {"any": {"terms": {field.name: list(filters)}}}}}}
             scope: Json = {"nested": {"path": field.nested}} if field.nested else {"filter": {"match_all": {}}}
             aggregations[str(number)] = {**scope, "aggs": counts}
-        answers = self._cluster.search_whole(index, {"size": 0, "aggs": aggregations})["aggregations"]
+        answers = self._cluster.search_all_shards(index, {"size": 0, "aggs": aggregations})["aggregations"]
         counted: dict[str, ShardTerms | None] = {}
         for number, field in enumerate(fields):
             held = {key: each["doc_count"] for key, each in answers[str(number)]["counts"]["buckets"].items()}
@@ -205,9 +205,9 @@ def terms_of_documents(
     asked = {**_BARE, "field_statistics": False, "fields": [field.name for field in fields]}
     paths = set(_root_sources(fields))
     found: list[Mapping[str, Iterable[str]] | None] = []
-    for start in range(0, len(sources), _DOCUMENTS_A_REQUEST):
+    for start in range(0, len(sources), _DOCUMENTS_PER_REQUEST):
         documents = []
-        for source in sources[start : start + _DOCUMENTS_A_REQUEST]:
+        for source in sources[start : start + _DOCUMENTS_PER_REQUEST]:
             columns: dict[str, list[Any]] = {}
             for path, value in leaves(source):
                 if path in paths:
@@ -230,7 +230,7 @@ def _root_sources(fields: Sequence[Field]) -> list[str]:
 
 
 def _joined(words: list[str]) -> list[str]:
-    return [" ".join(words[start : start + _WORDS_A_VALUE]) for start in range(0, len(words), _WORDS_A_VALUE)]
+    return [" ".join(words[start : start + _WORDS_PER_VALUE]) for start in range(0, len(words), _WORDS_PER_VALUE)]
 
 
 def _bounded(values: Iterable[tuple[str, str]]) -> Iterator[list[tuple[str, str]]]:

@@ -49,7 +49,7 @@ _BROKEN_SECONDS = 60  # for which a shard of the copy may fail before the copy i
 # A copy is trained again once it has doubled, or once enough bodies are recorded to train and calibrate on.
 _ENOUGH_BODIES, _RECORDING_SECONDS, _COUNTING_SECONDS = 400, 900, 5
 # New fields wait for a later build to take them in, all together: some minutes, and about ten times a build's length.
-_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_A_DOCUMENT = 180, 0.002
+_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_PER_DOCUMENT = 180, 0.002
 
 
 class CopySettings(NamedTuple):
@@ -239,7 +239,7 @@ class Follower:
             return
         wanted, copied = self._settings.shards, view.bundle.schema.copied or {}
         resized = wanted is not None and wanted != view.generation.shards and documents >= wanted
-        new_fields_wait = max(_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_A_DOCUMENT * documents)
+        new_fields_wait = max(_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_PER_DOCUMENT * documents)
         self._is_training_due = self._is_training_due or self._has_bodies_to_learn(view)
         if self._is_training_due or (resized and copied["documents"] >= (wanted or 0)):
             self._request_build(documents, urgent=True)

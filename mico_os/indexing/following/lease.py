@@ -41,7 +41,7 @@ class Lease:
         return self._token is not None
 
     def keep(self, stop: threading.Event) -> None:
-        """On a thread of its own, so that a long catch-up does not look like death."""
+        """Takes and renews the lease. It runs on its own thread, so that a long catch-up does not lose it."""
         log_as(self._engine.name)
         while not stop.is_set():
             try:

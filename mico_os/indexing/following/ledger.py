@@ -27,7 +27,7 @@ create table if not exists place (slot integer primary key, copy text, position 
 
 
 class Tally(NamedTuple):
-    """Of some sequence numbers. A write raises the sum and a delete lowers the count, so no change keeps both."""
+    """The count and the sum of some sequence numbers. A write raises the sum, and a delete lowers the count."""
 
     documents: int = 0
     total: int = 0

@@ -21,7 +21,7 @@ from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.opensearch.bundle_cache import cache_folder
 from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.generations.protocol import Copy
+from mico_os.generations.protocol import StoredDocument
 from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.ledger import Ledger
 from mico_os.indexing.following.mapping_changes import added_fields
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 _AUDIT_SECONDS, _AUDITED_DOCUMENTS = 10, 20
 # Moves double the cost of a batch. One as large as this means a backlog. A sync that copies places them later.
-_MOST_MOVED = 200
+_MAX_MOVED = 200
 
 
 class BeyondRepair(EngineError):
@@ -167,7 +167,7 @@ class Mirror:
                 self._disk = {prefix: DiskBudget(self._engine.cluster, f"{prefix}.*")}
             self._disk[prefix].spend(size)
             self._add_new_fields(view)
-        report = self._writer.write(writes, moving=len(writes) <= _MOST_MOVED)
+        report = self._writer.write(writes, moving=len(writes) <= _MAX_MOVED)
         self._own_batches.update(report.batches)
         if report.rejected:
             raise rejected_error(report.rejected, "so the copy is not whole")
@@ -217,7 +217,7 @@ class Mirror:
         self._ledger.close()
 
 
-def _writes_between(held: Sequence[Copy], wanted: Mapping[str, tuple[Original, int]]) -> list[Write]:
+def _writes_between(held: Sequence[StoredDocument], wanted: Mapping[str, tuple[Original, int]]) -> list[Write]:
     """Those that leave the copy with each wanted document once, and with no other of those that it holds."""
     versions: dict[str, list[Original]] = {}
     for each in held:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mico_os.engines.opensearch.faults import Fault, reason_of, tolerating
 from mico_os.engines.steps import Request
 from mico_os.generations.manifest import check_format
-from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, mend_alias
+from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, restore_alias
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.indexing.following.missing_index import is_missing, names_to_show
 from mico_os.indexing.following.states import State
@@ -49,7 +49,7 @@ class Read(NamedTuple):
 
 
 class Notes:
-    """Each call is one attempt: its caller comes again soon."""
+    """Reads and writes the notes. No request is retried, since every caller polls."""
 
     def __init__(self, engine: OpenSearchEngine) -> None:
         self._cluster, self._name, self._index = engine.cluster, engine.name, engine.store.index
@@ -93,6 +93,6 @@ class Notes:
         try:
             return self._cluster.send_once(request)
         except Fault as fault:
-            if fault.status != 404 or not mend_alias(self._cluster, self._index, alias):
+            if fault.status != 404 or not restore_alias(self._cluster, self._index, alias):
                 raise
         return self._cluster.send_once(request)

@@ -24,9 +24,9 @@ _STATS = {"numbers": {"stats": {"field": _SEQ_NO}}}
 _END = 1 << 62
 _BRANCHES = 32  # a histogram that would have more than this many times this many ranges gets wider ones
 _FINEST = 32  # numbers. Reading a document's id costs the engine far more than counting it
-_MOST_LISTED = 32 * BUCKET  # at once, in memory
+_MAX_LISTED = 32 * BUCKET  # at once, in memory
 _PAGE = 1000
-_SEARCHES_A_REQUEST = 32
+_SEARCHES_PER_REQUEST = 32
 # A write can become searchable after one with a higher number, at the next refresh. So the numbers of the last few
 # changes, and at least of the last seconds, are compared by their sum too.
 _RECENT_CHANGES, _RECENT_SECONDS = 3, 10
@@ -118,7 +118,7 @@ class SourceChanges:
             (shard, ledger.max_seq_no(shard) + 1, _highest(each) + 1)
             for shard, each in zip(shards, recent, strict=True)
         ]
-        self._list([(shard, low, high) for shard, low, high in new if 0 < high - low <= _MOST_LISTED])
+        self._list([(shard, low, high) for shard, low, high in new if 0 < high - low <= _MAX_LISTED])
         differing: list[Range] = []
         for shard, old, found in zip(shards, older, recent, strict=True):
             start = starts[shard]
@@ -143,7 +143,7 @@ class SourceChanges:
                 for start in sorted(key for key in theirs.keys() | ours.keys() if theirs.get(key) != ours.get(key)):
                     first, end = max(start, low), min(start + width, high)
                     fewer, more = sorted(each.get(start, Tally()).documents for each in (theirs, ours))
-                    if width > _FINEST and (fewer > _FINEST or more > _MOST_LISTED):
+                    if width > _FINEST and (fewer > _FINEST or more > _MAX_LISTED):
                         narrower.append((shard, first, end))
                     elif width == _FINEST and first > low and differing and differing[-1][::2] == (shard, first):
                         differing[-1] = shard, differing[-1][1], end
@@ -157,8 +157,8 @@ class SourceChanges:
             options = {"size": self._page, "sort": [_SEQ_NO], "_source": False, "track_total_hits": False}
             return {"query": _within(low, high), **options}
 
-        for start in range(0, len(ranges), _SEARCHES_A_REQUEST):
-            part = ranges[start : start + _SEARCHES_A_REQUEST]
+        for start in range(0, len(ranges), _SEARCHES_PER_REQUEST):
+            part = ranges[start : start + _SEARCHES_PER_REQUEST]
             firsts = self._search([(shard, listing(low, high)) for shard, low, high in part])
             for (shard, low, high), page in zip(part, firsts, strict=True):
                 hits = page["hits"]["hits"]
@@ -169,10 +169,10 @@ class SourceChanges:
 
     def _search(self, searches: Sequence[tuple[int, Json]]) -> list[Json]:
         responses: list[Json] = []
-        for start in range(0, len(searches), _SEARCHES_A_REQUEST):
+        for start in range(0, len(searches), _SEARCHES_PER_REQUEST):
             self._checkpoint()
             lines = []
-            for shard, body in searches[start : start + _SEARCHES_A_REQUEST]:
+            for shard, body in searches[start : start + _SEARCHES_PER_REQUEST]:
                 preference = "|".join([f"_shards:{shard}", *self._primaries.values()])
                 lines += [{"preference": preference, "request_cache": False}, body]
             request = Request("POST", f"/{self._index}/_msearch", b"".join(encode(line) + b"\n" for line in lines))

@@ -1,4 +1,4 @@
-"""Gathers what `index`, `train` and `evaluate` work on: documents, a log and bodies, from files or from the cluster."""
+"""Opens the inputs of `index`, `train` and `evaluate`: documents, a log and bodies, from files or the cluster."""
 
 import contextlib
 import dataclasses
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 # A cutoff from 300 queries is good to about a point of coverage, and from 1,500 to half a point. Calibration has first
 # claim on the bodies, since training can make do with sampled queries.
-_FEWEST_HELD_OUT, _MOST_HELD_OUT = 300, 1500
+_MIN_HELD_OUT, _MAX_HELD_OUT = 300, 1500
 
 
 class BuildInputs(NamedTuple):
@@ -41,13 +41,13 @@ class BuildInputs(NamedTuple):
 
     @property
     def own_text_fields(self) -> list[str]:
-        """Those that a mapping of the user's leaves to our own analyzer."""
+        """The text fields that the user's mapping leaves to our own analyzer."""
         is_partial = self.definition and not (self.source and self.definition is self.source.definition)
         return unmapped_text(self.definition, self.corpus.text_fields) if self.definition and is_partial else []
 
     @property
     def copied(self) -> Json | None:
-        """For a proxy, which follows a copy only if it has its source's own mapping and ids."""
+        """`Schema.copied`. None unless the copy has its source's own mapping and ids, which a proxy needs."""
         if (
             not (self.source and self.originals)
             or self.originals.renamed
@@ -75,9 +75,9 @@ class BuildInputs(NamedTuple):
             log.warning("the mapping's analyzers do not seem to stem, and the language only steers the router")
 
     def held_out_bodies(self) -> list[Json]:
-        """Those to calibrate on. The choice is by a hash of their text, so `train` and a later `index` agree on it."""
+        """The bodies to calibrate on. They are chosen by a hash of their text, so `train` and `index` agree."""
         ranked = sorted(self.bodies, key=lambda body: zlib.crc32(text_of(body).casefold().encode(errors="replace")))
-        return ranked[: min(max(len(ranked) // 2, _FEWEST_HELD_OUT), _MOST_HELD_OUT)]
+        return ranked[: min(max(len(ranked) // 2, _MIN_HELD_OUT), _MAX_HELD_OUT)]
 
     def log(self, given: Source | None, log_indices: Sequence[str], read: ReadOptions | None) -> QueryLog | None:
         """The user's log, with the texts of the bodies as further queries, and the source's hits as their truth."""
@@ -131,7 +131,7 @@ def open_build_inputs(
         if source and definition:
             originals = stack.enter_context(contextlib.closing(Originals(renamed=bool(read and read.id_field))))
             corpus = stack.enter_context(source.corpus(definition, read, like, own_bodies, originals))
-            source.check_whole(corpus, originals)
+            source.check_complete(corpus, originals)
         else:
             corpus = read_corpus([] if docs is None else docs, read, like=like)
             if corpus is not docs:

@@ -53,7 +53,9 @@ def fields_with_other_counts(cluster: Cluster, generation: Generation, definitio
         return set()
     theirs = counted["fields"]["buckets"]
     body = {"size": 0, **_counting([each for each in _fields(definition) if each.name in theirs])}
-    ours = cluster.search_whole(f"{generation.prefix}.*", body, generation.shards)["aggregations"]["fields"]["buckets"]
+    ours = cluster.search_all_shards(f"{generation.prefix}.*", body, generation.shards)["aggregations"]["fields"][
+        "buckets"
+    ]
     return {name for name in theirs if theirs[name]["doc_count"] != ours[name]["doc_count"]}
 
 

@@ -47,7 +47,7 @@ class Originals:
         self.renamed = renamed
         self.count = 0
 
-    def keeping(self, originals: Iterable[Original]) -> Iterator[tuple[str, Json]]:
+    def store_and_parse(self, originals: Iterable[Original]) -> Iterator[tuple[str, Json]]:
         for original in originals:
             self._file.write(original.line())
             self.count += 1
@@ -58,7 +58,7 @@ class Originals:
         return map(Original.of_line, self._file)
 
     def find(self, originals: Iterator[Original], document: Document) -> Original:
-        """A corpus keeps the order of its documents, so each one's original is the next that fits."""
+        """Advances `originals` to the document's own. A corpus keeps their order, so it is the next that matches."""
         if not self.renamed:
             return next(each for each in originals if each.id == document.id)
         wanted = document.source.items()

@@ -118,10 +118,10 @@ class SourceIndex:
             mapped = {path: path in asked for path in catalog.analysed_paths()}
             like = Layout(None, (), mapped_text=mapped if mapped or definition is self.definition else None)
         return read_corpus(
-            Inputs(self.name, [], kept.keeping(self.documents())), read, like=like._replace(as_written=True)
+            Inputs(self.name, [], kept.store_and_parse(self.documents())), read, like=like._replace(as_written=True)
         )
 
-    def check_whole(self, corpus: Corpus, originals: Originals) -> None:
+    def check_complete(self, corpus: Corpus, originals: Originals) -> None:
         """Refuse a copy that would lack documents, or their vectors."""
         if len(corpus) < originals.count and not originals.renamed:
             seen: set[str] = set()

@@ -12,8 +12,8 @@ from mico_os.inputs.batches import Records
 from mico_os.inputs.documents.column_types import Columns, ColumnType
 from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.documents.field_choice import choose_id_field, choose_text_fields
-from mico_os.inputs.documents.ids_and_texts import identify, tidy
-from mico_os.inputs.documents.json_fields import Survey, warn_of_disguised_values
+from mico_os.inputs.documents.ids_and_texts import identify, normalize_rows
+from mico_os.inputs.documents.json_fields import FieldSurvey, warn_of_disguised_values
 from mico_os.inputs.documents.markup import is_html
 from mico_os.inputs.documents.spool import Block, Spool
 from mico_os.inputs.documents.table_documents import typed, with_rows_joined
@@ -43,7 +43,7 @@ class Collector:
         self._index = index = like or Layout(None, ())
         self.spool = Spool()
         self._from_table: list[bool] = []  # for each block
-        self._survey, self._columns = Survey(), Columns(options, index.field_types)
+        self._survey, self._columns = FieldSurvey(), Columns(options, index.field_types)
         self._id_field: str | None = None
         self._keys_by_file: defaultdict[str, set[str]] = defaultdict(set)
         self._verbatim = self._has_actions = False
@@ -74,14 +74,14 @@ class Collector:
         if self._known and not (batch.verbatim or batch.delimiter):
             known = {key: self._known.get(fold(key), key) for key in keys}
             batch.rows = _renamed(batch.rows, {key: key if known[key] in keys else known[key] for key in keys})
-        tidy(batch.rows, [])
+        normalize_rows(batch.rows, [])
         if batch.delimiter:
             self._survey_cells(batch)
             texts = [name for name in batch.rows[0] if name != self._id_field]
         else:
             self._survey.add(batch.rows)
             texts = [path for path in self._survey.fields if fold(path) in self._text]
-        tidy(batch.rows, [] if batch.verbatim or self._index.as_written else texts)
+        normalize_rows(batch.rows, [] if batch.verbatim or self._index.as_written else texts)
         self.spool.append(ids, batch.rows)
         self._from_table.append(bool(batch.delimiter))
 

@@ -17,7 +17,7 @@ from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
 logger = logging.getLogger(__name__)
 
 # The share of a field's values that must be of one kind for the field to take it.
-MOST = 0.9
+TYPE_MAJORITY = 0.9
 
 _DATE_NAME = re.compile(r"date|created|updated|modified|added|published|released|_at$", re.IGNORECASE)
 _PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|prijs", re.IGNORECASE)
@@ -59,11 +59,11 @@ class _Column:
     def example(self, *kinds: str) -> tuple[str, str]:
         return next(example for kind, example in self.examples.items() if kind in kinds)
 
-    def mostly(self, *kinds: str, share: float = MOST) -> bool:
+    def mostly(self, *kinds: str, share: float = TYPE_MAJORITY) -> bool:
         return self.count(*kinds) >= max(share * (self.kinds.total() - self.kinds["missing"]), 1)
 
     def has_odd_cells(self, name: str, what: str, fitting: Sequence[str]) -> bool:
-        """Warns of them, too."""
+        """Whether some cells do not fit the column's type. It also warns of them."""
         if odd := [kind for kind in self.examples if kind not in fitting]:
             place, cell = self.example(*odd)
             others = f"column {shown(name)} has {plural(self.count(*odd), 'cell')} like it"
@@ -110,19 +110,19 @@ class Columns:
         return ColumnType(known or "keyword")
 
     @cached_property
-    def _habits(self) -> set[str]:
+    def _common_kinds(self) -> set[str]:
         """The kinds of cell that fill at least a fifth of some column."""
         return {kind for column in self.seen.values() for kind in column.examples if column.mostly(kind, share=0.2)}
 
-    def _shown_by(self, column: _Column, one: str, other: str) -> str | None:
+    def _detect_convention(self, column: _Column, one: str, other: str) -> str | None:
         """Which of two conventions the column shows, or failing that all columns together."""
         if column.kinds[one] != column.kinds[other]:
             return one if column.kinds[one] > column.kinds[other] else other
-        used = [kind for kind in (one, other) if kind in self._habits]
+        used = [kind for kind in (one, other) if kind in self._common_kinds]
         return used[0] if len(used) == 1 else None
 
     def _decimal_mark(self, name: str, column: _Column) -> str:
-        if mark := self._options.decimal_mark or self._shown_by(column, ".", ","):
+        if mark := self._options.decimal_mark or self._detect_convention(column, ".", ","):
             return mark
         # Prices seldom have three decimals. A workbook's numbers, though, are always written with a point.
         is_price = column.currencies or (_PRICE_NAME.search(name) and workbook.DELIMITER not in column.delimiters)
@@ -134,7 +134,7 @@ class Columns:
     def _date_order(self, name: str, column: _Column) -> str:
         if self._options.date_order:
             return self._options.date_order
-        order = self._shown_by(column, "dmy", "mdy")
+        order = self._detect_convention(column, "dmy", "mdy")
         if column.kinds["d/m?"] and (order is None or (column.kinds["dmy"] and column.kinds["mdy"])):
             raise column.in_doubt(name, ["d/m?"], "start with the day or the month", "--date-order", DATE_ORDERS)
         return order or "dmy"

@@ -9,7 +9,7 @@ from mico_os.inputs import field_names
 from mico_os.inputs.batches import Records
 from mico_os.inputs.cells import kind_of
 from mico_os.inputs.documents.ids_and_texts import values_at
-from mico_os.inputs.documents.json_fields import Field, Survey
+from mico_os.inputs.documents.json_fields import Field, FieldSurvey
 from mico_os.inputs.field_names import find, fold, missing, words
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
@@ -35,7 +35,7 @@ def _distinct(rows: list[Json], path: str) -> bool:
 def choose_id_field(first: Records, options: ReadOptions, like: Layout | None) -> str | None:
     """The id's field, judged by the first documents. None if ids come apart from them, as in a bulk file."""
     rows = [row for row in first.rows if isinstance(row, dict)]
-    survey = Survey()
+    survey = FieldSurvey()
     survey.add(rows)
     found, where = list(survey.fields), first.origin.name
     beside = first.ids is not None and any(key is not None for key in first.ids)
@@ -79,7 +79,7 @@ def _stem(path: str) -> str:
     return fold(_VARIANT.sub("", words(path), count=1))
 
 
-def _is_telling(path: str, field: Field) -> bool:
+def _is_distinct_prose(path: str, field: Field) -> bool:
     """Whether a field holds sentences or titles, which differ from document to document."""
     is_long = sum(len(sample.split()) >= _PROSE_WORDS or max(sample) >= _UNSPACED for sample in field.samples)
     is_wordy = is_long >= len(field.samples) / 2 or words(path).endswith(("title", "item name"))
@@ -97,7 +97,7 @@ def _detect(fields: Mapping[str, Field], where: str, id_field: str | None, optio
         # `body_html` beside `body` would count its words twice.
         usual |= {path: name for path, name in variants.items() if "html" not in words(path) or not find([name], usual)}
         named = usual | variants
-        if others := [path for path in strings if path not in named and _is_telling(path, strings[path])]:
+        if others := [path for path in strings if path not in named and _is_distinct_prose(path, strings[path])]:
             logger.warning(f"{where}: the prose in {listed(others, 5)} is not searched; --text-field chooses fields")
         return sorted(usual, key=lambda path: (_USUAL_TEXT[usual[path]], path))
     worded = [path for path, field in strings.items() if kind_of(field.samples[0]) == "text"]
@@ -127,7 +127,7 @@ def _is_code(path: str, field: Field) -> bool:
 
 
 def choose_text_fields(
-    survey: Survey, where: str, id_field: str | None, options: ReadOptions, like: Layout
+    survey: FieldSurvey, where: str, id_field: str | None, options: ReadOptions, like: Layout
 ) -> tuple[TextField, ...]:
     """The fields to search, judged by all the documents."""
     if not options.text_fields:

@@ -66,11 +66,11 @@ def identify(
         types = set(map(type, values))
         if types == {int} or (types == {str} and all(map(str.strip, values)) and "".join(values).isprintable()):
             return list(map(str, values)), batch
-    good = bad.sift(batch, identified)
+    good = bad.keep_good(batch, identified)
     return good.ids or [], good
 
 
-def tidy(rows: list[Json], text_paths: Iterable[str]) -> None:
+def normalize_rows(rows: list[Json], text_paths: Iterable[str]) -> None:
     """Drop the engine's own keys, and join loose accents in the text so that typed queries match it."""
     for row in filterfalse(METADATA.isdisjoint, rows):
         for key in METADATA.intersection(row):
@@ -88,7 +88,9 @@ def read_documents(documents: Iterable[Any], like: Layout) -> list[Document]:
     found: list[Document] = []
     for batch in read_objects(documents, "the documents", bad):
         ids, batch = identify(batch, like.id_field, False, bad)
-        tidy(batch.rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields])
+        normalize_rows(
+            batch.rows, [] if batch.verbatim or like.as_written else [field.name for field in like.text_fields]
+        )
         found += make_documents(ids, batch.rows, like.text_fields, like.html_fields or ())
     if like.changes == "merge" or any(is_more_than_a_document(each.source) for each in found):
         return found

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any
 
 from mico_os.inputs.cells import ISO_DATE, kind_of
-from mico_os.inputs.documents.column_types import MOST
+from mico_os.inputs.documents.column_types import TYPE_MAJORITY
 from mico_os.inputs.field_names import parents
 from mico_os.inputs.limits import MAX_FIELDS, MAX_PATH_STEPS
 from mico_os.inputs.messages import shown
@@ -35,14 +35,14 @@ class Field:
         return self.kinds.total() - self.kinds["object"] - self.kinds["blank"]
 
     def type(self) -> str:
-        kinds, enough = self.kinds, max(MOST * self.scalars, 1)
+        kinds, enough = self.kinds, max(TYPE_MAJORITY * self.scalars, 1)
         if kinds["long"] + kinds["double"] >= enough and not kinds["huge"]:
             fractions = any((found := _NUMERAL.fullmatch(sample)) and found[1] for sample in self.samples)
             return "double" if kinds["double"] or fractions else "long"
         return next((kind for kind in ("date", "boolean") if kinds[kind] >= enough), "keyword")
 
 
-class Survey:
+class FieldSurvey:
     """`fields` maps each dotted path to what it held, in the order of first sight."""
 
     def __init__(self) -> None:

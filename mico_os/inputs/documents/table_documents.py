@@ -20,8 +20,8 @@ def typed(rows: list[Json], columns: Mapping[str, ColumnType]) -> list[Json]:
     return [{name: value for name, value in row.items() if value != ""} for row in rows]
 
 
-def _goes_on(document: Json, row: Json, searched: Set[str]) -> bool:
-    """A row with the same id is no newer version if it names another variant, or leaves out text but brings none."""
+def _continues_document(document: Json, row: Json, searched: Set[str]) -> bool:
+    """A row with the same id adds to the document if it names another variant, or lacks text and brings none."""
     own, above = ({name: each[name] for name in searched if name in each} for each in (row, document))
     return own.items() < above.items() or any(_VARIANT.match(key) and row[key] != document.get(key) for key in row)
 
@@ -31,7 +31,7 @@ def with_rows_joined(blocks: Iterable[Block], searched: Set[str]) -> Iterator[Bl
     documents: list[Json] = []
     for block in blocks:
         for key, row in zip(*block, strict=True):
-            if ids and key == ids[-1] and _goes_on(documents[-1], row, searched):
+            if ids and key == ids[-1] and _continues_document(documents[-1], row, searched):
                 for name, value in row.items():
                     if isinstance(held := documents[-1].setdefault(name, value), list):
                         held.append(value)

@@ -49,7 +49,7 @@ def is_hit(row: Any) -> bool:
 
 def from_hits_and_actions(batch: Records, bad: BadRows) -> Records:
     """Search hits, as scroll helpers and dump tools write them, become their documents. So do helpers' actions."""
-    return bad.sift(batch, _unpacked) if any(map(_is_packed, batch.rows)) else batch
+    return bad.keep_good(batch, _unpacked) if any(map(_is_packed, batch.rows)) else batch
 
 
 def _is_packed(row: Any) -> bool:
@@ -100,14 +100,14 @@ def from_bulk_lines(batches: Iterable[Records], bad: BadRows) -> Iterator[Record
             if operation in (None, "delete"):
                 documents += bad.each(batch.origin, [] if row is UNREADABLE else [(number, None, row)], paired)
                 waiting = None
-        yield batch.holding(documents)
+        yield batch.with_rows(documents)
     if waiting:
         bad.add(batch.origin, waiting[0], _NO_DOCUMENT, waiting[1])
 
 
 def whole_documents(batch: Records, bad: BadRows) -> Records:
     """For a reader that carries out no action: those that hold a whole document stand for it, and the rest are bad."""
-    return batch if batch.ids is None else bad.sift(batch, _whole)
+    return batch if batch.ids is None else bad.keep_good(batch, _whole)
 
 
 def _whole(key: Any, row: Any) -> tuple[Any, Any]:

@@ -28,7 +28,7 @@ _ALPHABETS = [
     for letters in ("äöüßéèàçñ", "àâçèéêëîïôùûüœ", "áéíóúüñ", "áàâãçéêíóôõú", "åäöæøé")
 ]
 _NOT_WESTERN = re.compile(rb"[\x81\x83\x8d\x8f\x90\x9d]")
-_NEVER_IN_A_WORD = b"\x82\x87\x88\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf"
+_NEVER_IN_PER_WORD = b"\x82\x87\x88\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf"
 
 
 def wide_encoding(start: bytes) -> str | None:
@@ -52,7 +52,7 @@ def _looks_foreign(run: re.Match[str], data: bytes) -> bool:
         return False
     if len(letters) >= (4 if before.isalpha() or after.isalpha() else 2) or _NOT_WESTERN.search(data):
         return True
-    return before.isalpha() and after.isalpha() and any(byte in _NEVER_IN_A_WORD for byte in data)
+    return before.isalpha() and after.isalpha() and any(byte in _NEVER_IN_PER_WORD for byte in data)
 
 
 class Decoder:
@@ -66,11 +66,11 @@ class Decoder:
         self._strict: codecs.IncrementalDecoder | None = None
         self._unicode_bytes = self._western_bytes = self._foreign_bytes = 0
         if marked := wide_encoding(start) or (self._asked and start.startswith(codecs.BOM_UTF8) and "utf-8"):
-            self._settle(marked)
+            self._choose_encoding(marked)
         elif self._asked and self._asked.startswith(("utf", "iso2022", "hz")):
-            self._settle(self._asked)
+            self._choose_encoding(self._asked)
 
-    def _settle(self, encoding: str) -> None:
+    def _choose_encoding(self, encoding: str) -> None:
         self._encoding = encoding
         self._strict = codecs.getincrementaldecoder(encoding)()
 
@@ -96,7 +96,7 @@ class Decoder:
             text, used = codecs.utf_8_decode(data, "strict", final)
         except UnicodeDecodeError:
             if self._asked:
-                self._settle("utf-8" if self._unicode_bytes else self._asked)
+                self._choose_encoding("utf-8" if self._unicode_bytes else self._asked)
                 return self._decode_strictly(data, final)
             text, used = codecs.utf_8_decode(data, "surrogateescape", final)
             self._check(text)

@@ -33,7 +33,7 @@ def unwrap(batches: Iterator[Records], keys: frozenset[str], bad: BadRows, *, ex
         start = [Records(Origin(first.origin.name, "item"), range(1, len(inner) + 1), inner)]
     for batch in chain(start, batches):
         if UNREADABLE in batch.rows:
-            batch = replace(batch.holding(item for item in batch if item[2] is not UNREADABLE), ids=None)
+            batch = replace(batch.with_rows(item for item in batch if item[2] is not UNREADABLE), ids=None)
         yield from_hits_and_actions(batch, bad)
 
 

@@ -18,7 +18,7 @@ from mico_os.inputs.formats import mongo
 from mico_os.inputs.formats.python_objects import copy_records
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
-from mico_os.inputs.values import is_too_deep, portable
+from mico_os.inputs.values import is_too_deep, json_copy
 
 _REMARKS = ("//", "#", "```")
 _FILLER = re.compile(r"(?:[\s,]+|(?://|#|```).*\n?){0,1000}")
@@ -28,16 +28,16 @@ _LENIENT = json.JSONDecoder(strict=False, object_hook=mongo.unwrapped)
 _DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
 
-def _past_filler(text: str, start: int) -> int:
+def _skip_separators(text: str, start: int) -> int:
     return filler.end() if (filler := _FILLER.match(text, start)) else start
 
 
 def looks_like_json(head: str) -> bool:
-    return _START.match(head, _past_filler(head, 0)) is not None
+    return _START.match(head, _skip_separators(head, 0)) is not None
 
 
 def read_json(text: Text, bad: BadRows) -> Iterator[Records]:
-    lines = [line.strip() for line in text.head[_past_filler(text.head, 0) :].split("\n", 5)[:5]]
+    lines = [line.strip() for line in text.head[_skip_separators(text.head, 0) :].split("\n", 5)[:5]]
     first = lines[0]
     if first.startswith("["):
         by_line = len(lines) > 1 and first.endswith("]") and lines[1].startswith("[")
@@ -85,7 +85,7 @@ def _parse_leniently(line: str) -> Any:
     except (ValueError, RecursionError) as error:
         place = f" at column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
         raise InputError(_cause(error) + place) from None
-    return portable(value)[0]
+    return json_copy(value)[0]
 
 
 def _read_lines(text: Text, bad: BadRows) -> Iterator[Records]:
@@ -120,7 +120,7 @@ def _values(text: Text) -> Iterator[tuple[int, Any]]:
     """Each value with its line, from a window that slides over the text. An outer array gives its items."""
     pieces, window, at, line, in_array = text.pieces, "", 0, 1, False
     while True:
-        start = _past_filler(window, at)
+        start = _skip_separators(window, at)
         is_bracket = window.startswith("]" if in_array else "[", start)
         value, end = (None, start + 1) if is_bracket else _value_at(window, start)
         # What ends near the window's edge may be only half of a record, a remark or a number.

@@ -9,19 +9,19 @@ from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Item, Origin, Records
 from mico_os.inputs.formats.actions import from_hits_and_actions
 from mico_os.inputs.limits import BATCH_CHARACTERS
-from mico_os.inputs.values import portable
+from mico_os.inputs.values import json_copy
 
 
 def copy_records(items: Iterable[Item], origin: Origin, bad: BadRows) -> Iterator[Records]:
     """Each value is copied at once, since a generator may refill it."""
-    copies = bad.each(origin, items, lambda key, value: (key, portable(value)))
+    copies = bad.each(origin, items, lambda key, value: (key, json_copy(value)))
     for first in copies:
         taken, size = [], 0
         for number, key, (row, length) in chain([first], copies):
             taken.append((number, key, row))
             if (size := size + length) > BATCH_CHARACTERS:
                 break
-        batch = Records(origin, (), []).holding(taken)
+        batch = Records(origin, (), []).with_rows(taken)
         yield replace(batch, verbatim=True) if any(key is not None for _, key, _ in taken) else replace(batch, ids=None)
 
 

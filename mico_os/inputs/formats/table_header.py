@@ -29,8 +29,8 @@ class Header(NamedTuple):
     known: int = 0  # how many of its names are ones that we look for
     regular: float = 0  # the share of the rows below it that are as wide
 
-    def merit(self, likely: str | None) -> tuple[float, ...]:
-        """Two known names count for most, then rows that fit several columns. The rest breaks ties."""
+    def likeliness(self, likely: str | None) -> tuple[float, ...]:
+        """A sort key. Two known names count for most, then rows that fit several columns. The rest breaks ties."""
         is_table = len(self.names) > 1 and self.regular > 0.5
         return min(self.known, 2), is_table, self.known, self.regular, self.delimiter == likely, len(self.names)
 
@@ -86,7 +86,7 @@ def find_header(text: Text, wanted: frozenset[str], options: ReadOptions, likely
                 regular = sum(len(row.names) == len(options.columns) for row in rows) / len(rows)
                 header = Header(list(options.columns), delimiter, start, start, 0, regular)
             candidates.append(header)
-    return max(candidates, key=lambda header: header.merit(likely), default=None)
+    return max(candidates, key=lambda header: header.likeliness(likely), default=None)
 
 
 def column_names(name: str, header: Header, wanted: frozenset[str]) -> list[str]:

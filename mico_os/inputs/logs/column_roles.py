@@ -68,8 +68,8 @@ def names_documents(found: Collection[str], options: ReadOptions) -> bool:
     return likely or find([options.doc_id_field or "", *usual.SURE_DOC_ID], found) is not None
 
 
-def _counts_up(values: Sequence[Any]) -> bool:
-    """As row numbers do, also in a log that was filtered or has its newest row first."""
+def _is_row_number(values: Sequence[Any]) -> bool:
+    """Whether values count up or down as row numbers do, also in a log that was filtered."""
     numbers = [int(text) for text in map(str, values) if text.isdecimal() and len(text) < 20]
     return len(numbers) == len(values) > 1 and sorted(set(numbers)) in (numbers, numbers[::-1])
 
@@ -83,13 +83,13 @@ def _guess_documents(samples: Samples, free: list[str], query: str) -> str | Non
     likely = [name for name in free if _LIKELY_ID.search(words(name))]
     likely = [name for name in likely if not any(" " in str(each) for each in samples[name] if type(each) is not list)]
     if bare := find(["id", "_id"], free):
-        leads, counts_up = list(samples).index(bare) < list(samples).index(query), _counts_up(samples[bare])
+        leads, counts_up = list(samples).index(bare) < list(samples).index(query), _is_row_number(samples[bare])
         if not ((leads or counts_up) if likely else (leads and counts_up and not find(usual.TEXT, free))):
             return bare
     return likely[0] if len(likely) == 1 else find(["doc", "document", "product", "item"], free)
 
 
-def settle_roles(batch: Records, samples: Samples, options: ReadOptions, *, topics: bool) -> Roles:
+def assign_roles(batch: Records, samples: Samples, options: ReadOptions, *, topics: bool) -> Roles:
     where, spoken_for = batch.origin.name, usual.folded([] if topics else asked_names(options))
     free = [name for name in samples if fold(name) not in spoken_for]
 
@@ -157,7 +157,7 @@ def check_roles(roles: Roles, where: str, samples: Samples, options: ReadOptions
 def _warn_of_doubts(roles: Roles, where: str, samples: Samples, options: ReadOptions, unused: list[str]) -> None:
     bare = None if options.doc_id_field or roles.is_mico else find(["id", "_id"], [roles.doc_id or ""])
     has_rival = any(next(iter(samples)) == bare or _LIKELY_ID.search(words(name)) for name in unused)
-    if bare and (has_rival or _counts_up(samples[bare])):
+    if bare and (has_rival or _is_row_number(samples[bare])):
         logger.warning(f"{where}: documents are read from {bare!r}; if it numbers the rows, use --doc-id-field")
     unused = [name for name in unused if samples[name] and not _NO_WEIGHT.search(words(name))]
     amounts = [name for name in unused if _are_amounts(samples[name])]

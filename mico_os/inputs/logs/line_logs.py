@@ -12,7 +12,7 @@ from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Origin
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import MAX_RECORD_CHARACTERS, too_long
-from mico_os.inputs.logs.query_log import Tally, as_query
+from mico_os.inputs.logs.query_log import LinkCounter, as_query
 
 FORMS = ("queries", "cells", "qrels", "numbered", "tagged")  # "cells" are queries in the one column of a CSV file
 
@@ -66,20 +66,20 @@ def looks_like_columns(text: Text) -> bool:
     return all(re.match(r" +\d+ |\d+ qid:|.*\S   +\S|\S*\d \S*\d \d$", line) for line in lines)
 
 
-def _add(form: str, line: str, tally: Tally) -> None:
+def _add(form: str, line: str, counter: LinkCounter) -> None:
     if form == "qrels":
         if not (row := _QREL.fullmatch(line)):
             raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
-        tally.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
+        counter.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
     elif form == "numbered":
         if not (row := _NUMBERED.fullmatch(line)):
             raise InputError("a line of topics must hold a number and a query")
-        tally.add_topic(row[1], as_query(row[2]))
+        counter.add_topic(row[1], as_query(row[2]))
     elif form != "tagged":
         is_quoted = form == "cells" and len(line) > 1 and line[0] == line[-1] == '"'
-        tally.add_query(as_query(line[1:-1].replace('""', '"') if is_quoted else line))
+        counter.add_query(as_query(line[1:-1].replace('""', '"') if is_quoted else line))
     elif (number := _NUMBER.search(line)) and (title := _TITLE.search(line)):
-        tally.add_topic(number[1] or number[2], as_query(html.unescape(title[1])))
+        counter.add_topic(number[1] or number[2], as_query(html.unescape(title[1])))
     elif _TOPIC_START.match(line):
         raise InputError("the topic needs a number, and a <title> or a <query>")
 
@@ -99,12 +99,12 @@ def _topics(name: str, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, 
     yield start, " ".join(parts)
 
 
-def read_lines(text: Text, form: str, tally: Tally, bad: BadRows) -> None:
+def read_lines(text: Text, form: str, counter: LinkCounter, bad: BadRows) -> None:
     comments = text.comment_lines()
     lines = (each for first, block in text.blocks() for each in enumerate(block, first) if each[0] > comments)
     for number, line in _topics(text.name, lines) if form == "tagged" else lines:
         try:
             if line.strip():
-                _add(form, line, tally)
+                _add(form, line, counter)
         except InputError as error:
             bad.add(Origin(text.name), number, str(error), line)

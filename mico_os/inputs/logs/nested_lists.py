@@ -38,4 +38,4 @@ def one_pair_a_row(batch: Records, options: ReadOptions) -> Records:
                 return [{name: row[name] for name in row if name != key} | pair for pair in pairs]
         return [row]
 
-    return batch.holding((number, None, pair) for number, _, row in batch for pair in flattened(row))
+    return batch.with_rows((number, None, pair) for number, _, row in batch for pair in flattened(row))

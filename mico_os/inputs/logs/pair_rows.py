@@ -12,9 +12,9 @@ from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import whole_documents
 from mico_os.inputs.limits import MAX_FIELDS
 from mico_os.inputs.logs import ubi
-from mico_os.inputs.logs.column_roles import Roles, check_roles, names_documents, settle_roles
+from mico_os.inputs.logs.column_roles import Roles, assign_roles, check_roles, names_documents
 from mico_os.inputs.logs.nested_lists import one_pair_a_row
-from mico_os.inputs.logs.query_log import Tally, Weights, as_query
+from mico_os.inputs.logs.query_log import LinkCounter, Weights, as_query
 from mico_os.inputs.logs.weights import amount, default_weight
 from mico_os.inputs.messages import shown
 from mico_os.inputs.options import ReadOptions
@@ -37,9 +37,9 @@ def _paths(rows: Iterable[Any], prefix: str = "") -> Json:
 class RowReader:
     """Reads the batches of one file, or of one iterable."""
 
-    def __init__(self, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool) -> None:
-        self._options, self._tally, self._bad, self._topics = options, tally, bad, topics
-        self._needs_documents = tally.needs_documents and not topics
+    def __init__(self, options: ReadOptions, counter: LinkCounter, bad: BadRows, *, topics: bool) -> None:
+        self._options, self._counter, self._bad, self._topics = options, counter, bad, topics
+        self._needs_documents = counter.needs_documents and not topics
         self._samples: dict[str, list[Any]] = {}
         self._roles: Roles | None = None
         self._is_ubi = False
@@ -48,7 +48,7 @@ class RowReader:
         for batch in batches:
             batch = whole_documents(batch, self._bad)
             if not self._is_ubi:
-                batch = self._look_at(batch)
+                batch = self._sample_columns(batch)
             has_fractions = self._options.count_field or find(["weight", "freq", "frequency"], self._samples)
             grouped = batch.delimiter == ";" or bool(batch.delimiter and not has_fractions)
             self._amount = partial(amount, mark=self._options.decimal_mark, grouped=grouped)
@@ -59,14 +59,14 @@ class RowReader:
                     self._bad.add(batch.origin, number, str(error), row)
         if self._roles and not self._is_ubi and self._needs_documents:
             check_roles(self._roles, batch.origin.name, self._samples, self._options)
-            self._tally.readings.append(self._roles)
+            self._counter.readings.append(self._roles)
 
-    def _look_at(self, batch: Records) -> Records:
+    def _sample_columns(self, batch: Records) -> Records:
         """JSON rows may leave out a field, so the roles are settled again whenever a new one turns up."""
         paths = _paths(batch.rows[:1] if batch.delimiter else batch.rows)
         found = self._samples | paths
         if not self._topics and ubi.is_ubi(found, names_documents=names_documents(found, self._options)):
-            self._is_ubi = self._tally.is_ubi = True
+            self._is_ubi = self._counter.is_ubi = True
             return batch
         if self._needs_documents and not (batch.delimiter or names_documents(paths, self._options)):
             batch = one_pair_a_row(batch, self._options)
@@ -75,12 +75,12 @@ class RowReader:
             for path in filterfalse(self._samples.__contains__, found):
                 values = (lookup(row, path) for row in batch.rows if isinstance(row, dict))
                 self._samples[path] = list(islice((value for value in values if value not in (None, "")), _SAMPLES))
-            self._roles = settle_roles(batch, self._samples, self._options, topics=self._topics)
+            self._roles = assign_roles(batch, self._samples, self._options, topics=self._topics)
         return batch
 
     def _add(self, row: Any) -> None:
         if isinstance(row, dict) and self._is_ubi:
-            ubi.add_record(row, self._options, self._tally)
+            ubi.add_record(row, self._options, self._counter)
         elif isinstance(row, dict) and self._roles:
             self._add_record(row, self._roles)
         elif isinstance(row, list) and 2 <= len(row) <= 4:
@@ -90,7 +90,7 @@ class RowReader:
             weight *= self._options.action_weights.get(relation.lower(), 1.0)
             self._add_links(as_query(row[0]), row[1], [(relation, weight)])
         elif row != {}:
-            self._tally.add_query(as_query(row))
+            self._counter.add_query(as_query(row))
 
     def _add_record(self, row: Json, roles: Roles) -> None:
         text = lookup(row, roles.query) if roles.query else None
@@ -99,22 +99,22 @@ class RowReader:
         if text is None and roles.query not in row:
             if number in (None, "") or documents in (None, ""):
                 raise InputError(f"the row has no {shown(roles.query or (roles.doc_id if number else roles.query_id))}")
-            self._tally.add_numbered_link(as_id(number), as_id(documents), self._row_weights(row, roles))
+            self._counter.add_numbered_link(as_id(number), as_id(documents), self._row_weights(row, roles))
             return
         query = as_query("" if text is None else text)
         if roles.doc_id:
             self._add_links(query, documents, self._row_weights(row, roles))
         elif number not in (None, ""):
-            self._tally.add_topic(as_id(number), query)
+            self._counter.add_topic(as_id(number), query)
         else:
-            self._tally.add_query(query)
+            self._counter.add_query(query)
 
     def _add_links(self, query: str, documents: Any, weights: Weights) -> None:
         if documents in (None, "", []):
-            self._tally.add_query(query)
+            self._counter.add_query(query)
             return
         for doc_id in list(map(as_id, documents)) if isinstance(documents, list) else [as_id(documents)]:
-            self._tally.add_link(query, doc_id, weights)
+            self._counter.add_link(query, doc_id, weights)
 
     def _row_weights(self, row: Json, roles: Roles) -> Weights:
         weight = self._amount(lookup(row, roles.times), "count", 1.0) if roles.times else 1.0

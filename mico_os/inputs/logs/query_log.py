@@ -48,7 +48,7 @@ def _topic_key(number: str) -> str:
     return number.lstrip("0") if number.isdigit() else number
 
 
-class Tally:
+class LinkCounter:
     def __init__(self, *, needs_documents: bool) -> None:
         self.needs_documents = needs_documents
         self.rows = self.empty_queries = 0
@@ -63,7 +63,7 @@ class Tally:
         self._numbered: Counter[tuple[str, str, tuple[tuple[str, float], ...]]] = Counter()
 
     def _count(self, query: str, rows: int, *, repeat: bool) -> str:
-        """Gives one string for all rows with this query."""
+        """Counts a row, and returns the one string that all rows with this query share."""
         self.rows += rows
         if not query:
             self.empty_queries += rows

@@ -14,7 +14,7 @@ from mico_os.inputs.logs import line_logs
 from mico_os.inputs.logs.column_roles import wanted_names
 from mico_os.inputs.logs.corpus_join import join
 from mico_os.inputs.logs.pair_rows import RowReader
-from mico_os.inputs.logs.query_log import QueryLog, Tally
+from mico_os.inputs.logs.query_log import LinkCounter, QueryLog
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.sources import Source, beir_queries_beside, resolve
@@ -64,28 +64,28 @@ def _text_form(file: File, text: Text, options: ReadOptions, topics: bool) -> st
     raise InputError(f"{text.name} seems to have columns, but no header names a query. {advice}")
 
 
-def _read_file(path: str, options: ReadOptions, tally: Tally, bad: BadRows, *, topics: bool) -> None:
+def _read_file(path: str, options: ReadOptions, counter: LinkCounter, bad: BadRows, *, topics: bool) -> None:
     form = None if topics else options.log_format
     file = File(path, form, wanted_names(options), options)
     if file.text and not form and file.format != "json":
         form = _text_form(file, file.text, options, topics)
     if file.text and form in line_logs.FORMS:
-        line_logs.read_lines(file.text, "cells" if form == "queries" and file.format == "csv" else form, tally, bad)
+        line_logs.read_lines(file.text, "cells" if form == "queries" and file.format == "csv" else form, counter, bad)
         return
     keys = field_names.folded(field_names.QUERY, field_names.QUERY_ID, field_names.UBI, [options.query_field, "text"])
-    RowReader(options, tally, bad, topics=topics).read(file.batches(keys, bad, expect_many=False))
+    RowReader(options, counter, bad, topics=topics).read(file.batches(keys, bad, expect_many=False))
 
 
-def _read(source: Source, options: ReadOptions, tally: Tally) -> QueryLog:
+def _read(source: Source, options: ReadOptions, counter: LinkCounter) -> QueryLog:
     inputs = resolve(source, options, log=True)
     topics = list(dict.fromkeys(filter(None, map(beir_queries_beside, inputs.paths))))
     if options.topics is not None:
         topics = resolve(options.topics, options, log=True).paths
     with BadRows(options) as bad:
         for path in dict.fromkeys([*topics, *inputs.paths]):
-            _read_file(path, options, tally, bad, topics=path in topics)
-        RowReader(options, tally, bad, topics=False).read(read_objects(inputs.objects, inputs.name, bad))
-    log = tally.finish(inputs.name)
+            _read_file(path, options, counter, bad, topics=path in topics)
+        RowReader(options, counter, bad, topics=False).read(read_objects(inputs.objects, inputs.name, bad))
+    log = counter.finish(inputs.name)
     if not log.queries and (inputs.paths or log.rows or bad.count):
         once = "; it can serve as the documents or as the log, but not as both" if inputs.paths == ["-"] else ""
         raise InputError(f"{inputs.name} holds no queries{once if not log.rows else ''}")
@@ -102,8 +102,8 @@ def read_log(
     """
     if isinstance(source, QueryLog):
         return source if corpus is None else join(source, corpus, quiet=True)
-    tally = Tally(needs_documents=True)
-    log = _read(source, options or ReadOptions(), tally)
+    counter = LinkCounter(needs_documents=True)
+    log = _read(source, options or ReadOptions(), counter)
     if not log.queries:
         return log
     readings = dict.fromkeys(f"; {roles.reading()}" for roles in log.readings if roles.doc_id)
@@ -112,13 +112,13 @@ def read_log(
     queries = f"{len(log.queries):,} distinct {'query' if len(log.queries) == 1 else 'queries'}"
     links = plural(len(log.links), "link") + (f" ({kinds})" if relations.keys() - {"link"} else "")
     logger.info("read %s of the log: %s, %s%s", plural(log.rows, "row"), queries, links, "".join(readings))
-    if not log.links and (log.joined or readings or tally.is_ubi):
+    if not log.links and (log.joined or readings or counter.is_ubi):
         logger.warning("no row of the log names a document with a weight above 0, so only its queries are used")
-    return log if corpus is None else join(log, corpus, quiet=False, is_ubi=tally.is_ubi)
+    return log if corpus is None else join(log, corpus, quiet=False, is_ubi=counter.is_ubi)
 
 
 def read_queries(source: Source | QueryLog, options: ReadOptions | None = None) -> list[str]:
     """The queries of any log, in order. Rows that hold a query alone keep their repeats."""
     if isinstance(source, QueryLog):
         return list(source.queries)
-    return _read(source, options or ReadOptions(), Tally(needs_documents=False)).queries
+    return _read(source, options or ReadOptions(), LinkCounter(needs_documents=False)).queries

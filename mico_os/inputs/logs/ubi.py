@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 
 from mico_os.inputs.field_names import UBI, UBI_HITS, UBI_OBJECT
-from mico_os.inputs.logs.query_log import Tally, as_query
+from mico_os.inputs.logs.query_log import LinkCounter, as_query
 from mico_os.inputs.logs.weights import default_weight
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.values import as_id, lookup
@@ -27,11 +27,11 @@ def _ids(value: Any) -> list[str]:
     return [as_id(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
 
 
-def add_record(record: Json, options: ReadOptions, tally: Tally) -> None:
+def add_record(record: Json, options: ReadOptions, counter: LinkCounter) -> None:
     query = as_query(lookup(record, options.query_field or "user_query") or "")
     number = str(record.get("query_id") or "")
     if query and number:
-        tally.add_topic(number, query, stands_alone=False)
+        counter.add_topic(number, query, stands_alone=False)
     if action := str(record.get("action_name") or "").strip().lower():
         documents = lookup(record, options.doc_id_field or UBI_OBJECT)
     else:
@@ -41,10 +41,10 @@ def add_record(record: Json, options: ReadOptions, tally: Tally) -> None:
     doc_ids = _ids(documents) if weight else []
     for doc_id in doc_ids:
         if query or not number:
-            tally.add_link(query, doc_id, [(relation, weight)])
+            counter.add_link(query, doc_id, [(relation, weight)])
         else:
-            tally.add_numbered_link(number, doc_id, [(relation, weight)])
+            counter.add_numbered_link(number, doc_id, [(relation, weight)])
     if not doc_ids and action:
-        tally.rows += 1
+        counter.rows += 1
     elif not doc_ids:
-        tally.add_query(query)
+        counter.add_query(query)

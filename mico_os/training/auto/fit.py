@@ -1,4 +1,20 @@
-"""The default method: try a few first assignments, and refine the one that serves held-out queries best."""
+"""`auto`, the default method: chooses shards so that a query's top hits and clicked documents lie in few of them.
+
+1. Logged queries, and queries sampled from the documents, are each linked to the documents that they should find
+   (`training_set.py`).
+2. METIS cuts that graph into balanced parts (`graph_cut.py`). With enough of a log, several cuts are tried, and for a
+   log in another language, MICO's assignments too.
+3. The best start is refined in rounds: fit a router, then move documents to where it looks for them (`refinement.py`).
+4. The final router is fitted, now also with the top hits of word pairs (`router_fit.py`, `likely_pairs.py`).
+
+What it keeps true:
+
+- No shard passes the size cap.
+- Starts, rounds and the mix of the router's heads are chosen on held-out queries (`validation_score.py`), and a round
+  that scores worse is not kept.
+- The router's network is fitted on queries that placed no document, so it learns how new queries fare.
+- The same seed gives the same model. Every tuned number is in `hyperparameters.py`.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -7,14 +23,14 @@ import numpy as np
 
 from mico_os.model.towers import softmax
 from mico_os.text.counting import Array
-from mico_os.training.auto import tuned
-from mico_os.training.auto.evidence import Evidence
+from mico_os.training.auto import hyperparameters
 from mico_os.training.auto.examples import LINKS
 from mico_os.training.auto.graph_cut import cut_graph
 from mico_os.training.auto.likely_pairs import likely_pairs
-from mico_os.training.auto.merit import best_mix
 from mico_os.training.auto.refinement import Refinement
 from mico_os.training.auto.router_fit import RouterFit
+from mico_os.training.auto.training_set import TrainingSet
+from mico_os.training.auto.validation_score import best_mix
 from mico_os.training.mico.fit import MICO, MICO_Q, co_train
 from mico_os.training.placement.pair_search import search_pairs
 from mico_os.training.settings import Settings
@@ -26,39 +42,43 @@ logger = logging.getLogger(__name__)
 
 def fit(data: TrainingData) -> Learned:
     logger.info("sampling queries, and finding their top hits")
-    evidence = Evidence(data)
+    training_set = TrainingSet(data)
 
-    def tried(start: tuple[Array, float]) -> Refinement:
-        refinement = Refinement(evidence, *start)
+    def after_one_round(start: tuple[Array, float]) -> Refinement:
+        refinement = Refinement(training_set, *start)
         refinement.take_round()
         return refinement
 
-    best = max(map(tried, _starts(evidence)), key=lambda refinement: refinement.merit)
+    best = max(map(after_one_round, _starts(training_set)), key=lambda refinement: refinement.score)
     logger.info("refining the best start")
     while not best.is_done:
         best.take_round()
     logger.info("fitting the router")
     # The tuning queries give no pairs, or the network would expect to know those of every query.
-    pairs = likely_pairs(data, data.log.texts[evidence.aside :])
-    router = RouterFit(evidence, pairs=True)
-    router.fit(best.assignment, tuned.LAST_STEPS, search_pairs(data.counted, pairs, best.assignment, data.shards))
-    tower = router.tower(best_mix(evidence, router)[1])
+    pairs = likely_pairs(data, data.log.texts[training_set.tuning_count :])
+    router = RouterFit(training_set, pairs=True)
+    router.fit(
+        best.assignment, hyperparameters.LAST_STEPS, search_pairs(data.counted, pairs, best.assignment, data.shards)
+    )
+    tower = router.tower(best_mix(training_set, router)[1])
     return Learned(best.assignment, tower, tower, SIZE_CAP)
 
 
-def _starts(evidence: Evidence) -> Iterator[tuple[Array, float]]:
+def _starts(training_set: TrainingSet) -> Iterator[tuple[Array, float]]:
     """Assignments, each with the weight that links get in refining it."""
-    data, usual_weight = evidence.data, tuned.LINK_WEIGHTS[len(tuned.LINK_WEIGHTS) // 2]
+    data, usual_weight = training_set.data, hyperparameters.LINK_WEIGHTS[len(hyperparameters.LINK_WEIGHTS) // 2]
     weights = [usual_weight]
-    can_choose = evidence.held_out.targets[LINKS].nnz >= tuned.FEWEST_TO_CHOOSE
-    can_choose &= 1 < data.shards <= tuned.MOST_SHARDS_TO_CHOOSE
+    can_choose = training_set.held_out.targets[LINKS].nnz >= hyperparameters.MIN_TO_CHOOSE
+    can_choose &= 1 < data.shards <= hyperparameters.MAX_SHARDS_TO_CHOOSE
     if can_choose:
-        weights = [*tuned.LINK_WEIGHTS] * (2 if evidence.edges(usual_weight).weights.nnz < tuned.SMALL_GRAPH else 1)
+        weights = [*hyperparameters.LINK_WEIGHTS] * (
+            2 if training_set.edges(usual_weight).weights.nnz < hyperparameters.SMALL_GRAPH else 1
+        )
     for number, seed in enumerate(data.rng("cuts").integers(2**31, size=len(weights)).tolist()):
         logger.info("cutting the graph of queries and documents, %d of %d", number + 1, len(weights))
-        cut = cut_graph(evidence.edges(weights[number]).weights, data.shards, seed)
+        cut = cut_graph(training_set.edges(weights[number]).weights, data.shards, seed)
         yield assign_evenly(np.eye(data.shards, dtype=np.float32)[cut]), weights[number]
-    if can_choose and evidence.foreign:
+    if can_choose and training_set.foreign:
         # A cut places documents by their links alone. MICO places them by their text, so new queries can find them.
         logger.info("the log is in other words than the documents: starting from MICO too")
         for recipe in (MICO, MICO_Q):

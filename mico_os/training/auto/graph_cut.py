@@ -9,7 +9,7 @@ from mico_os.training.matrices import Matrix, with_values
 from mico_os.training.size_cap import SIZE_CAP
 
 _TOTAL_WEIGHT = 2e7  # the most that all edges weigh together, which bounds how many survive rounding
-_FEWEST_A_SHARD = 8  # documents; a smaller corpus is split in order, without METIS
+_MIN_PER_SHARD = 8  # documents; a smaller corpus is split in order, without METIS
 
 
 def cut_graph(edges: Matrix, shards: int, seed: int) -> Array:
@@ -21,7 +21,7 @@ def cut_graph(edges: Matrix, shards: int, seed: int) -> Array:
         edges = with_values(edges, np.floor(scaled + np.random.default_rng(seed).random(edges.nnz))).copy()
         edges.eliminate_zeros()
     edges = edges[np.diff(edges.indptr) > 1]
-    if shards == 1 or not edges.nnz or documents < _FEWEST_A_SHARD * shards:
+    if shards == 1 or not edges.nnz or documents < _MIN_PER_SHARD * shards:
         # Too little to cut. METIS would print complaints when a part of its graph came out empty.
         return np.array(np.arange(documents) * shards // documents, np.int64)
     graph = sparse.bmat([[None, edges.T], [edges, None]], "csr")

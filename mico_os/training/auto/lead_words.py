@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mico_os.text.counting import Array
-from mico_os.training.auto import tuned
+from mico_os.training.auto import hyperparameters
 from mico_os.training.auto.examples import LINKS, Edges, Examples
 from mico_os.training.matrices import Matrix, row_shares, row_sums, scale_rows
 
@@ -21,8 +21,8 @@ class LeadWords:
         if not matches.any():
             return np.ones(len(uses), np.float32)
         rate = matches.sum() / uses[self._held.sum(axis=0) > 0].sum()
-        gates = (matches / rate + tuned.GATE_PRIOR) / (uses + tuned.GATE_PRIOR)
-        bounded: Array = np.minimum(gates, tuned.MOST_GATE).astype(np.float32)
+        gates = (matches / rate + hyperparameters.GATE_PRIOR) / (uses + hyperparameters.GATE_PRIOR)
+        bounded: Array = np.minimum(gates, hyperparameters.MAX_GATE).astype(np.float32)
         return bounded
 
     def families(self) -> Edges:
@@ -32,12 +32,12 @@ class LeadWords:
         """
         postings, matches = self._held.T.tocsr(), self._matches
         sizes = np.diff(postings.indptr)
-        demand, rate = sizes / max(sizes.sum(), 1), 0.0 if self._links.nnz else tuned.UNSEEN_MATCH_RATE
+        demand, rate = sizes / max(sizes.sum(), 1), 0.0 if self._links.nnz else hyperparameters.UNSEEN_MATCH_RATE
         if matches.nnz:
             rate = np.minimum(row_sums(matches), 1).sum() / self._links.sum()
             demand = (demand + row_shares(matches).sum(axis=0) / np.count_nonzero(row_sums(matches))) / 2
-        terms = np.flatnonzero((sizes > 1) & (sizes <= tuned.LARGEST_FAMILY) & (rate > 0))
+        terms = np.flatnonzero((sizes > 1) & (sizes <= hyperparameters.LARGEST_FAMILY) & (rate > 0))
         terms = terms[np.argsort(-demand[terms] / sizes[terms], kind="stable")]
-        terms = terms[np.cumsum(sizes[terms]) <= tuned.MOST_FAMILY_EDGES]
+        terms = terms[np.cumsum(sizes[terms]) <= hyperparameters.MAX_FAMILY_EDGES]
         counts = sparse.csr_array(sparse.identity(len(sizes), np.float32))[terms]
         return Edges(counts, scale_rows(row_shares(postings[terms]), demand[terms] * rate))

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mico_os.model.pair_hits import MOST_PAIRED_WORDS, PAIR_INPUTS, PairHits
+from mico_os.model.pair_hits import MAX_PAIRED_WORDS, PAIR_INPUTS, PairHits
 from mico_os.model.towers import softmax
 from mico_os.model.word_statistics import FEATURES, WordStatistics, network_inputs
 from mico_os.text.counting import Array
 from mico_os.text.sorted_keys import find_keys
 from mico_os.training.adam import Adam
-from mico_os.training.auto import tuned
+from mico_os.training.auto import hyperparameters
 from mico_os.training.matrices import Matrix, row_numbers
 
 BATCH_CELLS = 8192  # queries x shards
 EXAMPLE_CELLS = 1_000_000  # queries x shards, of all the examples that one fit holds in memory
-_FEWEST_A_BATCH, _MOST_A_BATCH = 16, 128  # queries
+_MIN_PER_BATCH, _MAX_PER_BATCH = 16, 128  # queries
 _HIDDEN_SPREAD, _OUTPUT_SPREAD = 0.3, 0.1  # of the first weights, so that the first logits are near 1
 
 
@@ -50,7 +50,7 @@ class InputReader:
         return network_inputs(sums.reshape(-1, FEATURES, self._shards))
 
     def _of_pairs(self, pairs: PairHits, counts: Matrix) -> Array:
-        keys, sizes = self._keys[counts.indices], np.minimum(np.diff(counts.indptr), MOST_PAIRED_WORDS)
+        keys, sizes = self._keys[counts.indices], np.minimum(np.diff(counts.indptr), MAX_PAIRED_WORDS)
         rarest_first = keys[np.lexsort((keys, -self._idf[counts.indices], row_numbers(counts)))]
         inputs = np.zeros((len(sizes), PAIR_INPUTS, self._shards), np.float32)
         for size in np.unique(sizes[sizes > 0]).tolist():
@@ -72,8 +72,8 @@ class Network(NamedTuple):
 
     @classmethod
     def random(cls, inputs: int, heads: int, shards: int, rng: np.random.Generator) -> "Network":
-        hidden = rng.normal(0, _HIDDEN_SPREAD, (tuned.HIDDEN_UNITS, inputs)).astype(np.float32)
-        output = rng.normal(0, _OUTPUT_SPREAD, (heads, tuned.HIDDEN_UNITS)).astype(np.float32)
+        hidden = rng.normal(0, _HIDDEN_SPREAD, (hyperparameters.HIDDEN_UNITS, inputs)).astype(np.float32)
+        output = rng.normal(0, _OUTPUT_SPREAD, (heads, hyperparameters.HIDDEN_UNITS)).astype(np.float32)
         return cls(hidden, output, np.zeros((heads, shards), np.float32))
 
     def logits(self, inputs: Array) -> Array:
@@ -86,8 +86,8 @@ class Network(NamedTuple):
     def fit(self, all_inputs: Array, all_targets: Array, steps: int, rng: np.random.Generator) -> None:
         """In place. Targets are (queries, heads, shards)."""
         adam, batch = (
-            Adam(self, tuned.NETWORK_RATE),
-            min(_MOST_A_BATCH, max(_FEWEST_A_BATCH, BATCH_CELLS // self.bias.shape[1])),
+            Adam(self, hyperparameters.NETWORK_RATE),
+            min(_MAX_PER_BATCH, max(_MIN_PER_BATCH, BATCH_CELLS // self.bias.shape[1])),
         )
         for step in range(steps):
             rows = rng.integers(len(all_inputs), size=batch)
@@ -96,5 +96,5 @@ class Network(NamedTuple):
             errors = softmax(self.output @ hidden + self.bias) * targets.sum(axis=2, keepdims=True) - targets
             back = (self.output.T @ errors) * (hidden > 0)
             gradients = [back @ inputs.transpose(0, 2, 1), errors @ hidden.transpose(0, 2, 1), errors]
-            adam.rate = tuned.NETWORK_RATE * min(1, 2 * (1 - step / steps))
+            adam.rate = hyperparameters.NETWORK_RATE * min(1, 2 * (1 - step / steps))
             adam.step([gradient.mean(axis=0) for gradient in gradients])

@@ -11,16 +11,16 @@ from mico_os.model.towers import softmax
 from mico_os.model.word_statistics import INPUTS
 from mico_os.text.analyzer import term_key
 from mico_os.text.counting import Array
-from mico_os.training.auto import tuned
-from mico_os.training.auto.evidence import Evidence
+from mico_os.training.auto import hyperparameters
 from mico_os.training.auto.examples import HITS, LINKS, Examples
 from mico_os.training.auto.network import BATCH_CELLS, EXAMPLE_CELLS, InputReader, Network, compact, cross_entropy
+from mico_os.training.auto.training_set import TrainingSet
 from mico_os.training.exhaustive_search import by_shard
 from mico_os.training.matrices import Matrix, row_sums, scale_rows
 from mico_os.training.placement.router_statistics import gather_statistics
 
 _LEARNED_CELLS = 4_000_000  # words x shards: bounds how many words get weights of their own
-_FEWEST_A_BATCH, _MOST_A_BATCH, _BATCHES_A_PASS = 64, 1024, 40  # in fitting those weights
+_MIN_PER_BATCH, _MAX_PER_BATCH, _BATCHES_PER_PASS = 64, 1024, 40  # in fitting those weights
 _ROUTED_CELLS = 16 * BATCH_CELLS
 
 
@@ -37,13 +37,13 @@ class Mix(NamedTuple):
 
 
 class RouterFit:
-    """Each `fit` goes on from the network of the last. Only a router with `pairs` can become a tower."""
+    """Each `fit` starts from the previous one's network. `tower` needs a fit with `pairs`."""
 
-    def __init__(self, evidence: Evidence, *, pairs: bool = False) -> None:
-        data, self._evidence = evidence.data, evidence
-        self.data, self.shards, self.pieces, self.rng = data, data.shards, evidence.foreign, data.rng("router")
+    def __init__(self, training_set: TrainingSet, *, pairs: bool = False) -> None:
+        data, self._training_set = training_set.data, training_set
+        self.data, self.shards, self.pieces, self.rng = data, data.shards, training_set.foreign, data.rng("router")
         self.network = Network.random(INPUTS + PAIR_INPUTS * pairs, HEADS, self.shards, self.rng)
-        self._choose_learned(evidence.logged.counts)
+        self._choose_learned(training_set.logged.counts)
 
     def _choose_learned(self, counts: Matrix) -> None:
         """The words that are frequent in `counts` get weights of their own."""
@@ -64,12 +64,12 @@ class RouterFit:
         self.learned = np.zeros((len(kept), HEADS * self.shards), np.float32)
 
     def fit(self, assignment: Array, steps: int, pairs: PairHits | None = None) -> None:
-        data, evidence = self.data, self._evidence
+        data, training_set = self.data, self._training_set
         statistics = gather_statistics(data.counted, assignment, self.shards)
         self.assignment, self._tables = assignment, statistics._asdict() | (pairs._asdict() if pairs else {})
-        self._inputs = InputReader(statistics, pairs, data.keys, evidence.gates, self.shards)
-        self._fit_network(evidence.tuning, steps)
-        self._fit_words(evidence.logged, evidence.held_out)
+        self._inputs = InputReader(statistics, pairs, data.keys, training_set.gates, self.shards)
+        self._fit_network(training_set.tuning, steps)
+        self._fit_words(training_set.logged, training_set.held_out)
 
     def _targets(self, examples: Examples) -> Array:
         return np.stack([by_shard(each, self.assignment, self.shards).toarray() for each in examples.targets], axis=1)
@@ -94,7 +94,7 @@ class RouterFit:
         examples = examples.take(self.rng.permutation(examples.counts.shape[0])[: EXAMPLE_CELLS // self.shards])
         if not examples.size:
             return
-        steps = min(steps, max(steps // 10, steps * len(self.assignment) // tuned.DOCUMENTS_FOR_ALL_STEPS))
+        steps = min(steps, max(steps // 10, steps * len(self.assignment) // hyperparameters.DOCUMENTS_FOR_ALL_STEPS))
         self.network.fit(self._inputs(examples.counts), self._targets(examples), steps, self.rng)
 
     def _fit_words(self, examples: Examples, held_out: Examples) -> None:
@@ -108,12 +108,16 @@ class RouterFit:
         held_targets = self._targets(held_out)
         weights, squares = (
             np.zeros_like(self.learned),
-            np.full((len(self.learned), HEADS, 1), tuned.WORD_DAMPING, np.float32),
+            np.full((len(self.learned), HEADS, 1), hyperparameters.WORD_DAMPING, np.float32),
         )
         self.learned = np.zeros_like(weights)
         best = cross_entropy(held_base, held_targets)
-        step = min(_MOST_A_BATCH, max(_FEWEST_A_BATCH, len(base) // _BATCHES_A_PASS))
-        for _ in range(int(np.clip(tuned.EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, tuned.MOST_PASSES))):
+        step = min(_MAX_PER_BATCH, max(_MIN_PER_BATCH, len(base) // _BATCHES_PER_PASS))
+        for _ in range(
+            int(
+                np.clip(hyperparameters.EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, hyperparameters.MAX_PASSES)
+            )
+        ):
             order = self.rng.permutation(len(base))
             for start in range(0, len(order), step):
                 rows = order[start : start + step]
@@ -123,20 +127,20 @@ class RouterFit:
                 errors = softmax(logits) * targets.sum(axis=2, keepdims=True) - targets
                 gradient = (batch.T @ errors.reshape(len(rows), -1)).reshape(-1, HEADS, self.shards)
                 squares[columns] += np.einsum("whs,whs->wh", gradient, gradient)[:, :, None]
-                gradient *= tuned.WORD_RATE / np.sqrt(squares[columns])
+                gradient *= hyperparameters.WORD_RATE / np.sqrt(squares[columns])
                 weights[columns] = own - gradient.reshape(own.shape)
             added, before = (held_inputs @ weights).reshape(held_base.shape), best.copy()
-            for scale in tuned.WORD_SCALES:
+            for scale in hyperparameters.WORD_SCALES:
                 losses = cross_entropy(held_base + scale * added, held_targets)
                 for head in np.flatnonzero(losses < best):
                     part = slice(head * self.shards, (head + 1) * self.shards)
                     best[head], self.learned[:, part] = losses[head], scale * weights[:, part]
-            if (best > (1 - tuned.LEAST_PASS_GAIN) * before - 1e-9).all():
+            if (best > (1 - hyperparameters.MIN_PASS_GAIN) * before - 1e-9).all():
                 break
 
     def tower(self, mix: Mix) -> StatisticsTower:
         scales = np.array([[1], [mix.sharpness]], np.float32)
-        gates = np.append(self._evidence.gates, 1)[np.minimum(self._kept, len(self.data.keys))]
+        gates = np.append(self._training_set.gates, 1)[np.minimum(self._kept, len(self.data.keys))]
         used = (np.abs(self.learned).max(axis=1, initial=0) > 0) | (gates != 1)
         arrays = self._tables | {
             "hidden": self.network.hidden.copy(),
@@ -147,4 +151,4 @@ class RouterFit:
             "learned_keys": self._learned_keys[used],
             "learned": (self.learned[used].reshape(-1, HEADS, self.shards) * scales).astype(np.float16),
         }
-        return StatisticsTower({"pieces": self.pieces, "sharpness": tuned.DOCUMENT_SHARPNESS}, arrays)
+        return StatisticsTower({"pieces": self.pieces, "sharpness": hyperparameters.DOCUMENT_SHARPNESS}, arrays)

@@ -5,12 +5,12 @@ from mico_os.training.baselines.clustering import fit_kmeans, nearest
 from mico_os.training.size_cap import SIZE_CAP, assign_within, capacity
 from mico_os.training.training_data import Learned, TrainingData
 
-_PRICED_DOCUMENTS_A_SHARD = 200
+_PRICED_DOCUMENTS_PER_SHARD = 200
 
 
 def fit(data: TrainingData) -> Learned:
     documents = len(data.documents)
-    sample = data.rng("prices").permutation(documents)[: _PRICED_DOCUMENTS_A_SHARD * data.shards]
+    sample = data.rng("prices").permutation(documents)[: _PRICED_DOCUMENTS_PER_SHARD * data.shards]
 
     def choose(scores: Array) -> Array:
         # A sample sets the prices nearly as well, and far sooner. Queries pay them too, to stay with their documents.

@@ -14,7 +14,7 @@ from mico_os.training.training_data import Learned, TrainingData, tf_idf
 
 Choose = Callable[[Array], Array]
 
-_MOST_ROUNDS, _SETTLED = 20, 0.002  # clusters are settled once no more than this share of the rows moves
+_MAX_ROUNDS, _SETTLED = 20, 0.002  # clusters are settled once no more than this share of the rows moves
 _TABLE_CELLS = 32_000_000  # terms x shards
 # Short texts cluster by their common words unless rare ones weigh far more than plain TF-IDF lets them.
 _IDF_POWERS = (1, 2, 3, 4)
@@ -41,7 +41,7 @@ def commonest_terms(frequencies: Array, shards: int) -> Array:
 
 
 def break_ties(scores: Array) -> Array:
-    """Rows that are like no cluster take turns, so that they do not all join the first."""
+    """Spreads the rows that resemble no cluster evenly, so that they do not all join the first."""
     blank = np.flatnonzero(~scores.any(axis=1))
     scores[blank, blank % scores.shape[1]] = 1e-9
     return scores
@@ -49,7 +49,7 @@ def break_ties(scores: Array) -> Array:
 
 def lloyd(similarities: Callable[[Array], Array], clusters: Array, choose: Choose = nearest) -> Array:
     """Move rows to their best cluster until few move. `similarities` gives (rows, clusters) for an assignment."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         scores = break_ties(similarities(clusters))
         before, clusters = clusters, choose(scores)
         sizes = np.bincount(clusters, minlength=scores.shape[1])

@@ -7,7 +7,7 @@ from mico_os.training.baselines.kl_clustering import Start, fit_kl
 from mico_os.training.matrices import row_shares, row_sums, scale_rows, with_values
 from mico_os.training.training_data import Learned, TrainingData
 
-# Each is added to every word's weight, so that words outside the log still count.
+# Values to try. One is added to every word's weight, so that words outside the log still count.
 _BASE_WEIGHTS = (1 / 8, 4)
 
 

@@ -27,7 +27,7 @@ class Validation:
         self.counts, self._shards = queries.counts, data.shards
         self._relevant = row_shares(row_shares(queries.links.sign()) + row_shares(data.wanted(queries)))
 
-    def merit(self, assignment: Array, logits: Array) -> float:
+    def coverage_at_equal_cost(self, assignment: Array, logits: Array) -> float:
         """Coverage at equal cost, given a row of logits for each of `counts`."""
         order = np.argsort(-logits, axis=1, kind="stable")
         sizes = np.bincount(assignment, minlength=self._shards) * self._shards / len(assignment)
@@ -42,8 +42,8 @@ class Validation:
         return float(max(factors, key=lambda factor: (gains * log_softmax(factor * logits)).sum()))
 
     def best(self, fits: Iterable[tuple[Array, Array, Fit]]) -> tuple[Array, Array, Fit]:
-        """Each fit is an assignment, its logits and whatever goes with them."""
-        return max(fits, key=lambda fit: self.merit(fit[0], fit[1]))
+        """The fit that validates best. Each is an assignment, its logits and whatever goes with them."""
+        return max(fits, key=lambda fit: self.coverage_at_equal_cost(fit[0], fit[1]))
 
     def _gains(self, assignment: Array) -> Array:
         gains: Array = by_shard(self._relevant, assignment, self._shards).toarray()

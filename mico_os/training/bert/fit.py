@@ -21,12 +21,12 @@ from mico_os.training.training_data import Learned, TrainingData
 logger = logging.getLogger(__name__)
 
 _BETA, _GAMMA, _BATCH_SIZE = 5.0, 3.0, 64
-# The paper's rates. --learning-rate replaces the first, and the second keeps its proportion.
+# The paper's learning rates. --learning-rate replaces the first, and the second keeps its proportion.
 _HEAD_RATE, _ENCODER_RATE = 2e-4, 5e-6
-_HEAD_STEPS, _FINE_TUNING_PASSES, _MOST_FINE_TUNING_STEPS = 20_000, 3, 50_000
+_HEAD_STEPS, _FINE_TUNING_PASSES, _MAX_FINE_TUNING_STEPS = 20_000, 3, 50_000
 _VALIDATION_PAIRS = 1000
 _TEXTS_AT_ONCE = 8192
-# These may change between a run and its resumption.
+# Settings that may change between a run and its resumption.
 _FREE_SETTINGS = {"encoder": None, "steps": None, "fine_tune": False, "checkpoints": None, "resume": False}
 
 Vectors = Callable[[Array], torch.Tensor]
@@ -86,7 +86,7 @@ def fit_bert(data: TrainingData, is_mico_q: bool) -> Learned:
             return router(of_queries(query_rows)), placer(of_documents(document_rows))
 
         stage = Stage(plan, rates, forward, pairs)
-        stage.run(lambda: _merit(*forward(len(fitted.texts) + held_rows, held_documents)), checkpoints)
+        stage.run(lambda: _validation_score(*forward(len(fitted.texts) + held_rows, held_documents)), checkpoints)
 
     for_heads, for_encoder = _plans(data, is_mico_q, int(rng.integers(2**63)))
     train(for_heads, {heads: rate}, lambda rows: frozen_queries[rows], lambda rows: frozen_documents[rows])
@@ -118,7 +118,7 @@ def _plans(data: TrainingData, is_mico_q: bool, seed: int) -> tuple[Plan, Plan]:
         seed=seed,
     )
     steps = settings.steps or min(
-        math.ceil(_FINE_TUNING_PASSES * data.pairs[0].links.nnz / size), _MOST_FINE_TUNING_STEPS
+        math.ceil(_FINE_TUNING_PASSES * data.pairs[0].links.nnz / size), _MAX_FINE_TUNING_STEPS
     )
     return for_heads, for_heads._replace(
         name="encoder",
@@ -174,7 +174,7 @@ def _live_vectors(encoder: Encoder, texts: Sequence[str]) -> Vectors:
     return vectors
 
 
-def _merit(queries: torch.Tensor, documents: torch.Tensor) -> float:
+def _validation_score(queries: torch.Tensor, documents: torch.Tensor) -> float:
     """Coverage at 1, less its cost. `documents` has one row for each query, and then a draw from the corpus."""
     first, shards = queries.argmax(dim=1), documents.argmax(dim=1)
     linked, corpus = shards[: len(first)], shards[len(first) :]

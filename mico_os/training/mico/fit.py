@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 _CORPUS_BATCH = 1024  # documents drawn uniformly in each step, to estimate the shard sizes
 _PRIOR_STEPS = 4  # steps of that estimate, the prior g, for each step of the towers
-_CHECK_EVERY, _PATIENCE, _MOST_STEPS = 100, 8, 6000  # patience is in checks without a gain
+_CHECK_EVERY, _PATIENCE, _MAX_STEPS = 100, 8, 6000  # patience is in checks without a gain
 _VALIDATION_PAIRS = 8000
 # At the full rate from the first step, the towers outrun the prior and put every document in one shard.
 _WARM_UP, _DECAY_FROM = 200, 1000
@@ -109,7 +109,7 @@ def co_train(data: TrainingData, recipe: Recipe, settings: Settings) -> tuple[Ar
     adam, prior = Adam(parameters, rate), Prior(data.shards)
     beta = recipe.beta if settings.beta is None else settings.beta
     gamma = recipe.gamma if settings.gamma is None or recipe.gamma is None else settings.gamma
-    size, steps = settings.batch_size or 256, settings.steps or _MOST_STEPS
+    size, steps = settings.batch_size or 256, settings.steps or _MAX_STEPS
     best, best_step, kept = -np.inf, 0, parameters
     for step in range(1, steps + 1):
         rows = pairs.rows(size)
@@ -139,7 +139,7 @@ def co_train(data: TrainingData, recipe: Recipe, settings: Settings) -> tuple[Ar
         adam.rate = rate * min(1, step / _WARM_UP, _DECAY_FROM / step)
         adam.step([each * (recipe.clip / norm) for each in gradients] if norm > recipe.clip else gradients)
         if step % _CHECK_EVERY == 0 or step == steps:
-            merit = _merit(router.forward(held_queries)[0], placer.forward(held_documents)[0], corpus)
+            merit = _validation_score(router.forward(held_queries)[0], placer.forward(held_documents)[0], corpus)
             if step % (5 * _CHECK_EVERY) == 0:
                 logger.info("MICO step %d: loss %.3f, validation %.3f", step, found.loss, merit)
             if merit > best:
@@ -153,7 +153,7 @@ def co_train(data: TrainingData, recipe: Recipe, settings: Settings) -> tuple[Ar
     return placer.forward(documents)[0], tower if router is placer else router.tower(), tower
 
 
-def _merit(queries: Array, documents: Array, corpus: Array) -> float:
+def _validation_score(queries: Array, documents: Array, corpus: Array) -> float:
     """How often a query's first shard holds its document, less the share of the corpus that such a shard holds."""
     first = queries.argmax(axis=1)
     shares = np.bincount(corpus.argmax(axis=1), minlength=queries.shape[1]) / len(corpus)

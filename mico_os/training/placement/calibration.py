@@ -1,4 +1,18 @@
-"""Turns `coverage` into a cutoff, and measures what a model gives, on queries that it did not fit."""
+"""Turns `coverage` into a cutoff on the router's probabilities, and measures what a model keeps and costs.
+
+The router ranks a query's shards. A search takes as many of the first as there are shards whose probability, divided
+by their share of the corpus, reaches the cutoff. So a clear query gets few shards, and a vague one gets many.
+
+Calibration runs *probes*, queries that the model was not fitted on, against the whole corpus to find their true top
+10. It then lowers the cutoff until the searched shards hold the wanted share of those hits, and stores one cutoff for
+each coverage in steps of 0.001.
+
+What it keeps true:
+
+- Coverage is a mean over queries, and promises nothing for a single one.
+- A higher coverage never searches fewer shards, and a coverage of 1 searches all.
+- In doubt it searches more: it aims higher the fewer probes there are, and goes by the kind that needs most shards.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -34,7 +48,7 @@ class Ranking(NamedTuple):
 
     gains: Array  # the share of the relevant documents in the shard at this rank
     costs: Array  # that shard's share of the corpus
-    worth: Array  # the highest cutoff at which this rank is searched
+    worth: Array  # the highest cutoff at which this rank is still searched
 
     def at_cutoff(self, cutoff: float, values: Array) -> float:
         return float((values * (self.worth >= cutoff)).sum(axis=1).mean())
@@ -81,7 +95,7 @@ def search_probes(counted: CountedCorpus, probes: Mapping[str, Sequence[str]]) -
     return {kind: Probes(texts, Relevant.from_ranking(found, scored)) for (kind, texts), found, scored in parts}
 
 
-def deciding(probes: Mapping[str, Probes]) -> dict[str, Probes]:
+def calibration_probes(probes: Mapping[str, Probes]) -> dict[str, Probes]:
     """Logged queries where enough of them have hits, else every kind that has."""
     if "logged" in probes and probes["logged"].hits.query_count >= _ENOUGH_LOGGED:
         return {"logged": probes["logged"]}
@@ -89,7 +103,7 @@ def deciding(probes: Mapping[str, Probes]) -> dict[str, Probes]:
 
 
 def calibrate(model: Model, probes: Mapping[str, Probes], assignment: Array, *at_most: Array) -> Model:
-    """The kind of probe that needs most shards sets the cutoffs, unless those `at_most` need more still."""
+    """Sets the lowest cutoffs that any kind of probe needs. None is set higher than those in `at_most`."""
     rankings = {kind: ranking for kind, each in probes.items() if (ranking := rank(model, *each, assignment))}
     summary: Json = {"documents": len(assignment), "measured_on": None, "queries": 0, "calibration": {}}
     summary |= {"exhaustive_coverage": None, "resource_cost": None}
@@ -110,7 +124,7 @@ def calibrate(model: Model, probes: Mapping[str, Probes], assignment: Array, *at
 
 
 def calibrate_on_hits(model: Model, corpus: Corpus, hits: Mapping[str, Hits]) -> Model:
-    """Make `coverage` hold for what an index really answers too. A page that is short is always found whole."""
+    """Also calibrate on an index's real hits. Queries with under a page of them are left out: those get every match."""
     full = {text: own for text, own in hits.items() if len(own) >= PAGE_SIZE}
     if len(full) < _ENOUGH_LOGGED:
         return model

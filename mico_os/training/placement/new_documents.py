@@ -1,7 +1,8 @@
-"""Fills in the shards of new documents (-1 in `assignment`), a batch at a time.
+"""Chooses shards for new documents (-1 in `assignment`), a batch at a time.
 
-Prices for the shards are learned on a uniform sample first, so that a corpus sorted by topic is placed as well as a
-shuffled one. The room that is left then holds the cap exactly.
+A popular shard has a *price*, which is subtracted from each document's score for it. Prices are learned on a uniform
+sample first, so that a corpus sorted by topic is placed as well as a shuffled one. Counting each shard's remaining
+room then holds the size cap exactly.
 """
 
 import functools
@@ -26,10 +27,10 @@ from mico_os.training.matrices import Matrix, row_shares, with_values
 from mico_os.training.size_cap import assign_within
 
 _SAMPLE_CELLS, _TABLE_CELLS = 4_000_000, 128_000_000  # documents x shards, and terms x shards
-# The rounds share the visits, so more documents get fewer. The second round gains a point, and all later ones 0.3.
-_FEWEST_ROUNDS, _MOST_ROUNDS, _DOCUMENT_VISITS = 2, 6, 2_000_000
+# All rounds share one budget, so a larger corpus gets fewer. The second round gains a point, and all later ones 0.3.
+_MIN_ROUNDS, _MAX_ROUNDS, _DOCUMENT_VISITS = 2, 6, 2_000_000
 _TURNS = 4  # a batch is placed in this many interleaved parts
-_FEWEST_ENTRIES_A_THREAD = 16_000  # of a document and a word: about a millisecond, against a tenth to start the thread
+_MIN_ENTRIES_PER_THREAD = 16_000  # of a document and a word: about a millisecond, against a tenth to start the thread
 
 
 def _room(assignment: Array, shards: int, most: int) -> Array:
@@ -43,7 +44,7 @@ def _price_sample(new: Array, shards: int) -> Array:
 
 
 def _prices(scores: Array, room: Array, documents: int) -> Array:
-    """Prices under which `documents` like the sample's fill no shard, with some of the spare room kept in hand."""
+    """Prices at which so many `documents` like the sample's overfill no shard, and leave some spare room."""
     aim = room * (1 - 0.2 * (1 - documents / room.sum()))
     return assign_within(scores, np.ceil(aim * len(scores) / documents + 1e-6).astype(np.int64))[1]
 
@@ -68,8 +69,8 @@ def place_by_tower(
             room -= np.bincount(chosen, minlength=model.shards)
 
 
-class _Turn(NamedTuple):
-    """Documents that are placed together, with all about them that does not depend on where others are."""
+class _SubBatch(NamedTuple):
+    """Documents that are placed together, with whatever can be computed before others are placed."""
 
     positions: Array
     pulls: Matrix  # (documents, words): each word's share in drawing its document
@@ -80,7 +81,7 @@ class _Turn(NamedTuple):
 def _commonest_terms(tower: StatisticsTower, counted: CountedCorpus) -> Array:
     """As many as the table has room for, of those that can draw a document: known to the model, or in two."""
     terms, frequencies = np.zeros((2, 0), np.int64)
-    for stretch in counted.term_stretches():
+    for stretch in counted.term_slices():
         own, numbers = counted.frequencies()[:, stretch].max(axis=0), np.arange(stretch.start, stretch.stop)
         useful = (own > 1) | (find_keys(tower.statistics.keys, counted.vocabulary.keys(numbers)) >= 0)
         terms, frequencies = np.append(terms, numbers[useful]), np.append(frequencies, own[useful])
@@ -100,7 +101,7 @@ class _WordMasses:
         order = np.argsort(-counted.frequencies()[:, terms].max(axis=0), kind="stable")
         rows = np.append(np.argsort(order), -1).astype(np.int32)
         (self._rows_of_terms,) = joined(
-            [rows[find_keys(terms, np.arange(each.start, each.stop))]] for each in counted.term_stretches()
+            [rows[find_keys(terms, np.arange(each.start, each.stop))]] for each in counted.term_slices()
         )
         terms = terms[order]
         self._frequencies = np.maximum(counted.frequencies()[:, terms].max(axis=0), 1).astype(np.float32)
@@ -122,25 +123,25 @@ class _WordMasses:
     def expect(self, scores: Matrix) -> None:
         np.add.at(self._total, scores.indices, scores.data**MASS_POWER)
 
-    def turns(self, scores: Matrix, positions: Array, seed: list[int]) -> list[_Turn]:
-        """Neighbours in a corpus are often alike. Placed in different turns, they can follow each other."""
+    def turns(self, scores: Matrix, positions: Array, seed: list[int]) -> list[_SubBatch]:
+        """Interleaved sub-batches. Neighbours in a corpus are often alike, and this lets one follow another."""
         turns, rng = [], np.random.default_rng(seed)
         for turn in range(min(_TURNS, len(positions))):
             own = scores[turn::_TURNS]
             pulls = pull(own.data, self._frequencies[own.indices], self._total[own.indices])
             noise = 1e-5 * rng.random((own.shape[0], self._table.shape[1]), np.float32)
             turns.append(
-                _Turn(positions[turn::_TURNS], row_shares(with_values(own, pulls)), own.data**MASS_POWER, noise)
+                _SubBatch(positions[turn::_TURNS], row_shares(with_values(own, pulls)), own.data**MASS_POWER, noise)
             )
         return turns
 
-    def move(self, turn: _Turn, shards: Array, sign: int) -> None:
+    def move(self, turn: _SubBatch, shards: Array, sign: int) -> None:
         terms, masses = turn.pulls.indices, sign * turn.masses
         cells = terms.astype(np.int64) * self._table.shape[1] + np.repeat(shards, np.diff(turn.pulls.indptr))
         np.add.at(self._table.ravel(), cells, masses)
         np.add.at(self._placed, terms, masses)
 
-    def affinities(self, turn: _Turn) -> Array:
+    def affinities(self, turn: _SubBatch) -> Array:
         def of_rows(rows: tuple[int, int]) -> Array:
             starts = turn.pulls.indptr[rows[0] : rows[1] + 1]
             terms, pulls = (each[starts[0] : starts[-1]] for each in (turn.pulls.indices, turn.pulls.data))
@@ -149,7 +150,7 @@ class _WordMasses:
             product: Array = matrix @ self._table
             return product
 
-        threads = max(min(cores(), turn.pulls.nnz // _FEWEST_ENTRIES_A_THREAD), 1)
+        threads = max(min(cores(), turn.pulls.nnz // _MIN_ENTRIES_PER_THREAD), 1)
         bounds = [len(turn.positions) * each // threads for each in range(threads + 1)]
         affinities: Array = np.vstack(list(in_threads(of_rows, itertools.pairwise(bounds)))) + turn.noise
         return affinities
@@ -163,13 +164,13 @@ def place_by_words(tower: StatisticsTower, counted: CountedCorpus, assignment: A
     new, masses = assignment < 0, _WordMasses(tower, counted)
     count, free = int(new.sum()), _room(assignment, tower.shards, most)
     sampled, samples, room = _price_sample(new, tower.shards), [], free.copy()
-    rounds = min(_MOST_ROUNDS, max(_FEWEST_ROUNDS, _DOCUMENT_VISITS // count))
+    rounds = min(_MAX_ROUNDS, max(_MIN_ROUNDS, _DOCUMENT_VISITS // count))
 
     def new_and_sampled(batch: int) -> tuple[Matrix, Matrix]:
         scores, part = masses.scores_of(batch), counted.parts[batch]
         return scores[new[part]], scores[sampled[part]]
 
-    def turns_of(visit: int, batch: int) -> list[_Turn]:
+    def turns_of(visit: int, batch: int) -> list[_SubBatch]:
         rows = np.flatnonzero(new[part := counted.parts[batch]])
         return masses.turns(masses.scores_of(batch)[rows], part.start + rows, [1, visit, batch]) if len(rows) else []
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mico_os.model.pair_hits import HITS_A_PAIR, PairHits, pairings
+from mico_os.model.pair_hits import HITS_PER_PAIR, PairHits, pairings
 from mico_os.model.word_statistics import BEST, encode
 from mico_os.running.progress import Progress
 from mico_os.text.counting import Array
@@ -12,22 +12,22 @@ from mico_os.text.sorted_keys import find_keys
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, row_numbers
 
-_WORDS_A_DOCUMENT = 24  # that are paired, by their score. With 16, routing takes 1% more shards
+_WORDS_PER_DOCUMENT = 24  # that are paired, by their score. With 16, routing takes 1% more shards
 _PAIRS_AT_ONCE, _HITS_AT_ONCE = 500_000, 4_000_000
 
-# A hit is one number, so that a plain sort ranks the hits of all pairs: its pair, its score reversed, its document.
+# A hit is packed into one integer (pair, reversed score, document), so that a plain sort ranks the hits of all pairs.
 _SCORE_BITS, _DOCUMENT_BITS = 13, 30
 _TOP_CODE, _PAIR_SHIFT = (1 << _SCORE_BITS) - 1, _SCORE_BITS + _DOCUMENT_BITS
-_MOST_KEYS, _MOST_NEW_WORDS = 1 << 63 - _PAIR_SHIFT, 250_000
-# The sieve is looked up by the low bits of a key. It holds the score that a hit must reach, in steps of a quarter.
+_MAX_KEYS, _MAX_NEW_WORDS = 1 << 63 - _PAIR_SHIFT, 250_000
+# The *sieve* drops most candidates early. By a key's low bits, it holds the score that a hit must reach, in quarters.
 _SIEVE_SIZE, _SIEVE_STEPS, _NO_PAIR = 1 << 23, 4, 255
 
 
 def with_new_words(keys: Array, counted: CountedCorpus) -> Array:
     """The keys, and those of the commonest words that they lack. The router would overlook a word with no entry."""
-    room = min(_MOST_NEW_WORDS, _MOST_KEYS - len(keys))
+    room = min(_MAX_NEW_WORDS, _MAX_KEYS - len(keys))
     words, frequencies = np.zeros(0, np.int64), np.zeros(0, np.int64)
-    for terms in counted.term_stretches():
+    for terms in counted.term_slices():
         own = 2 * counted.vocabulary.keys(np.arange(terms.start, terms.stop))
         is_new = find_keys(keys, own) < 0
         words = np.append(words, own[is_new])
@@ -77,12 +77,12 @@ def _candidates(scores: Matrix, keys: Array, sieve: Array) -> Iterator[tuple[Arr
     kept = steps >= sieve[2 * slots % _SIEVE_SIZE]
     yield rows[kept], 2 * keys[kept], values[kept]
     for size in np.unique(sizes[sizes > 1]).tolist():
-        first, second, differ = pairings(min(size, _WORDS_A_DOCUMENT))
+        first, second, differ = pairings(min(size, _WORDS_PER_DOCUMENT))
         first, second, starts = first[differ > 0], second[differ > 0], scores.indptr[:-1][sizes == size]
         for some in np.array_split(starts, len(starts) * len(first) // _PAIRS_AT_ONCE + 1):
             entries = some + np.arange(size)[:, None]  # (words, documents)
-            if size > _WORDS_A_DOCUMENT:
-                best = np.argsort(-values[entries], axis=0, kind="stable")[:_WORDS_A_DOCUMENT]
+            if size > _WORDS_PER_DOCUMENT:
+                best = np.argsort(-values[entries], axis=0, kind="stable")[:_WORDS_PER_DOCUMENT]
                 entries = np.take_along_axis(entries, best, 0)
             own_slots, own_steps = slots[entries], steps[entries]
             floors = sieve.take((own_slots[first] + own_slots[second]) & _SIEVE_SIZE - 1)
@@ -95,7 +95,7 @@ def _candidates(scores: Matrix, keys: Array, sieve: Array) -> Iterator[tuple[Arr
 def _best_hits(parts: list[Array]) -> Array:
     hits = np.sort(np.concatenate(parts))
     pairs, kept = hits >> _PAIR_SHIFT, np.ones(len(hits), bool)
-    kept[HITS_A_PAIR:] = pairs[HITS_A_PAIR:] != pairs[:-HITS_A_PAIR]
+    kept[HITS_PER_PAIR:] = pairs[HITS_PER_PAIR:] != pairs[:-HITS_PER_PAIR]
     return hits[kept]
 
 
@@ -103,7 +103,7 @@ def _table(hits: Array, keys: Array) -> tuple[Array, Array]:
     """Each pair's documents and their scores, best first."""
     pairs = hits >> _PAIR_SHIFT
     counts = np.bincount(pairs, minlength=len(keys))
-    held = np.arange(HITS_A_PAIR) < counts[:, None]
+    held = np.arange(HITS_PER_PAIR) < counts[:, None]
     documents, scores = np.zeros(held.shape, np.int32), np.zeros(held.shape, np.float32)
     documents[held] = hits & (1 << _DOCUMENT_BITS) - 1
     scores[held] = ((_TOP_CODE - (hits >> _DOCUMENT_BITS & _TOP_CODE)) << 2).astype(np.uint16).view(np.float16)

@@ -16,7 +16,7 @@ from mico_os.running.progress import Progress
 from mico_os.text.counting import Array, CountedDocuments, Vocabulary
 from mico_os.text.field_counter import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
-from mico_os.training.placement.calibration import calibrate, deciding, search_probes
+from mico_os.training.placement.calibration import calibrate, calibration_probes, search_probes
 from mico_os.training.placement.new_documents import place_by_tower, place_by_words
 from mico_os.training.placement.pair_search import search_pairs, with_new_words
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
@@ -26,7 +26,7 @@ from mico_os.training.whole_corpus import WholeCorpus
 
 logger = logging.getLogger(__name__)
 
-_FEWEST_TO_BALANCE = 20  # documents a shard
+_MIN_TO_BALANCE = 20  # documents a shard
 _TOLERATED_OVERFLOW = 0.1  # of the cap. A build fills shards up to it, so the very next document may pass it
 
 
@@ -38,7 +38,7 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     for tower in towers:
         if isinstance(tower, StatisticsTower):
             pairs = tower.pairs
-            if pairs.pair_scores.any():  # else its network has never read one
+            if pairs.pair_scores.any():  # else the network was trained without word pairs
                 pairs = search_pairs(counted, with_new_words(pairs.pair_keys, counted), assignment, model.shards)
             towers[tower] = tower.with_statistics(statistics, pairs)
     order = np.argsort(keys, kind="stable")
@@ -54,7 +54,7 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     outgrown = is_outgrown(model)
     probes = search_probes(counted, {kind: texts for kind, texts in model.probes.items() if outgrown or kind != TUNING})
     tuning = probes.pop(TUNING, None)
-    held_out = deciding(probes)
+    held_out = calibration_probes(probes)
     if tuning and held_out:
         model = refit(model, Vocabulary(counted.vocabulary.analyzer), tuning, list(held_out.values()), assignment)
     return calibrate(model, held_out, assignment)
@@ -77,7 +77,7 @@ def fit_where_placed(model: Model, corpus: Corpus, assignment: Array) -> Model:
     counted = WholeCorpus(corpus, model.language)
     fitted = fit_to_corpus(model, counted, counted.document_keys, assignment)
     known = model.learned_shards(fitted.document_keys) >= 0
-    if not known.any():  # a model must know some
+    if not known.any():  # a model needs at least one known document
         return fitted
     return dataclasses.replace(
         fitted, document_keys=fitted.document_keys[known], document_shards=fitted.document_shards[known]
@@ -85,8 +85,8 @@ def fit_where_placed(model: Model, corpus: Corpus, assignment: Array) -> Model:
 
 
 def _most_in_a_shard(model: Model, documents: int) -> int:
-    # A handful of documents is no corpus: holding the cap among them would only scatter them.
-    size = max(documents, min(int(model.sizes.sum()), _FEWEST_TO_BALANCE * model.shards))
+    # No cap for a handful of documents: it would only scatter them.
+    size = max(documents, min(int(model.sizes.sum()), _MIN_TO_BALANCE * model.shards))
     return size if model.size_cap is None else capacity(size, model.shards, model.size_cap)
 
 

@@ -24,18 +24,18 @@ from mico_os.training.training_data import TrainingData
 logger = logging.getLogger(__name__)
 
 TUNING = "tuning"  # the kind of probe that is fitted, and so never calibrated on
-_MOST_LOGGED, _FEWEST_QUERIES = 8000, 4000  # queries to tune on; sampled ones make up the fewest
+_MAX_LOGGED, _MIN_QUERIES = 8000, 4000  # queries to tune on; sampled ones make up the fewest
 _OUTGROWN = 1.25  # a corpus this many times larger or smaller than the fitted one calls for a refit
-_MOST_STEPS = 5000
+_MAX_STEPS = 5000
 
 
 def tuning_probes(data: TrainingData, router: Tower) -> dict[str, list[str]]:
     """Fitted queries of the log, and sampled ones where those are few."""
     if not isinstance(router, StatisticsTower):
         return {}
-    most = min(_MOST_LOGGED, EXAMPLE_CELLS // data.shards)
+    most = min(_MAX_LOGGED, EXAMPLE_CELLS // data.shards)
     logged = data.log.texts[:most]
-    lacking = min(most, _FEWEST_QUERIES, 4 * len(data.documents)) - len(logged)
+    lacking = min(most, _MIN_QUERIES, 4 * len(data.documents)) - len(logged)
     return {TUNING: logged + (data.texts_of(data.draw(lacking, "tuning probes")) if lacking > 0 else [])}
 
 
@@ -47,7 +47,7 @@ def is_outgrown(model: Model) -> bool:
 
 
 def refit(model: Model, vocabulary: Vocabulary, tuning: Probes, held_out: Sequence[Probes], assignment: Array) -> Model:
-    """The old head stays where the new one does no better on `held_out`."""
+    """Fits the head for hits again. The old one stays unless the new one does better on `held_out`."""
     old = model.router
     assert isinstance(old, StatisticsTower)
     logger.info("tuning the router to %s documents", f"{len(assignment):,}")
@@ -85,7 +85,7 @@ def _fit_network(tower: StatisticsTower, vocabulary: Vocabulary, tuning: Probes,
     inputs = InputReader(tower.statistics, tower.pairs, keys, gates, tower.shards)(counts)
     rng = np.random.default_rng(0)
     network = Network.random(inputs.shape[1], 1, tower.shards, rng)
-    steps = min(_MOST_STEPS, len(inputs), len(assignment) // 4)  # a tiny corpus needs few
+    steps = min(_MAX_STEPS, len(inputs), len(assignment) // 4)  # a tiny corpus needs few
     network.fit(inputs, _targets(tuning, assignment, tower.shards)[:, None], steps, rng)
     return network
 

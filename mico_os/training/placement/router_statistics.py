@@ -1,6 +1,6 @@
 """Gathers how each word is spread over the shards, on all cores and in bounded memory.
 
-Every score of a word in a document is first filed under that word. A range of words at a time is then added up.
+The scores of all words in all documents are first grouped by word. They are then summed, a range of words at a time.
 """
 
 import numpy as np
@@ -8,16 +8,16 @@ import numpy as np
 from mico_os.model.bm25 import inverse_frequency
 from mico_os.model.word_statistics import BEST, COUNT, LEAD, MASS_POWER, PEAK, PEAK_POWER, SHARE, WordStatistics, encode
 from mico_os.running.progress import Progress
-from mico_os.running.spill import KeyedRows, Piece, joined, starts_of, stretches
+from mico_os.running.spill import KeyedRows, Piece, joined, memory_sized_slices, starts_of
 from mico_os.running.threads import in_threads
 from mico_os.text.counting import Array, Numbering
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.matrices import Matrix, row_numbers, with_values
 
 _TOPIC_WORDS = 8
-_LEAST_SCORE = 1e-3  # so that no mass is zero
+_MIN_SCORE = 1e-3  # so that no mass is zero
 # Up to this many cells for each score, marking the cells in a table is quicker than sorting the scores.
-_MOST_MARKED_CELLS = 8
+_MAX_MARKED_CELLS = 8
 
 
 def _signed_scores(fields: list[Matrix], lead_field: int) -> Matrix:
@@ -30,7 +30,7 @@ def _signed_scores(fields: list[Matrix], lead_field: int) -> Matrix:
     return with_values(marked, marked.data.real * (1 - 2 * marked.data.imag))
 
 
-def _filed_scores(counted: CountedCorpus, assignment: Array, by_key: Array | None) -> KeyedRows:
+def _scores_by_word(counted: CountedCorpus, assignment: Array, by_key: Array | None) -> KeyedRows:
     """Rows of a word's place in the order of keys, a shard, and a signed score."""
     rows, lead_field = KeyedRows(len(counted.vocabulary)), counted.lead_field()
     places = None if by_key is None else np.argsort(by_key).astype(np.int32)
@@ -47,7 +47,7 @@ def _filed_scores(counted: CountedCorpus, assignment: Array, by_key: Array | Non
 
 def _distinct(cells: Array) -> tuple[Array, Array]:
     """As `np.unique` with `return_inverse`."""
-    if not len(cells) or np.ptp(cells) > _MOST_MARKED_CELLS * len(cells):
+    if not len(cells) or np.ptp(cells) > _MAX_MARKED_CELLS * len(cells):
         return np.unique(cells, return_inverse=True)
     offsets = cells - cells.min()
     is_held = np.zeros(offsets.max() + 1, bool)
@@ -57,15 +57,15 @@ def _distinct(cells: Array) -> tuple[Array, Array]:
 
 def gather_statistics(counted: CountedCorpus, assignment: Array, shards: int) -> WordStatistics:
     by_key = counted.vocabulary.key_order()
-    rows = _filed_scores(counted, assignment, by_key)
+    rows = _scores_by_word(counted, assignment, by_key)
     # Scores are relative to the heaviest field, so that the size of the weights does not matter.
     unit = max(field.weight for field in counted.text_fields)
 
     def added_up(part: range) -> list[Array]:
-        """Its stretch of each array of WordStatistics, but with each word's number of entries for `starts`."""
+        """This range's part of each array of WordStatistics. In place of `starts`, each word's number of entries."""
         places, held_in, signed = rows.read(part)
         cells, slots = _distinct(places.astype(np.int64) * shards + held_in)
-        scores, best = np.maximum(np.abs(signed) / unit, _LEAST_SCORE), np.zeros(len(cells), np.float32)
+        scores, best = np.maximum(np.abs(signed) / unit, _MIN_SCORE), np.zeros(len(cells), np.float32)
         np.maximum.at(best, slots, scores)
         documents, lead, mass, peak = (
             np.bincount(slots, weights, len(cells)).astype(np.float32)
@@ -98,7 +98,7 @@ def top_words(statistics: WordStatistics, vocabulary: Numbering, sizes: Array) -
     shards: Array = np.zeros(0, np.intp)
     merits: Array = np.zeros(0)
     floors = np.full(len(sizes), -np.inf)  # what an entry must beat, once its shard has enough words
-    for entries in stretches(len(statistics.entry_shards), 128):
+    for entries in memory_sized_slices(len(statistics.entry_shards), 128):
         own_words = statistics.starts.searchsorted(np.arange(entries.start, entries.stop), "right") - 1
         own_shards, documents = statistics.entry_shards[entries], statistics.decode(COUNT, entries)
         share = documents / statistics.word_values[own_words, 1]

@@ -10,7 +10,7 @@ from mico_os.errors import FormatError, Rejection, ShardError
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.embedded.terms import count_terms, terms_in
 from mico_os.generations.journal.entry import Entry
-from mico_os.generations.protocol import Applied, Copy, Traits
+from mico_os.generations.protocol import Applied, StoredDocument, Traits
 
 
 class Shard:
@@ -110,7 +110,7 @@ class MemoryEngine:
                 else:
                     shard.versions[key] = version
                     shard.held.pop(key, None)
-                    shard.held |= {key: Copy(key, version, number, source, routing)} if source else {}
+                    shard.held |= {key: StoredDocument(key, version, number, source, routing)} if source else {}
             self._changed()
             return outcomes
 
@@ -154,19 +154,19 @@ class MemoryEngine:
     def term_reader(self, generation, schema, catalog, live):
         return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
 
-    def purge(self, generation, patience):
+    def expunge_deletes(self, generation, patience):
         return all(self._on_shards(generation, range(generation.shards), lambda *_: [self._rng.random() < 0.95]))
 
     def terms_of(self, generation, schema, fields, sources):
         return [terms_in(schema, fields, source) for source in sources]
 
-    def settled(self, generation, schema, documents):
+    def resolve_schema(self, generation, schema, documents):
         return schema
 
     def with_late_fields(self, generation, schema):
         return schema
 
-    def admit(self, generation, schema, documents):
+    def map_new_fields(self, generation, schema, documents):
         return []
 
     def traits(self):
@@ -175,4 +175,4 @@ class MemoryEngine:
     def _nothing(self, *_):
         pass
 
-    add_fields = check_room = correct_lengths = mend = close = _nothing
+    add_fields = check_room = correct_lengths = restore_aliases = close = _nothing

@@ -16,7 +16,7 @@ from mico_os.generations.bundle import Bundle
 from mico_os.generations.journal import journal
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD
-from mico_os.indexing import build, maintenance, renewal, sync
+from mico_os.indexing import build, maintenance, sync, sync_in_place
 from mico_os.inputs import Layout, read_corpus
 from mico_os.records import TextField
 from mico_os.writes import shard_writer, turns, writer
@@ -105,7 +105,7 @@ class Scenario:
         patches += [(turns, "random", self.rng), (turns, "settle", settle), (self.engine, "create", create)]
         patches += [(turns, "HANDOVER_SECONDS", 10), (shard_writer, "LEASE_SECONDS", 2)]  # other tests shorten these
         patches += [(Bundle, "save", save), (build, "Placement", Placement), (build, "count_fields", count_fields)]
-        patches += [(renewal, "fit_where_placed", lambda model, *_: model)]
+        patches += [(sync_in_place, "fit_where_placed", lambda model, *_: model)]
         for module in (maintenance, sync):
             patches += [(module, "connect", lambda *_: self.engine), (module, "read_status", lambda *_: None)]
         with contextlib.ExitStack() as stack:

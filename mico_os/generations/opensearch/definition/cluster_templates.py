@@ -1,4 +1,4 @@
-"""What a cluster's index templates have added to an index of ours, where saying otherwise could not prevent it."""
+"""Checks what a cluster's index templates have added to an index of ours, where we could not override them."""
 
 import logging
 import re

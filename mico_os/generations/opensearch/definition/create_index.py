@@ -10,7 +10,7 @@ from mico_os.records import Json
 
 _EXPANDING = "index.auto_expand_replicas"
 _ZONES = re.compile(r"multiple of total awareness attributes \[(\d+)]")
-# Said outright, so that no template says otherwise.
+# The engine's defaults, given explicitly so that no index template overrides them.
 _STOCK_MAPPINGS = {
     "_source": {"enabled": True, "includes": [], "excludes": []},
     "_routing": {"required": False},
@@ -56,7 +56,7 @@ def _balanced(settings: Json, zones: int) -> Json:
 
 
 def _require_a_node(cluster: Cluster, index: str) -> None:
-    """Loading would otherwise wait for minutes, and then blame the documents."""
+    """Raises if no node will hold the index. Loading would otherwise wait for minutes, and blame the documents."""
     with tolerating(403):
         if cluster.call("GET", f"/_cluster/health/{index}")["initializing_shards"] == 0:
             try:

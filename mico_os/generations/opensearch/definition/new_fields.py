@@ -19,7 +19,7 @@ from mico_os.generations.protocol import Change
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
 
-_MOST_FIELDS = 1000  # an index's limit, past which the engine rejects the document
+_MAX_FIELDS = 1000  # an index's limit, past which the engine rejects the document
 
 
 class NewFields:
@@ -30,12 +30,12 @@ class NewFields:
         self._built = self._catalog = Catalog(schema.mappings(), {})
         self._known: set[str] = set()
 
-    def admit(self, documents: Sequence[Original]) -> list[Rejection]:
+    def map_new_fields(self, documents: Sequence[Original]) -> list[Rejection]:
         sources = [parsed(each.source) for each in documents]
         columns = columns_of(sources)
         new = [path for path in self._catalog.new_paths(columns) if path not in self._known]
         if self._schema.types_new_fields:
-            for path in new[: max(_MOST_FIELDS - len(self._known), 0)]:
+            for path in new[: max(_MAX_FIELDS - len(self._known), 0)]:
                 self._map(path, columns[path])
         elif new:
             bringing = (not columns_of([source]).keys().isdisjoint(new) for source in sources)
@@ -62,14 +62,14 @@ class NewFields:
         """The first shard types them by the user's dynamic rules, for every writer. The others get its mapping."""
         cluster, generation = self._cluster, self._generation
         bulk = BulkWriter(cluster, generation, refresh=False)
-        refused = bulk.show([Change(0, each.id, each.source) for each in documents])
+        refused = bulk.dry_run([Change(0, each.id, each.source) for each in documents])
         try:
             held = _mappings(cluster, generation)
         except Fault as fault:
             if fault.status != 403:
                 raise
             # These credentials may not read mappings. The same documents give the same types, unless writers race.
-            bulk.show([Change(n, each.id, each.source) for n in range(1, generation.shards) for each in documents])
+            bulk.dry_run([Change(n, each.id, each.source) for n in range(1, generation.shards) for each in documents])
             self._known.update(() if refused else paths)
             return
         built = self._built.mappings.get("properties", {})
@@ -81,7 +81,7 @@ class NewFields:
         self._known.update(held.get("runtime", ()))
 
     def _is_our_double(self, path: str) -> bool:
-        """A type that the user chose is theirs to answer for."""
+        """Whether we made the field a double. If the user's own mapping did, lost digits are their choice."""
         schema = self._schema
         if schema.definition and find_field(schema.definition["mappings"], path) is not None:
             return False

@@ -1,4 +1,4 @@
-"""What a caller hands to `upsert` or `update`, as writes."""
+"""Turns the documents and bulk actions that are given to `upsert` or `update` into writes."""
 
 import contextlib
 import itertools

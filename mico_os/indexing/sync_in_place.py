@@ -1,4 +1,4 @@
-"""Renews the statistics of the live generation in place: the next generation takes over its indices as they are."""
+"""A sync without a copy: the next generation has new statistics, and takes over the live indices as they are."""
 
 import contextlib
 import functools
@@ -17,11 +17,11 @@ from mico_os.generations.manifest import Mark
 from mico_os.generations.protocol import Engine, LiveShards
 from mico_os.generations.view import View
 from mico_os.indexing.body_calibration import tuned
-from mico_os.indexing.catch_up import Announcing
+from mico_os.indexing.catch_up import InPlaceCatchUp
+from mico_os.indexing.field_statistics import count_fields
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.spool import ShardSpool
-from mico_os.indexing.term_census import count_fields
 from mico_os.inputs import Corpus
 from mico_os.scoring.analyzers import facts_of
 from mico_os.text.counting import Array
@@ -29,8 +29,8 @@ from mico_os.text.shard_frequencies import CountedField, field_term_key
 from mico_os.training.placement.placement import fit_where_placed, is_overfull
 from mico_os.writes.turns import wait_for
 
-# Fewer documents are copied in about the time for which a renewal may wait, so they get no wait and no tolerance.
-_FEWEST_COSTLY_DOCUMENTS = 50_000
+# A smaller corpus is copied about as fast as a sync in place could wait, so it gets no waiting and no tolerance.
+_MIN_COSTLY_DOCUMENTS = 50_000
 _PATIENCE_SECONDS = 75  # an engine lets go of replaced documents at every 30th second, and tells replicas at the next
 # A shard's BM25 settings hold its mean length over the corpus's, and cannot change while it is open. If that ratio is
 # off by some share, every score is off by less, and that of a document of mean length by two fifths of it.
@@ -38,7 +38,7 @@ _LENGTH_TOLERANCE, _ROUNDING = 0.005, 1e-6
 
 
 class CopyNeeded(Exception):
-    """Its text is the reason. No document and no statistic has changed."""
+    """A sync in place will not do, for the reason in the message. Nothing has changed."""
 
     def __init__(self, reason: str, can_wait: bool = False) -> None:
         super().__init__(reason)
@@ -57,7 +57,7 @@ class _WritesSince:
             self._shards.update(intent.shards)
             self._ids.update([intent.id] if len(intent.shards) > 1 else ())
 
-    def reach(self, shard: int) -> bool:
+    def may_have_changed(self, shard: int) -> bool:
         self.journal.read()
         return shard in self._shards
 
@@ -70,8 +70,8 @@ def _keys(ids: Iterable[str]) -> Array:
     return np.fromiter(map(field_term_key, ids), np.int64)
 
 
-class Renewal:
-    """Make one after the mark is taken, and before the documents are read.
+class InPlaceSync:
+    """Create it after the mark is taken, and before the documents are read.
 
     One that `is_tolerant` accepts new fields, a full shard and any change of mean lengths, which all need a copy.
     """
@@ -91,8 +91,8 @@ class Renewal:
         assignment = self._assignment(corpus, originals, np.asarray(shards))
         if not self._is_tolerant and is_overfull(old.model, corpus, assignment):
             raise CopyNeeded("new documents have filled a shard well past the size cap")
-        is_costly = self._is_tolerant or len(corpus) >= _FEWEST_COSTLY_DOCUMENTS
-        if not engine.purge(live, _PATIENCE_SECONDS if is_costly else 0):
+        is_costly = self._is_tolerant or len(corpus) >= _MIN_COSTLY_DOCUMENTS
+        if not engine.expunge_deletes(live, _PATIENCE_SECONDS if is_costly else 0):
             raise CopyNeeded("the engine still counts replaced or deleted documents", can_wait=True)
         counted = self._writes.journal.read().position
         with contextlib.closing(ShardSpool(live.shards)) as spool:
@@ -112,7 +112,7 @@ class Renewal:
             bundle = replace(bundle, schema=replace(old.schema, copied=copied | {"writes": writes}))
         bundle = tuned(engine, generation, bundle, orjson.loads(old.bodies))
         with registered(engine, generation):
-            publish(engine, generation, bundle, live, functools.partial(Announcing, renewed=live, counted=counted))
+            publish(engine, generation, bundle, live, functools.partial(InPlaceCatchUp, renewed=live, counted=counted))
 
     def _check_indices(self) -> None:
         view = self._view
@@ -146,7 +146,7 @@ class Renewal:
             for name, analyzers in bundle.catalog.analyzers.items()
         }
         return LiveShards(
-            self._writes.reach, {name for name, own in facts.items() if own.by_word and not own.reads_markup}
+            self._writes.may_have_changed, {name for name, own in facts.items() if own.by_word and not own.reads_markup}
         )
 
 
@@ -156,9 +156,9 @@ def _renewed_fields(old: Bundle, found: Mapping[str, CountedField], tolerance: f
         raise CopyNeeded(f"the terms of {min(lacking)} could not all be read", can_wait=True)
     fields = {name: found[name] for name in old.fields}
     for name in (each.name for each in old.catalog.of_kind("text") if each.bm25 and each.name in fields):
-        baked, now = old.fields[name].length_ratios, fields[name]
-        drift = np.abs(np.divide(now.length_ratios, baked) - 1)[now.table.documents > 0].max(initial=0)
+        in_settings, now = old.fields[name].length_ratios, fields[name]
+        drift = np.abs(np.divide(now.length_ratios, in_settings) - 1)[now.table.documents > 0].max(initial=0)
         if drift > tolerance:
             raise CopyNeeded(f"a shard's mean length of {name} has moved by {100 * drift:.2g}%")
-        fields[name] = now._replace(length_ratios=baked)
+        fields[name] = now._replace(length_ratios=in_settings)
     return fields

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mico_os.training.auto import tuned
+from mico_os.training.auto import hyperparameters
 from mico_os.training.auto.examples import HITS, LINKS, Edges, Examples
 from mico_os.training.auto.lead_words import LeadWords
 from mico_os.training.matrices import row_shares, with_values
@@ -17,12 +17,12 @@ def is_foreign(data: TrainingData) -> bool:
     """Whether the log speaks another language than the documents."""
     logged = np.bincount(data.log.counts.indices, minlength=len(data.keys))
     expected = logged.sum() * data.frequencies / max(data.frequencies.sum(), 1)
-    native = np.minimum(logged, tuned.OVERUSE * expected + (data.frequencies > 0))
-    return bool(native.sum() < tuned.NATIVE_SHARE * logged.sum())
+    native = np.minimum(logged, hyperparameters.OVERUSE * expected + (data.frequencies > 0))
+    return bool(native.sum() < hyperparameters.NATIVE_SHARE * logged.sum())
 
 
-class Evidence:
-    """All the examples. The first `aside` of the `logged` ones are for `tuning`, and the others place the documents."""
+class TrainingSet:
+    """The first `tuning_count` of the `logged` examples fit the router's network. The others place the documents."""
 
     def __init__(self, data: TrainingData) -> None:
         self.data, self.foreign = data, is_foreign(data)
@@ -30,18 +30,20 @@ class Evidence:
         self.has_links = self.logged.targets[LINKS].nnz > 0
         documents = len(data.documents)
         count = min(
-            max(int(tuned.SAMPLED_A_DOCUMENT * documents), tuned.FEWEST_SAMPLED),
-            tuned.MOST_SAMPLED_A_DOCUMENT * documents,
-            tuned.MOST_SAMPLED,
+            max(int(hyperparameters.SAMPLED_PER_DOCUMENT * documents), hyperparameters.MIN_SAMPLED),
+            hyperparameters.MAX_SAMPLED_PER_DOCUMENT * documents,
+            hyperparameters.MAX_SAMPLED,
             _SAMPLED_CELLS // data.shards,
         )
         self._sampled = self._sample(count, "graph")
-        self.aside = min(int(self.logged.size * tuned.TUNING_SHARE), tuned.MOST_TUNING)
-        self._in_graph = self.logged.take(slice(self.aside, None))
-        filling = max(self.aside // 2, tuned.SAMPLED_TUNING - tuned.LOGGED_WORTH * self.aside)
-        self.tuning = self.logged.take(slice(self.aside)).join(self._sample(min(count, filling), "tuning"))
-        if self.held_out.size < tuned.FEWEST_HELD_OUT:
-            self.held_out = self.held_out.join(self._sample(min(count, tuned.SAMPLED_HELD_OUT), "validation"))
+        self.tuning_count = min(int(self.logged.size * hyperparameters.TUNING_SHARE), hyperparameters.MAX_TUNING)
+        self._in_graph = self.logged.take(slice(self.tuning_count, None))
+        filling = max(
+            self.tuning_count // 2, hyperparameters.SAMPLED_TUNING - hyperparameters.LOGGED_WORTH * self.tuning_count
+        )
+        self.tuning = self.logged.take(slice(self.tuning_count)).join(self._sample(min(count, filling), "tuning"))
+        if self.held_out.size < hyperparameters.MIN_HELD_OUT:
+            self.held_out = self.held_out.join(self._sample(min(count, hyperparameters.SAMPLED_HELD_OUT), "validation"))
         lead_words = LeadWords(data.lead_counts, self._in_graph)
         self.gates, self._families = lead_words.gates(), lead_words.families()
 
@@ -50,7 +52,7 @@ class Evidence:
 
     def _sample(self, count: int, purpose: str) -> Examples:
         data = self.data
-        titles = int(count * tuned.TITLE_SHARE) if len(data.counted.text_fields) > 1 else 0
+        titles = int(count * hyperparameters.TITLE_SHARE) if len(data.counted.text_fields) > 1 else 0
         lead = with_values(data.lead_counts, data.idf[data.lead_counts.indices])
         parts = [data.draw(count - titles, purpose), draw_queries(lead, titles, data.rng(f"{purpose} titles"))]
         counts = sparse.vstack(parts, "csr")
@@ -59,10 +61,10 @@ class Evidence:
 
     def edges(self, link_weight: float) -> Edges:
         logged, sampled, all_sampled = self._in_graph, self._sampled, max(self._sampled.size, 1)
-        of_log = logged.targets[HITS] * tuned.LOGGED_HITS_WEIGHT + logged.targets[LINKS] * link_weight
+        of_log = logged.targets[HITS] * hyperparameters.LOGGED_HITS_WEIGHT + logged.targets[LINKS] * link_weight
         parts = [
-            Edges(logged.counts, of_log * (all_sampled / max(logged.size, tuned.TRUSTED_LOG))),
+            Edges(logged.counts, of_log * (all_sampled / max(logged.size, hyperparameters.TRUSTED_LOG))),
             Edges(sampled.counts, sampled.targets[HITS]),
-            Edges(self._families.counts, self._families.weights * (all_sampled * tuned.FAMILY_WEIGHT)),
+            Edges(self._families.counts, self._families.weights * (all_sampled * hyperparameters.FAMILY_WEIGHT)),
         ]
         return Edges(*(sparse.vstack(column, "csr").astype(np.float32) for column in zip(*parts, strict=True)))

@@ -67,8 +67,8 @@ def _merged(cluster: Cluster, index: str, operation: int) -> bool:
     return False
 
 
-def purge(cluster: Cluster, generation: Generation, patience: float) -> bool:
-    """Also False where the cluster refuses a step, or leaves out what these steps go by."""
+def expunge_deletes(cluster: Cluster, generation: Generation, patience: float) -> bool:
+    """Whether the deleted documents are gone. False too where the cluster refuses a step, or omits a statistic."""
     with tolerating(400, 401, 403, 405), contextlib.suppress(KeyError):
         states = {index: _state(cluster, index) for index in generation.indices}
         waiting = {index: state.last_operation for index, state in states.items() if state.deleted}

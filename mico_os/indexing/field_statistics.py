@@ -14,7 +14,7 @@ from mico_os.indexing.spool import ShardSpool
 from mico_os.running.progress import Progress
 from mico_os.running.spill import SpillFile
 from mico_os.running.threads import in_threads
-from mico_os.text.field_counter import MOST_TEXT_ENTRIES, MOST_VALUE_ENTRIES, FieldCounter
+from mico_os.text.field_counter import MAX_TEXT_ENTRIES, MAX_VALUE_ENTRIES, FieldCounter
 from mico_os.text.shard_frequencies import CountedField, ShardTerms
 
 log = logging.getLogger(__name__)
@@ -35,9 +35,9 @@ def count_fields(
     """A field whose terms are too many, or could not all be read, is left out."""
     strings, numbers = catalog.of_kind("text", "keyword", "boolean"), catalog.of_kind("number")
     new_counter = functools.partial(FieldCounter, generation.shards, file=SpillFile())
-    counters = {ID_FIELD: new_counter(spelled=False, most_entries=MOST_VALUE_ENTRIES)}
+    counters = {ID_FIELD: new_counter(spelled=False, most_entries=MAX_VALUE_ENTRIES)}
     for field in (*strings, *numbers):
-        most = MOST_TEXT_ENTRIES if field.kind == "text" else MOST_VALUE_ENTRIES
+        most = MAX_TEXT_ENTRIES if field.kind == "text" else MAX_VALUE_ENTRIES
         counters[field.name] = new_counter(spelled=field.kind != "number", most_entries=most)
     read_terms = engine.term_reader(generation, schema, catalog, live)
 
