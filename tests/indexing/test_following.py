@@ -166,6 +166,21 @@ def test_an_audit_finds_a_changed_document_and_stands_back_to_repair_it(newest, 
 
 
 @pytest.mark.extended
+def test_a_lost_shard_of_the_copy_is_told_from_a_failing_source(newest, shop_model, monkeypatch):
+    monkeypatch.setattr(mirrors, "_AUDIT_SECONDS", 0)
+    source = copied(newest, shop_model, size=12)
+    shard = newest.status(source).indices[0]
+    with mirroring(newest.url, source) as mirror:
+        for closed in (shard, shard, source):  # the first time, it has no ledger yet
+            newest.call("POST", f"/{closed}/_close")
+            with pytest.raises(mico_os.EngineError) as raised:
+                mirror.catch_up()
+            assert isinstance(raised.value, mico_os.ShardError) == (closed == shard)
+            newest.call("POST", f"/{closed}/_open?wait_for_active_shards=1")
+            mirror.catch_up()
+
+
+@pytest.mark.extended
 @pytest.mark.parametrize("may_read_statistics", [True, False])
 def test_a_restore_with_the_same_sequence_numbers_is_noticed(cluster, shop_model, may_read_statistics):
     source, stand_back = copied(cluster, shop_model), mock.Mock()

@@ -5,9 +5,11 @@ MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, for 
 
 import collections
 import os
+from unittest import mock
 
 import pytest
 
+from mico_os import EngineError, ShardError
 from mico_os.indexing.following.ledger import Ledger
 from mico_os.indexing.following.mirror import Mirror
 from tests.support.simulation.following import FollowingScenario
@@ -51,3 +53,34 @@ def test_it_finds_a_follower_that_lacks_a_part(monkeypatch, fault):
     monkeypatch.setattr(*fault)
     with pytest.raises(AssertionError):
         simulate(100)
+
+
+def observe(scenario, seconds):
+    """The obstacle and the source-only fields that are published after so long, and the builds so far."""
+    scenario.scheduler.sleep(seconds)
+    return scenario.note["standing"]["obstacle"], scenario.note["source_only_fields"], scenario.counts["build"]
+
+
+def test_new_fields_wait_for_one_later_build():
+    def script(scenario):
+        for name in "ab":
+            scenario.cluster.fields[name] = {"type": "keyword"}
+            seen.append(observe(scenario, 80))
+        seen.append(observe(scenario, 80))
+
+    seen = []
+    FollowingScenario(0, script).run()
+    assert seen == [(None, ["a"], 1), (None, ["a", "b"], 1), (None, [], 2)]
+
+
+@pytest.mark.parametrize(("error", "builds"), [(ShardError("closed"), 2), (EngineError("the source is busy"), 1)])
+def test_a_failing_follower_slows_down_and_rebuilds_only_for_a_failing_shard(error, builds):
+    def script(scenario):
+        with mock.patch.object(Mirror, "catch_up", side_effect=error) as catch_up:
+            seen.extend([observe(scenario, 50), catch_up.call_count < 12])
+            scenario.scheduler.sleep(30)
+        seen.append(observe(scenario, 30))
+
+    seen = []
+    FollowingScenario(0, script).run()
+    assert seen == [("following fails", [], 1), True, (None, [], builds)]

@@ -24,6 +24,8 @@ from tests.support.shop import catalogue
 
 pytestmark = pytest.mark.extended
 
+CHANGED_FIELD = {"properties": {"brand": {"type": "keyword", "ignore_above": 100}}}  # which calls for a rebuild
+
 
 def ids(response):
     return [hit["_id"] for hit in response.json["hits"]["hits"]]
@@ -123,7 +125,12 @@ def test_an_index_that_comes_later_changes_its_mapping_and_goes(newest, name):
         newest.fill(name, documents())
         proxy.wait_until_ready(name)
         late = {"query": {"match": {"late": "word"}}}
+        indices = newest.status(name).indices
         proxy.call("PUT", f"/{name}/_doc/x?refresh", {"text": "topic1", "late": "word"})
+        proxy.wait_for(lambda: proxy.call("POST", f"/{name}/_search", about(1)).served == "shards")
+        assert ids(proxy.call("POST", f"/{name}/_search", late)) == ["x"]
+        assert (newest.status(name).indices, proxy.status(name)["task"]) == (indices, None)
+        proxy.call("PUT", f"/{name}/_mapping", CHANGED_FIELD)
 
         def is_served_rightly():
             response = proxy.call("POST", f"/{name}/_search", late)
@@ -171,7 +178,7 @@ def test_a_rebuild_calibrates_on_what_was_recorded(newest, record, tmp_path):
             proxy.wait_for(lambda: saved() == 72)
         else:  # bodies would be saved with the snapshot that first plots these searches
             proxy.wait_for(lambda: b"<svg" in plot_of_shards())
-        proxy.call("PUT", f"/{source}/_mapping", {"properties": {"late": {"type": "keyword"}}})
+        proxy.call("PUT", f"/{source}/_mapping", CHANGED_FIELD)
         proxy.wait_for(lambda: proxy.status(source)["generation"] != generation)
     assert newest.status(source).calibrated_bodies == 72 * record
 

@@ -8,7 +8,6 @@ from mico_os.engines.opensearch.cluster import PATIENT_SECONDS, Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
 from mico_os.engines.steps import Request
 from mico_os.engines.verbatim import Original, source_of
-from mico_os.errors import EngineError
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
@@ -65,7 +64,7 @@ def scroll(
             yield from page["hits"]["hits"]
     # The count also catches a page whose answer was lost on the way.
     if seen != expected or (not seen and not is_complete(page, shards)):
-        raise EngineError(f"reading {indices} gave {seen:,} documents and then a shard or connection failed; try again")
+        raise Fault(f"reading {indices} gave {seen:,} documents and then a shard or connection failed; try again")
 
 
 def _settings(cluster: Cluster, indices: str) -> list[Json]:

@@ -54,13 +54,12 @@ def _room_by_node(cluster: Cluster) -> dict[str, float]:
     """The bytes that each data node has left below its watermark."""
     with tolerating(*_REFUSALS):
         found = cluster.call("GET", "/_nodes/data:true/stats/fs", None, {"filter_path": "nodes.*.fs.total"})
-        disks, settings = (
-            {node: own["fs"]["total"] for node, own in found.get("nodes", {}).items()},
-            cluster_settings(cluster),
-        )
+        disks = {node: own["fs"]["total"] for node, own in found.get("nodes", {}).items()}
+        settings = cluster_settings(cluster)
         return {
             node: max(disk["available_in_bytes"] - reserved_bytes(settings, disk["total_in_bytes"]), 0)
             for node, disk in disks.items()
+            if disk.get("total_in_bytes")  # a node may not know its disk
         }
     return {}
 

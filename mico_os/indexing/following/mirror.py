@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from mico_os.engines.opensearch.faults import Fault
-from mico_os.engines.verbatim import Original
+from mico_os.engines.verbatim import Original, as_indexed
 from mico_os.errors import ConflictError, EngineError, FormatError, ShardError
 from mico_os.generations.journal.entry import Entry
 from mico_os.generations.journal.journal import Journal, Rewritten
@@ -195,6 +195,8 @@ class Mirror:
         if abs(size - len(self._ledger)) > self._ledger.count_pending():
             return f"the copy has {size:,} documents for the source's {len(self._ledger):,}"
         suspects = {each.id for each in _writes_between(held, wanted) if not self._ledger.is_pending(each.id)}
+        # An engine that derives `_source` need not give the same bytes twice.
+        suspects -= {each.id for each in held if each.id in wanted and _is_alike(each, wanted[each.id][0])}
         suspects -= {key for key, (_, seq_no) in wanted.items() if seq_no < listed[key]}  # from a replica that lags
         if suspects:
             # A document that has changed just now shows in a poll.
@@ -225,6 +227,10 @@ def _writes_between(held: Sequence[StoredDocument], wanted: Mapping[str, tuple[O
     changed = (original for original, _ in wanted.values() if versions.get(original.id) != [original])
     deletes = [Write(key, "delete") for key in versions if key not in wanted]
     return deletes + [Write(key, "replace", source, routing) for key, source, routing in changed]
+
+
+def _is_alike(ours: StoredDocument, theirs: Original) -> bool:
+    return (ours.routing, as_indexed(ours.source)) == (theirs.routing, as_indexed(theirs.source))
 
 
 @contextlib.contextmanager

@@ -45,8 +45,11 @@ class _TimedJournal(dict):
 
 
 class FollowingScenario(Scenario):
-    def __init__(self, seed):
+    """A `script` takes the place of the random events and of all faults. It is given the scenario."""
+
+    def __init__(self, seed, script=None):
         super().__init__(seed)
+        self._script = script
         scheduler = self.scheduler
         scheduler.rates = {fate: rate * _FAULT_SHARE for fate, rate in scheduler.rates.items()}
         scheduler.stall_rate *= _FAULT_SHARE
@@ -167,6 +170,17 @@ class FollowingScenario(Scenario):
         self.cluster.uuid += " again"
 
     def _drive(self):
+        if self._script:
+            self.scheduler.calm()
+            self._wait_until_equal()
+            self._script(self)
+        else:
+            self._run_random_events()
+        self._is_over = True
+        for stop in self._stops:
+            stop.set()
+
+    def _run_random_events(self):
         self._snapshot = self.cluster.snapshot()
         events = [self._change_source, self._restore, self._add_field, self._replace_index]
         events.append(lambda: self._stops and self._stops[-1].set())
@@ -179,9 +193,6 @@ class FollowingScenario(Scenario):
             self._tamper()
             self._wait_until_equal()
         self._check_that_the_source_rests()
-        self._is_over = True
-        for stop in self._stops:
-            stop.set()
 
     def _searchable(self):
         found = collections.defaultdict(list)
@@ -205,15 +216,17 @@ class FollowingScenario(Scenario):
             assert len(held[key]) <= 1, f"{key} is there twice"
             assert next(iter(held[key]), None) in self.cluster.versions_since(since, key), f"{key} is stale"
 
+    @property
+    def note(self):
+        return self.cluster.notes.get("note-follower", {}).get("_source", {}).get("mico_note")
+
     def _wait_until_equal(self):
         since, wanted = self.scheduler.now, {key: [source] for key, source in self.cluster.refresh().items()}
         claims = self.counts["claim"]
         while self.scheduler.now < since + _PATIENCE_SECONDS:
             self.scheduler.sleep(1)
-            note = self.cluster.notes.get("note-follower", {}).get("_source", {}).get("mico_note")
-            is_claimed = (
-                note and not note["standing"]["obstacle"] and (self._tampered or self.counts["claim"] > claims + 1)
-            )
+            is_claimed = self.note and not self.note["standing"]["obstacle"]
+            is_claimed = is_claimed and (self._tampered or self.counts["claim"] > claims + 1)
             if is_claimed and self._searchable() == wanted:
                 return
         raise AssertionError("the copy did not become equal to its source")
