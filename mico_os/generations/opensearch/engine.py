@@ -243,6 +243,11 @@ class OpenSearchEngine:
 
 
 def _in_parallel(work: Callable[[int], object], shards: Iterable[int]) -> None:
-    """A cluster joins the changes that wait together into one update of its state."""
+    """A cluster joins the changes that wait together into one update of its state.
+
+    They go in waves, since a busy node starts its newest indices first, and a steady stream would starve the oldest.
+    """
+    waiting = list(shards)
     with ThreadPoolExecutor(_CHANGES_AT_ONCE) as pool:
-        list(pool.map(work, shards))
+        for start in range(0, len(waiting), _CHANGES_AT_ONCE):
+            list(pool.map(work, waiting[start : start + _CHANGES_AT_ONCE]))
