@@ -18,7 +18,7 @@ from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import View, ViewCache
 from mico_os.indexing.following.lease import BEAT_SECONDS
 from mico_os.indexing.following.log_filter import log_as
-from mico_os.indexing.following.notes import CopyStatus, Notes, Read
+from mico_os.indexing.following.notes import CopyStatus, Notes, NotesReading
 from mico_os.proxy.http.target import Target
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.settings import ProxySettings
@@ -43,7 +43,7 @@ class Fresh(NamedTuple):
 class _Reading(NamedTuple):
     """What the last poll found."""
 
-    notes: Read
+    notes: NotesReading
     read_at: float  # when the reading began
     equal_at: float  # the copy was equal to the source then, or later
     view: View | None
@@ -71,7 +71,7 @@ class Freshness:
     ) -> None:
         self._settings, self._barriers, self._slot = settings, barriers, slot
         self._notes, self._views = Notes(engine), ViewCache(engine, math.inf)
-        self._reading = _Reading(Read(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
+        self._reading = _Reading(NotesReading(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
         self._peer_seen_at = -math.inf
         self._raising: asyncio.Task[None] | None = None
         self._next_raising: asyncio.Task[None] | None = None

@@ -3,7 +3,6 @@
 MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, for `FollowingScenario(seed).run()`.
 """
 
-import collections
 import os
 from unittest import mock
 
@@ -18,19 +17,8 @@ from tests.support.simulation.memory_engine import MemoryEngine
 SEEDS = int(os.environ.get("MICO_OS_TEST_SIMULATIONS", 50))
 
 
-def simulate(seeds):
-    counts = collections.Counter()
-    for seed in range(seeds):
-        try:
-            counts += FollowingScenario(seed).run()
-        except Exception as error:
-            error.add_note(f"seed {seed}")
-            raise
-    return counts
-
-
 def test_a_copy_is_up_to_date_whenever_its_follower_says_so():
-    counts = simulate(SEEDS)
+    counts = FollowingScenario.run_seeds(SEEDS)
     print(dict(counts))
     assert all(counts[each] > SEEDS / 20 for each in ("claim", "restart", "restore", "repair"))
     assert counts["build"] > SEEDS
@@ -52,7 +40,7 @@ def test_a_seed_repeats():
 def test_it_finds_a_follower_that_lacks_a_part(monkeypatch, fault):
     monkeypatch.setattr(*fault)
     with pytest.raises(AssertionError):
-        simulate(100)
+        FollowingScenario.run_seeds(100)
 
 
 def observe(scenario, seconds):

@@ -3,7 +3,6 @@
 MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, and `Scenario(seed).run()` repeats it.
 """
 
-import collections
 import os
 from dataclasses import replace
 
@@ -17,19 +16,8 @@ from tests.support.simulation.scenario import Scenario
 SEEDS = int(os.environ.get("MICO_OS_TEST_SIMULATIONS", 300))
 
 
-def simulate(seeds):
-    counts = collections.Counter()
-    for seed in range(seeds):
-        try:
-            counts += Scenario(seed).run()
-        except Exception as error:
-            error.add_note(f"seed {seed}")
-            raise
-    return counts
-
-
 def test_every_history_is_one_that_an_ordinary_index_could_have():
-    counts = simulate(SEEDS)
+    counts = Scenario.run_seeds(SEEDS)
     print(dict(counts))
     events = ("taken over", "failed", "copied", "renewed", "build", "rollback", "conflict")
     assert all(counts[each] > SEEDS / 20 for each in events)
@@ -77,4 +65,4 @@ def without_seals(self, draft, real=Journal.append):
 def test_it_finds_a_protocol_that_lacks_a_part(monkeypatch, fault):
     monkeypatch.setattr(*fault)
     with pytest.raises(AssertionError):
-        simulate(300)
+        Scenario.run_seeds(300)

@@ -41,7 +41,7 @@ class CopyStatus:
     existing_indices: list[str] = field(default_factory=list)  # where the source does not exist: what the cluster has
 
 
-class Read(NamedTuple):
+class NotesReading(NamedTuple):
     copy_status: CopyStatus
     token: Json | None  # changes with each write of the status
     barrier: int  # rises when a write through a proxy must be seen by the next search
@@ -54,7 +54,7 @@ class Notes:
     def __init__(self, engine: OpenSearchEngine) -> None:
         self._cluster, self._name, self._index = engine.cluster, engine.name, engine.store.index
 
-    def read(self) -> Read:
+    def read(self) -> NotesReading:
         request = Request("POST", f"/{self._index}/_mget", {"ids": [_FOLLOWER, _BARRIER, _STANDBY]}, timeout=_SECONDS)
         follower, barrier, standby = documents = self._cluster.send_once(request)["docs"]
         for error in (each["error"] for each in documents if "error" in each):
@@ -69,7 +69,7 @@ class Notes:
         elif is_missing(self._cluster, self._name):  # the follower then creates nothing, not even its note
             existing = names_to_show(self._cluster, self._name)
             copy_status = CopyStatus(obstacle=State.NO_SUCH_INDEX.obstacle, existing_indices=existing)
-        return Read(copy_status, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
+        return NotesReading(copy_status, token, barrier.get("_seq_no", -1), standby.get("_seq_no", -1))
 
     def publish(self, copy_status: CopyStatus, token: Json | None) -> Json | None:
         """Compare and swap. Returns the next token, or None if another proxy came first."""

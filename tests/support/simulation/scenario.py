@@ -66,6 +66,18 @@ class Scenario:
         self._knows_ids = self.rng.random() < 0.8  # else writers must search for documents
         self._sources, self._seen = {}, set()
 
+    @classmethod
+    def run_seeds(cls, seeds):
+        """The counts of what happened in all of them."""
+        counts = collections.Counter()
+        for seed in range(seeds):
+            try:
+                counts += cls(seed).run()
+            except Exception as error:
+                error.add_note(f"seed {seed}")
+                raise
+        return counts
+
     def run(self):
         with self._patched():
             for _ in range(self.rng.randint(1, 2)):
