@@ -13,12 +13,12 @@ import orjson
 import mico_os
 from benchmarks import serving
 from benchmarks.accuracy import accuracy
-from benchmarks.bodies import with_popularity, write_calibration_bodies
+from benchmarks.bodies import with_made_up_fields, write_calibration_bodies
 from benchmarks.building import load_ordinary, read_documents, timed_command, wait_for_merges
-from benchmarks.savings import print_savings, savings
+from benchmarks.savings import pages, print_savings, savings
 from mico_os.evaluation.bench import OrdinaryIndex
 from mico_os.inputs import read_queries
-from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
 from mico_os_cli.printing.terminal import print_table, show_progress
 from tests.support.nodes import local_node
@@ -75,12 +75,12 @@ def main(data: Path, shards: int, count: int, clients: int, edits: bool, heap: s
         name, url, docs, model = "bench", node.url, Path(scratch, "docs.jsonl"), Path(scratch, "model")
         os.environ["MICO_OS_CACHE_DIR"] = str(Path(scratch, "cache"))
         with docs.open("wb") as file:
-            file.writelines(orjson.dumps(each) + b"\n" for each in with_popularity(read_documents(source)))
+            file.writelines(orjson.dumps(each) + b"\n" for each in with_made_up_fields(read_documents(source)))
         figures = build(name, url, docs, log, shards, model)
         dial = mico_os.evaluate(model, docs, queries[:_PREDICTING_QUERIES])["by_coverage"]
         predicted = next(row for row in dial if row["coverage"] == DEFAULT_COVERAGE)
         rows = list(savings(name, url, f"{name}-ordinary", queries[:count], clients))
-        figures |= client_costs(name, url, queries[:_CLIENT_QUERIES])
+        figures |= pages(name, url, queries) | client_costs(name, url, queries[:_CLIENT_QUERIES])
         if edits:
             figures |= accuracy(name, url, docs, log, model, queries[:_CLIENT_QUERIES])
     (out / f"{data.name}-{shards}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))

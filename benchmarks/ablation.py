@@ -11,7 +11,7 @@ import click
 import mico_os
 from mico_os.evaluation.compare import hold_out
 from mico_os.inputs import read_corpus, read_log
-from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.training.auto import hyperparameters
 from mico_os_cli.printing.terminal import print_table
 

@@ -1,4 +1,4 @@
-"""The kinds of search that are measured, by their names in `evaluate`'s predictions."""
+"""The kinds of search that are measured. Those that `evaluate` predicts have the names that it gives them."""
 
 import itertools
 import json
@@ -6,18 +6,20 @@ import random
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mico_os.records import Json
 
 _TYPO_RATE, _SHORTEST_MISTYPED = 0.1, 5  # of words
 _CALIBRATION_BODIES = 300
-_MOST_POPULAR = 1000
+_MOST_POPULAR, _BRANDS = 1000, 40
 
 
-def with_popularity(documents: Iterable[Json]) -> Iterator[Json]:
-    """A made-up number for `function_score` to read."""
+def with_made_up_fields(documents: Iterable[Json]) -> Iterator[Json]:
+    """A number for `function_score` to read, and a keyword for a facet. Neither follows the text."""
     for document in documents:
-        yield document | {"popularity": zlib.crc32(document["id"].encode()) % _MOST_POPULAR}
+        number = zlib.crc32(document["id"].encode())
+        yield document | {"popularity": number % _MOST_POPULAR, "brand": f"brand{number // _MOST_POPULAR % _BRANDS}"}
 
 
 def _match(text: str, fields: Sequence[str], **options: str) -> Json:
@@ -45,7 +47,33 @@ def exact_count(text: str, fields: Sequence[str]) -> Json:
     }
 
 
-KINDS: dict[str, Callable[[str, Sequence[str]], Json]] = {each.__name__: each for each in (plain, fuzzy, exact_count)}
+def exact_total(text: str, fields: Sequence[str]) -> Json:
+    return plain(text, fields) | {"track_total_hits": True}
+
+
+def facet(text: str, fields: Sequence[str]) -> Json:
+    return plain(text, fields) | {"aggs": {"brands": {"terms": {"field": "brand"}}}}
+
+
+def filtered(text: str, fields: Sequence[str]) -> Json:
+    return {"query": {"bool": {"must": _match(text, fields), "filter": {"range": {"popularity": {"gte": 500}}}}}}
+
+
+class Kind(NamedTuple):
+    body: Callable[[str, Sequence[str]], Json]
+    options: Json  # of `Client.search`
+    thinning: int  # it gets one in so many of the queries. An ordinary index takes a third of a second for a fuzzy one
+
+
+KINDS = {
+    "plain": Kind(plain, {}, 1),
+    "filtered": Kind(filtered, {}, 3),
+    "fuzzy": Kind(fuzzy, {}, 20),
+    "exact_total": Kind(exact_total, {"exact_totals": True}, 3),
+    "exact_count": Kind(exact_count, {"exact_totals": True}, 3),
+    "facet": Kind(facet, {"exact_totals": True}, 3),
+    "exact": Kind(exact_total, {"exact": True}, 3),
+}
 
 
 def write_calibration_bodies(path: Path, queries: Sequence[str], fields: Sequence[str]) -> None:

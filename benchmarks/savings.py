@@ -12,13 +12,14 @@ import mico_os
 from benchmarks.bodies import KINDS
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, exhaustive_truth, through
-from mico_os.evaluation.replay import Found, Measured, replay
+from mico_os.evaluation.replay import TOP, Found, Measured, replay
 from mico_os.records import Json
+from mico_os.search.query import DEFAULT_TOTAL_LIMIT
+from mico_os.search.result import overlap
 from mico_os_cli.printing.terminal import print_table
 
-# Slow kinds get one in so many of the queries. An ordinary index takes a third of a second for a fuzzy one.
-_THINNING = {"plain": 1, "fuzzy": 20, "exact_count": 4}
-_WARM_UPS = {"plain": 5, "fuzzy": 1, "exact_count": 2}  # the JVM compiles for some thousands of searches
+_WARM_UPS = 3  # the JVM compiles for some thousands of searches
+_PAGES, _PAGED_QUERIES = 4, 500
 _PASSES = 2  # for each number of clients, so that each side goes first once
 
 
@@ -35,34 +36,47 @@ def savings(name: str, url: str, ordinary: str, queries: Sequence[str], clients:
         mico_os.Client(name, url) as judge,
     ):
         cpu = functools.partial(cluster_cpu_seconds, cluster)
-        for kind, body_of in KINDS.items():
-            bodies = [body_of(text, fields) for text in queries[:: _THINNING[kind]]]
+        for kind, (body_of, _, thinning) in KINDS.items():
+            bodies = [body_of(text, fields) for text in queries[::thinning]]
             warm_up, *parts = (bodies[start :: 1 + 2 * _PASSES] for start in range(1 + 2 * _PASSES))
             sides = [("ours", _ours(client, kind)), ("ordinary", peer.search)]
             # Even under DFS, each ordinary shard picks its own fuzzy terms. All of our shards answer as one index does.
             truth = functools.partial(exhaustive_truth, judge) if kind == "fuzzy" else peer.truth
-            for body, (_, search) in itertools.product(warm_up * _WARM_UPS[kind], sides):
+            for body, (_, search) in itertools.product(warm_up * (1 if kind == "fuzzy" else _WARM_UPS), sides):
                 search(body)
             for concurrency in (1, clients):
                 passes = []
                 for part in (parts.pop() for _ in range(_PASSES)):
                     sides.reverse()
                     truths = list(map(truth, part))
+                    cluster.call("POST", "/_cache/clear?request=true")  # another kind may have counted the same words
                     passes += replay(dict(sides), part, truths, cpu, rounds=1, warm_up=0, concurrency=concurrency)
                 yield {"kind": kind, "clients": concurrency} | {side: _mean(passes, side) for side, _ in sides}
 
 
 def _ours(client: mico_os.Client, kind: str) -> Callable[[Any], Found]:
-    """As an application would ask: a plain query by its text, and an exact count in a request of its own."""
-    search = through(client)
+    """As an application would ask: a plain query by its text."""
+    search = through(client, **KINDS[kind].options)
+    return (lambda body: search(body["query"]["multi_match"]["query"])) if kind == "plain" else search
 
-    def with_count(body: Json) -> Found:
-        client.count(body=body)
-        return search(body | {"track_total_hits": False})
 
-    if kind == "plain":
-        return lambda body: search(body["query"]["multi_match"]["query"])
-    return with_count if kind == "exact_count" else search
+def pages(name: str, url: str, queries: Sequence[str]) -> Json:
+    """What a reader of the first pages sees, and the default total, against the whole ranking."""
+    kept, repeats, shares = [], 0, []
+    with mico_os.Client(name, url) as client:
+        for text in queries[:_PAGED_QUERIES]:
+            found = [client.search(text, from_=TOP * page, _source=False) for page in range(_PAGES)]
+            whole = client.search(text, exact=True, size=TOP * _PAGES, _source=False)
+            shown = [hit for page in found for hit in page.hits]
+            kept.append(overlap(shown, whole.hits))
+            repeats += len(shown) - len({hit.id for hit in shown})
+            shares.append(found[0].total / min(whole.total, DEFAULT_TOTAL_LIMIT) if whole.total else 1)
+    figures = {"pages_kept": fmean(kept), "pages_repeats": repeats}
+    return figures | {
+        "total_share_least": min(shares),
+        "total_share_mean": fmean(shares),
+        "total_share_most": max(shares),
+    }
 
 
 def _mean(passes: Sequence[Measured], side: str) -> Json:
@@ -89,8 +103,8 @@ def print_savings(rows: Sequence[Json], predicted: Json) -> None:
                 row["kind"],
                 str(row["clients"]),
                 *(both(row, *each) for each in figures.values()),
-                f"{row['ordinary']['engine_cpu_ms'] / row['ours']['engine_cpu_ms']:.1f} x",
-                f"{predicted[row['kind']]:.1f} x",
+                f"{row['ordinary']['engine_cpu_ms'] / row['ours']['engine_cpu_ms']:.2f} x",
+                f"{predicted[row['kind']]:.1f} x" if row["kind"] in predicted else "",
             )
             for row in rows
         ],

@@ -58,6 +58,7 @@ class Client:
         coverage: float | None = None,
         exhaustive: bool = False,
         exact: bool = False,
+        exact_totals: bool = False,
         filter: Json | Sequence[Json] | None = None,
         sort: Any = None,
         highlight: Json | Sequence[str] | None = None,
@@ -70,13 +71,14 @@ class Client:
     ) -> Result:
         """Search the `top` shards, or enough to keep `coverage` of the exhaustive top 10 (0.95 by default), or all.
 
+        With `exact_totals`, the total and the facets are whole, while the hits still come from those shards.
         With `exact`, search every shard that can match and no other, so that hits, totals and facets are whole.
         Where `body` holds a query, that is what runs, and `text` only routes it. Arguments override the body's keys.
         """
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout,
+            timeout=timeout, exact_totals=exact_totals,
         )  # fmt: skip
         return self._searcher.run(self._searcher.search(query, compare))
 
@@ -169,6 +171,7 @@ class AsyncClient:
         coverage: float | None = None,
         exhaustive: bool = False,
         exact: bool = False,
+        exact_totals: bool = False,
         filter: Json | Sequence[Json] | None = None,
         sort: Any = None,
         highlight: Json | Sequence[str] | None = None,
@@ -183,7 +186,7 @@ class AsyncClient:
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout,
+            timeout=timeout, exact_totals=exact_totals,
         )  # fmt: skip
         return await self._run(self._searcher.search(query, compare))
 

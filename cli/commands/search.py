@@ -46,6 +46,9 @@ def _sort_key(spec: str) -> Any:
 @selection_options
 @click.option("--all", "exhaustive", is_flag=True, help="Search all shards.")
 @click.option("--exact", is_flag=True, help="Search every shard that can match: hits, totals and facets are whole.")
+@click.option(
+    "--exact-totals", is_flag=True, help="Take the hits from a few shards, but the total and facets from all."
+)
 @click.option("--size", type=click.IntRange(0), metavar="N", help="Hits to show. Default: 10.")
 @click.option("--from", "from_", type=click.IntRange(0), metavar="N", help="Hits to skip.")
 @click.option("--filter", callback=_json_value, metavar="JSON", help='A clause such as {"term": {"brand": "acme"}}.')
@@ -105,7 +108,8 @@ def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = (
     listed = ", ".join(map(str, result.shards[:_SHARDS_LISTED])) + ", ..." * (cost.shards > _SHARDS_LISTED)
     widened = ", widened after a short page" * result.widened
     print_line(f"Matches: {'' if result.total_is_exact else 'at least '}{result.total:,}")
-    print_line(f"Shards:  {cost.shards} searched ({listed}){widened}")
+    counting = f"; {cost.counting_shards} asked for counts" * bool(cost.counting_shards)
+    print_line(f"Shards:  {cost.shards} searched ({listed}){widened}{counting}")
     print_line(
         f"Cost:    {cost.documents:,} documents, {cost.documents_share:.1%} of exhaustive search; "
         f"{cost.postings_share:.0%} of the postings; "
@@ -119,4 +123,4 @@ def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = (
     for shard, reason in result.failed_shards.items():
         print_note(f"warning: shard {shard} is missing from this result: {reason}")
     if result.approximate_scores:
-        print_note("note: these scores only approximate those of a single index")
+        print_note("note: these hits or their scores may differ from those of a single index")

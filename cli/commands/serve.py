@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from mico_os.errors import UsageError
-from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.model.selection import DEFAULT_COVERAGE
 
 from ..options.engine import engine_options
 from ..options.grouped_help import GroupedHelpCommand

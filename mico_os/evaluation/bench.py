@@ -11,6 +11,7 @@ from typing import Any
 import opensearchpy
 
 from mico_os.client import Client
+from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, translate
@@ -20,9 +21,8 @@ from mico_os.evaluation.replay import TOP, Found, Measured, Request, Truth, repl
 from mico_os.evaluation.status import status
 from mico_os.generations.connect import Folder, cluster_url
 from mico_os.indexing.sources.user_mapping import index_path
-from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
-from mico_os.search.query import AGGREGATIONS
 
 log = logging.getLogger(__name__)
 

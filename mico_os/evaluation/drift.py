@@ -13,7 +13,7 @@ from mico_os.generations.view import REFRESH_SECONDS
 from mico_os.indexing.status import Change, Drift
 from mico_os.inputs import ReadOptions, Source, read_log
 from mico_os.model.model import Model
-from mico_os.search.query import Query
+from mico_os.search.query import make_query
 from mico_os.search.searcher import Searcher
 from mico_os.text.counting import Array
 from mico_os.training.relevance import SEARCH_DEPTH, Relevant, steps_of
@@ -38,7 +38,7 @@ def measure_drift(engine: Engine, log: Source, read: ReadOptions | None) -> Drif
     # A shard's number stands for the document in it, so that the assignment is 0, 1, 2 and so on.
     hits = []
     for text in queries:
-        query = Query(text, options={"_source": False}, size=SEARCH_DEPTH, exhaustive=True)
+        query = make_query(text, _source=False, size=SEARCH_DEPTH, exhaustive=True)
         hits.append([(hit.shard, hit.score) for hit in searcher.run(searcher.search(query, compare=False)).hits])
     pairs = [(row, homes[key]) for row, query in enumerate(queries) for key in linked[query] if key in homes]
     rows, link_shards = np.array(pairs, np.int64).reshape(-1, 2).T

@@ -50,6 +50,11 @@ class Bundle:
         counted = (each.name for each in self.catalog.of_kind("text") if each.name in self.fields)
         return {name: self.fields[name].table.dominant_terms() for name in counted}
 
+    def hide_own_fields(self, response: Json) -> None:
+        """Take out of a response what the user's mapping does not have."""
+        if self.format == 1:
+            format_1.drop_field_aliases(response)
+
     def save(self, folder: Path) -> None:
         self.model.save(folder / "model")
         description: Json = {"format": FORMAT, "sizes": self.sizes, "schema": asdict(self.schema)}

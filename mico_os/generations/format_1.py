@@ -7,6 +7,7 @@ only where that analysis mirrors the engine's, and nothing is known of any other
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.schema import ANALYZER, Schema
@@ -16,7 +17,7 @@ from mico_os.text.array_files import map_array
 from mico_os.text.shard_frequencies import CountedField, Frequencies
 
 # Each index had an alias of its own for each text field.
-is_field_alias = re.compile(r"_mico\d+_\d+").fullmatch
+_is_field_alias = re.compile(r"_mico\d+_\d+").fullmatch
 
 
 def read(saved: Json, folder: Path) -> tuple[Schema, Catalog, dict[str, CountedField], list[Frequencies]]:
@@ -34,6 +35,19 @@ def read(saved: Json, folder: Path) -> tuple[Schema, Catalog, dict[str, CountedF
             fields[name] = CountedField(table, 1.0, ratios, None, term_key)
     analyzers = dict.fromkeys(fields, ["standard" if schema.definition else ANALYZER] * 3)
     return schema, Catalog(schema.mappings(), schema.settings, analyzers, None), fields, tables
+
+
+def drop_field_aliases(response: Any) -> None:
+    """A pattern in `highlight` or `fields` also names them."""
+    if isinstance(response, list):
+        for each in response:
+            drop_field_aliases(each)
+    elif isinstance(response, dict):
+        for key in list(response):
+            if _is_field_alias(key):
+                del response[key]
+            elif key != "_source":
+                drop_field_aliases(response[key])
 
 
 def rare_arrivals(

@@ -73,16 +73,30 @@ class Traits(NamedTuple):
 
 class Search(NamedTuple):
     shards: Sequence[int]
-    body_for: Callable[[Sequence[int]], Json]
+    body_for: Callable[[Sequence[int]], Json]  # those of the shards that can still answer
     preference: str  # equal searches go to the same replicas, so that pages line up
     allow_partial: bool = False
-    global_statistics: bool = False
+    dfs: bool = False
     timeout: float | None = None
+    source: str | None = None  # an ordinary index to search in place of the shards
 
 
-class Answer(NamedTuple):
+class ShardsResponse(NamedTuple):
     response: Json  # shaped as OpenSearch's
     failed: dict[int, str]
+
+
+class Searchable(Protocol):
+    """The part of an engine that a search needs."""
+
+    name: str
+    scores_corpus_wide: bool  # False where each shard has statistics of its own
+
+    def analyze(self, generation: Generation, request: Json) -> Steps[list[Json] | None]:
+        """The tokens that `_analyze` gives. None where the engine does not say."""
+
+    def search(self, generation: Generation, schema: Schema, searches: Sequence[Search]) -> Steps[list[ShardsResponse]]:
+        """All at once."""
 
 
 class Store(Protocol):
@@ -120,10 +134,8 @@ class Store(Protocol):
     def forget_earlier_entries(self, older_than: float) -> None: ...
 
 
-class Engine(Protocol):
-    name: str
+class Engine(Searchable, Protocol):
     place: str  # for messages; holds no credentials
-    scores_corpus_wide: bool  # False where each shard has statistics of its own
 
     @property
     def store(self) -> Store: ...
@@ -168,9 +180,6 @@ class Engine(Protocol):
     ) -> Sequence[Mapping[str, Iterable[str]] | None]:
         """For each document, the terms that these fields would get. None where the engine does not say."""
 
-    def analyze(self, generation: Generation, request: Json) -> Steps[list[Json] | None]:
-        """The tokens that `_analyze` gives. None where the engine does not say."""
-
     def counts(self, generation: Generation) -> list[int]: ...
 
     def remove(self, generation: Generation) -> None: ...
@@ -211,8 +220,6 @@ class Engine(Protocol):
         """Whatever is out of order in the engine's own set-up, each with its remedy."""
 
     def traits(self) -> Traits: ...
-
-    def search(self, generation: Generation, schema: Schema, search: Search) -> Steps[Answer]: ...
 
     def run(self, steps: Steps[T]) -> T: ...
 

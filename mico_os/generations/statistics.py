@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterable, Sequence
 from math import log
 from typing import NamedTuple
 
+import numpy as np
+
 from mico_os.generations.bundle import Bundle
-from mico_os.generations.journal.entry import News
+from mico_os.generations.journal.entry import Intent, News
 from mico_os.generations.value_terms import ID_FIELD
+from mico_os.text.counting import Array
 from mico_os.text.shard_frequencies import CountedField
 from mico_os.text.sorted_keys import SortedKeys
 
@@ -30,8 +33,8 @@ def shards_in(mask: int) -> list[int]:
     return [shard for shard in range(mask.bit_length()) if mask >> shard & 1]
 
 
-def idf(documents: int, holders: int) -> float:
-    return log(1 + (documents - holders + 0.5) / (holders + 0.5))
+def idf(documents: int, frequency: int) -> float:
+    return log(1 + (documents - frequency + 0.5) / (frequency + 0.5))
 
 
 class TermStats(NamedTuple):
@@ -60,11 +63,11 @@ class FieldStatistics:
         self.documents = [max(count, 1) for count in table.documents.tolist()]
         self.corpus_documents = max(int(table.documents.sum()), 1)
         self.tokens = round(self.corpus_documents * counted.mean_length)
-        self.shards_with_unknown_terms = 0  # the shards that have gained terms which are not known
+        self.shards_with_unknown_terms = 0  # they gained terms that the journal could not list
         self.fresh: dict[int, int] = {}  # for each term key, the shards that have gained it
         self.fresh_terms: list[str] = []  # those that no shard held
         self.diluting: dict[int, dict[int, int]] = {}  # by term key and shard, new documents that lack the term
-        self.unsure: set[int] = set()  # the keys of terms that are too diluted to correct
+        self.diluted_terms: set[int] = set()  # the keys of terms that are too diluted to correct
         self.stats_of = functools.partial(cached, self)
 
     def uncached_stats_of(self, term: str) -> TermStats:
@@ -80,7 +83,7 @@ class FieldStatistics:
         shards, frequencies = self._shards[entries], self._frequencies[entries]
         return TermStats(term, key, sum([1 << shard for shard in shards]), shards, frequencies, sum(frequencies))
 
-    def holders(self, stats: TermStats) -> int:
+    def shards_with(self, stats: TermStats) -> int:
         """The shards that may hold a term now."""
         return stats.built | self.fresh.get(stats.key, 0) | self.shards_with_unknown_terms
 
@@ -110,7 +113,17 @@ class FieldStatistics:
         counts[shard] = counts.get(shard, 0) + documents
         lacked_at_build = self.documents[shard] - self._look_up("", key).frequency(shard)
         if counts[shard] > _TOLERATED_DILUTION * (lacked_at_build + 0.5):
-            self.unsure.add(key)
+            self.diluted_terms.add(key)
+
+
+class DocumentChanges:
+    """For each shard, how many documents may have come and gone since its terms were counted."""
+
+    def __init__(self, shards: int) -> None:
+        self.added, self.removed = np.zeros(shards), np.zeros(shards)
+        # 0 for a shard that may have been written to while it was counted. Then only its text terms' counts are close.
+        self.is_checked: Array = np.ones(shards)
+        self.any = self.are_unknown = False
 
 
 class Statistics:
@@ -119,6 +132,7 @@ class Statistics:
     def __init__(self, bundle: Bundle) -> None:
         cached = functools.lru_cache(_CACHED_TERMS)(FieldStatistics.uncached_stats_of)
         self.fields = {name: FieldStatistics(counted, cached) for name, counted in bundle.fields.items()}
+        self.sizes, self.changes = np.array(bundle.sizes, float), DocumentChanges(len(bundle.sizes))
         self.every_shard = (1 << len(bundle.sizes)) - 1
         self.new_fields: frozenset[str] | None = frozenset()  # None where they are not known
         self.fresh_words: dict[int, int] = {}  # format 1: for the key of a rare word, the shards that gained it
@@ -132,6 +146,7 @@ class Statistics:
             if field := self.fields.get(self._text_fields[name] if isinstance(name, int) else name):
                 field.dilute(*dilution)
         if news.arrivals is None:
+            self.changes.are_unknown = True
             for field in self.fields.values():
                 field.shards_with_unknown_terms = self.every_shard
         for name, shard, terms in news.arrivals or ():
@@ -143,15 +158,27 @@ class Statistics:
         known, new = self.new_fields, news.new_fields
         self.new_fields = None if known is None or new is None else known.union(new)
 
+    def add_writes(self, intents: Iterable[Intent], before_counting_ended: bool) -> None:
+        changes, ids = self.changes, self.fields.get(ID_FIELD)
+        for intent in intents:
+            changes.any = True
+            counted_in = (
+                self.every_shard if before_counting_ended or not ids else ids.uncached_stats_of(intent.id).built
+            )
+            for shard in (each for each in intent.shards if each < len(self.sizes)):
+                changes.added[shard] += intent.action != "delete" or before_counting_ended
+                changes.removed[shard] += counted_in >> shard & 1
+                changes.is_checked[shard] *= not before_counting_ended
+
     def id_holders(self, identifier: str) -> int | None:
         """The shards that may hold a document. None where only a search can tell."""
         field = self.fields.get(ID_FIELD)
         return (
             None
             if field is None or field.shards_with_unknown_terms
-            else field.holders(field.uncached_stats_of(identifier))
+            else field.shards_with(field.uncached_stats_of(identifier))
         )
 
     @property
     def has_unsure_terms(self) -> bool:
-        return any(field.unsure for field in self.fields.values())
+        return any(field.diluted_terms for field in self.fields.values())

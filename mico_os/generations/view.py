@@ -26,8 +26,9 @@ class View:
         self.generation, self.bundle = generation, bundle
         self.traits = engine.traits()
         self.statistics = Statistics(bundle)
+        self.statistics.changes.are_unknown = generation.start is None  # its journal does not name each write's shards
         self.journal = Journal(engine.store, generation.start or 0 if start is None else start, self._take)
-        self.checked = -float("inf")  # when the last look that succeeded began
+        self.checked = -float("inf")  # when the last successful check for changes began
         self.writes = 0  # that took effect since the build
         self.has_gap = False  # the journal says that it lost entries of this generation
         self._logged_version = BUILT_VERSION
@@ -65,6 +66,8 @@ class View:
         self.journal.read(hurry)
 
     def _take(self, entry: Entry) -> None:
+        # Another generation's writes reach these shards too where a sync took its indices over as they were.
+        self.statistics.add_writes(entry.intents, before_counting_ended=entry.generation != self.generation.id)
         if entry.generation == self.generation.id:
             self.writes += len(entry.written)
             self.has_gap |= entry.kind == "gap"
@@ -75,21 +78,21 @@ class View:
 
 
 class ViewCache:
-    """It looks when a search finds that it is time, so there is no thread to lose in a fork."""
+    """Caches the live view. A search refreshes it when it is stale, so there is no thread to lose in a fork."""
 
     def __init__(self, engine: Engine, interval: float) -> None:
         self._engine = engine
         self.interval = interval
         self._lock = ForkSafeLock()
-        self._began = self._looked = -float("inf")
+        self._began = self._last_check = -float("inf")
         self._view: View | None = None
 
     def if_fresh(self) -> View | None:
         """The view, where using it needs no request."""
-        return self._view if time.monotonic() - self._looked < self.interval else None
+        return self._view if time.monotonic() - self._last_check < self.interval else None
 
     def current(self) -> View:
-        """One search at a time pays for a look. The others go on with the view that there is."""
+        """One search at a time checks for changes. The others go on with the cached view."""
         if view := self.if_fresh():
             return view
         lock, view = self._lock(), self._view
@@ -105,7 +108,7 @@ class ViewCache:
         return self._view or self.renew()
 
     def refresh(self, since: float | None = None) -> View:
-        """A view from a look that began after `since`, by default now."""
+        """A view from a check that began after `since`, by default now."""
         since = time.monotonic() if since is None else since
         with self._lock():
             return self._view if self._view and self._began > since else self._refresh()
@@ -113,21 +116,21 @@ class ViewCache:
     def renew(self) -> View:
         """As `refresh`, but it waits out an outage, and fails rather than give an old view."""
         with self._lock():
-            return self._look(hurry=False)
+            return self._check(hurry=False)
 
     def _refresh(self) -> View:
         """An outage leaves the last view in use."""
         try:
-            return self._look(hurry=True)
+            return self._check(hurry=True)
         except (EngineError, FormatError) as error:
             if self._view is None:
                 raise
-            self._looked = time.monotonic()
+            self._last_check = time.monotonic()
             log.warning("could not check %r for changes: %s", self._engine.name, error)
             return self._view
 
-    def _look(self, hurry: bool) -> View:
-        self._began = self._looked = time.monotonic()
+    def _check(self, hurry: bool) -> View:
+        self._began = self._last_check = time.monotonic()
         try:
             view = self._caught_up(read_manifest(self._engine, hurry), hurry)
         except NotFoundError:

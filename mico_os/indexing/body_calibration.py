@@ -17,13 +17,14 @@ from mico_os.errors import QueryError, UsageError
 from mico_os.generations.bundle import OTHER_SHAPES, Bundle, Tuning
 from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine
+from mico_os.generations.statistics import shards_in
 from mico_os.generations.view import View
-from mico_os.model.model import corpus_shares
+from mico_os.model.selection import select_shards
 from mico_os.records import Json
-from mico_os.search.compiled import compile_query
-from mico_os.search.plan import Plan, possible_shards
+from mico_os.search.compile import LiveIndex, compile_query
+from mico_os.search.pipeline import search
 from mico_os.search.query import make_query
-from mico_os.search.routing import DEFAULT_WEIGHTS, Signals, among, read_signals
+from mico_os.search.route import DEFAULT_WEIGHTS, Signals, read_signals
 from mico_os.text.counting import Array
 from mico_os.training.placement.calibration import Ranking
 from mico_os.training.relevance import PAGE_SIZE, SEARCH_DEPTH, Relevant, ranking_body, steps_of
@@ -75,16 +76,19 @@ def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequen
 def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
     """None for a body that has no hits, or that is not searched selectively."""
     query = make_query(None, body=body)
-    if query.needs_every_match or not query.size or query.clause is None:
+    if query.ranks_every_match or not query.size or query.clause is None:
         return None
-    deep = make_query(None, body=ranking_body(body), exact=True)
-    hits = engine.run(Plan(engine, view, deep, current=True).steps()).hits
+    index, deep = (
+        LiveIndex(engine, view),
+        make_query(None, body=ranking_body(body) | {"track_total_hits": False}, exact=True),
+    )
+    hits = engine.run(search(index, deep)).hits
     if not hits:
         return None
-    compiled = engine.run(compile_query(engine, view, query, sure=False))
-    signals, usual = (read_signals(view, compiled, every) for every in (True, False))
+    compiled = engine.run(compile_query(index, query, ask_engine=False))
+    signals, usual = (read_signals(compiled, every) for every in (True, False))
     shards, scores = [hit.shard for hit in hits], [hit.score or 0.0 for hit in hits]
-    return compiled.shape, _Case(signals, usual, possible_shards(view, compiled), query.size, shards, scores)
+    return compiled.shape, _Case(signals, usual, compiled.possible_shards(), query.size, shards, scores)
 
 
 def _relevant(cases: Sequence[_Case]) -> Relevant:
@@ -118,14 +122,11 @@ def _ranking(view: View, cases: Sequence[_Case], weights: Sequence[float]) -> Ra
     model, count = view.bundle.model, view.generation.shards
     order, worth = np.zeros((len(cases), count), np.int64), np.zeros((len(cases), count))
     for row, case in enumerate(cases):
-        known = case.signals.probabilities(weights)
-        probabilities = among(model.prior if known is None else known, case.possible)
-        own = np.argsort(-probabilities, kind="stable")
-        worths = -np.sort(-probabilities / corpus_shares(model.sizes))
-        always = np.array([known is None or bool(case.signals.needed >> shard & 1) for shard in own.tolist()])
-        worths[always], worths[0] = np.inf, np.inf
-        by_worth = np.argsort(-worths, kind="stable")
-        order[row], worth[row] = own[by_worth], worths[by_worth]
+        odds, required = case.signals.probabilities(weights), case.signals.required
+        selection = select_shards(model, odds, possible=case.possible, required=required)
+        # The shards that cannot match come last, and no cutoff reaches them.
+        order[row] = selection.order + shards_in(view.statistics.every_shard & ~case.possible)
+        worth[row, : len(selection.order)] = selection.cutoffs
     steps, relevant = steps_of(order), _relevant(cases)
     queries, ranks = relevant.arrivals(steps, np.arange(count))
     gains = np.zeros(order.shape)

@@ -109,7 +109,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
     bundle, writes = view.bundle, view.writes
     body = {"query": {"match_none": {}}, "from": 0, "size": 0}
     probe = Search(range(live.shards), lambda _: body, "status", allow_partial=True)
-    failed = engine.run(engine.search(live, bundle.schema, probe)).failed
+    failed = engine.run(engine.search(live, bundle.schema, [probe]))[0].failed
     sizes = bundle.sizes if failed else engine.counts(live)
     view.journal.read()  # whatever the counts include has begun by now
     skew = max(sizes) * len(sizes) / max(sum(sizes), 1)

@@ -2,8 +2,6 @@
 
 import functools
 import hashlib
-import math
-import numbers
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mico_os.errors import UsageError
+from mico_os.model.selection import corpus_shares, select_shards
 from mico_os.model.storage import read_folder, write_folder
 from mico_os.model.towers import Tower, restore_tower, softmax
 from mico_os.records import Document, Json, TextField
@@ -19,7 +17,6 @@ from mico_os.text.analyzer import analyzer_for, term_key
 from mico_os.text.counting import Array, Vocabulary
 from mico_os.text.sorted_keys import find_keys
 
-DEFAULT_COVERAGE = 0.95
 MAX_SHARDS = 1024
 # The fields of a Model that are saved as JSON, and those that are saved as arrays.
 _PLAIN = ("method", "language", "id_field", "topics", "summary", "size_cap", "probes")
@@ -79,7 +76,7 @@ class Model:
         return np.full(self.shards, 1 / self.shards) if prior is None else prior
 
     @functools.cached_property
-    def _shares(self) -> Array:
+    def corpus_shares(self) -> Array:
         return corpus_shares(self.sizes)
 
     def route(self, text: str) -> Route:
@@ -93,11 +90,7 @@ class Model:
     def select(self, text: str, *, top: int | None = None, coverage: float | None = None) -> list[int]:
         """The shards to search, best first: the first `top`, or enough to keep `coverage` of the top 10 on average."""
         probabilities = self.router.query_probabilities(text, analyzer_for(self.language).words(text))
-        count = shards_to_search(self, self.prior if probabilities is None else probabilities, top, coverage)
-        if probabilities is None:
-            return self.route(text).shards
-        chosen: list[int] = (-probabilities).argsort(kind="stable")[:count].tolist()
-        return chosen
+        return select_shards(self, probabilities, top=top, coverage=coverage).chosen
 
     def learned_shards(self, keys: Array) -> Array:
         """For each of `document_keys_of(documents)`, its shard in training, or -1."""
@@ -151,27 +144,3 @@ class Model:
             document_tower=towers.get("documents", towers["router"]),
             **fields,
         )
-
-
-def shards_to_search(
-    model: Model, probabilities: Array, top: int | None, coverage: float | None, cutoffs: Sequence[float] | None = None
-) -> int:
-    """`top`, or as many as are likely enough for their size. `cutoffs` take the place of the model's own."""
-    if top is not None:
-        if coverage is not None:
-            raise UsageError("give top or coverage, not both")
-        if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
-            raise UsageError(f"top must be a whole number of shards, 1 or more, not {top!r}")
-        return int(top)
-    coverage = DEFAULT_COVERAGE if coverage is None else coverage
-    if not isinstance(coverage, float | numbers.Real) or not 0 < coverage <= 1:
-        raise UsageError(f"coverage must be above 0 and at most 1, such as 0.95, not {coverage!r}")
-    steps = cutoffs or model.cutoffs
-    bars = (steps[math.ceil(coverage * (len(steps) - 1) - 1e-9)] * model._shares).astype(np.float32)
-    return int(np.count_nonzero(probabilities >= bars)) or 1
-
-
-def corpus_shares(sizes: Array) -> Array:
-    """Each shard's share of the corpus. It has a floor, because even an empty shard costs a visit."""
-    shares: Array = np.maximum(sizes / sizes.sum(), 0.1 / len(sizes))
-    return shares

@@ -13,7 +13,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.errors import UsageError
 from mico_os.generations.manifest import MAX_NAME_LENGTH
 from mico_os.generations.opensearch.engine import OpenSearchEngine
-from mico_os.model.model import DEFAULT_COVERAGE
+from mico_os.model.selection import DEFAULT_COVERAGE
 
 
 @dataclass(frozen=True, kw_only=True)

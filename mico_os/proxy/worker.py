@@ -37,9 +37,10 @@ class Worker:
     def __init__(self, settings: ProxySettings, number: int, shared: SharedMemory) -> None:
         self._settings, self._number, self._shared = settings, number, shared
         metrics.count_in(shared.counters, number)
+        shared.cache.worker = number
         limits = connection_limits(len(settings.names))
         self._upstream = Upstream(settings.url, settings.auth, limits.to_cluster)
-        self._served = {name: ServedIndex(settings, name, self._upstream, shared.barriers) for name in settings.names}
+        self._served = {name: ServedIndex(settings, name, self._upstream, shared) for name in settings.names}
         self._endpoints = Endpoints(settings, self._served, self._upstream)
         self._routes = Routes(settings, self._served)
         self._server = Server(self._answer, settings.server_tls(), limits.from_callers)

@@ -1,19 +1,30 @@
-"""Compiles the query DSL. A clause that it cannot follow stays as it is, and is scored under DFS."""
+"""Compiles the query DSL, so that topical shards score as one ordinary index would.
 
-import base64
+A shard's own statistics are wrong for the corpus: its topic's words are common in it. So each text clause is taken
+apart as the engine would take it apart, into a tree of `nodes` whose `leaves` are single terms and phrases. `writers`
+then writes that tree once for each shard, with boosts that turn the shard's IDF into the corpus's. Fuzzy words and
+prefixes are expanded here, over the whole corpus's terms. On the way, each node learns which shards can match it.
+
+What it keeps true:
+- A compiled clause matches the same documents as in one index, with the same scores, or its node says that it may not.
+- A shard that can hold a match is never ruled out.
+- A clause that it cannot follow, or that is malformed, is sent as it is: the engine scores it under DFS, or refuses it.
+- It sends nothing. Tokens that only the engine can give are noted in `TokenSource`, and the caller compiles again.
+"""
+
 from dataclasses import replace
 from typing import Any
 
-import orjson
-
-from mico_os.inputs.logs.bodies import texts_in
+from mico_os.dsl.clause_options import BY_FIELD, REWRITTEN, field_and_options, has_known_options
+from mico_os.dsl.queries import MALFORMED, matches_alike, unwrapped
+from mico_os.dsl.scripts import reads_term_statistics
+from mico_os.dsl.texts import texts_in
 from mico_os.records import Json, listed
 from mico_os.scoring.clauses.by_field import (
-    MATCH_KINDS,
     field_clause,
-    id_holders,
-    or_anywhere,
-    terms_holders,
+    id_locations,
+    or_any_shard,
+    terms_locations,
     without_terms,
 )
 from mico_os.scoring.clauses.match import Options, as_query_text, is_and
@@ -21,11 +32,11 @@ from mico_os.scoring.clauses.more_like_this import more_like_this
 from mico_os.scoring.clauses.multi_match import chosen_fields, combined_fields, multi_match
 from mico_os.scoring.clauses.query_string import query_string
 from mico_os.scoring.clauses.simple_query_string import simple_query_string
-from mico_os.scoring.context import Context, Fields
+from mico_os.scoring.context import Context, SearchFields
 from mico_os.scoring.nodes import (
     NOTHING,
-    Best,
     Bool,
+    DisMax,
     Everything,
     Filter,
     Named,
@@ -33,54 +44,26 @@ from mico_os.scoring.nodes import (
     Opaque,
     Verbatim,
     Wrapper,
-    least_of,
+    min_should_of,
     weighted,
 )
 from mico_os.scoring.repeats import join_repeated_terms
 from mico_os.scoring.tokens import NotCompiled, TokenSource
 
-# Their scores use no term statistics, unless they ask for another `rewrite`.
+# Their scores use no term statistics.
 _SAME_IN_EVERY_SHARD = frozenset(
     [
-        *("distance_feature", "exists", "intervals", "match_all", "range", "regexp", "script", "wildcard"),
+        *("distance_feature", "exists", "intervals", "range", "regexp", "script", "wildcard"),
         *("geo_bounding_box", "geo_distance", "geo_polygon", "geo_shape"),
     ]
 )
-_ANALYSIS = {"query", "analyzer", "zero_terms_query"}
-_FUZZY = {"fuzziness", "prefix_length", "max_expansions", "fuzzy_transpositions"}
-_WORDS = _ANALYSIS | _FUZZY | {"operator", "minimum_should_match"}
-_STRING = {"query", "fields", "analyzer", "default_operator", "minimum_should_match", "lenient", "analyze_wildcard"}
-_STRING |= {"fuzzy_prefix_length", "fuzzy_max_expansions", "fuzzy_transpositions", "quote_field_suffix"}
-_SYNONYMS = {"auto_generate_synonyms_phrase_query"}
-# The options that are followed. With any other, a clause is left to the engine.
-_OPTIONS = {
-    "match": _WORDS | _SYNONYMS | {"lenient"},
-    "match_bool_prefix": _WORDS - {"zero_terms_query"},
-    "match_phrase": _ANALYSIS | {"slop"},
-    "match_phrase_prefix": _ANALYSIS | {"slop", "max_expansions"},
-    "multi_match": _WORDS | _SYNONYMS | {"lenient", "slop", "fields", "type", "tie_breaker"},
-    "combined_fields": {"query", "fields", "operator", "minimum_should_match"},
-    "simple_query_string": _STRING | _SYNONYMS | {"flags"},
-    "query_string": _STRING
-    | _SYNONYMS
-    | {"default_field", "type", "tie_breaker", "fuzziness", "phrase_slop", "quote_analyzer", "time_zone"}
-    | {"allow_leading_wildcard", "max_determinized_states"},
-    "more_like_this": {"fields", "like", "analyzer", "minimum_should_match", "include", "stop_words"}
-    | {"max_query_terms", "min_term_freq", "min_doc_freq", "max_doc_freq", "min_word_length", "max_word_length"},
-    "fuzzy": {"value", "fuzziness", "prefix_length", "max_expansions", "transpositions"},
-    "term": {"value", "case_insensitive"},
-    "prefix": {"value", "case_insensitive"},
-    "bool": {"must", "should", "filter", "must_not", "minimum_should_match", "adjust_pure_negative"},
-    "dis_max": {"queries", "tie_breaker"},
-}
-_BY_FIELD = frozenset([*MATCH_KINDS, "term", "fuzzy", "prefix"])
 
 
 class Compiler(Context):
     """`shape` gathers the kinds of clause that score, by which bodies are told apart in calibration."""
 
-    def __init__(self, fields: Fields, tokens: TokenSource) -> None:
-        super().__init__(fields, tokens)
+    def __init__(self, fields: SearchFields, tokens: TokenSource, work_limit: float) -> None:
+        super().__init__(fields, tokens, work_limit)
         self.shape: set[str] = set()
         self._scoring = True
 
@@ -88,7 +71,7 @@ class Compiler(Context):
         """A whole query whose scores are used."""
         node = self.compile(clause)
         if join_repeated_terms(node):
-            node.drifting = True
+            node.may_score_differently = True
         return node
 
     def compile(self, clause: Any) -> Node:
@@ -97,34 +80,31 @@ class Compiler(Context):
             if self._scoring and kind != "bool":
                 self.shape.add(kind)
             return self._clause(kind, spec, clause)
-        except (NotCompiled, AttributeError, KeyError, IndexError, TypeError, ValueError, OverflowError):
+        except (NotCompiled, OverflowError, *MALFORMED):
             # If it is malformed, the engine's own message will say how.
-            if self.steering:
-                self.texts |= dict.fromkeys(texts_in(clause, self.steers))
+            if self.routes:
+                self.texts |= dict.fromkeys(texts_in(clause, self.is_routed))
             return Opaque(clause)
 
-    def steers(self, name: str) -> bool:
+    def is_routed(self, name: str) -> bool:
         field = self.fields.catalog.fields.get(name) or self.fields.catalog.fields.get(name.rpartition(".")[0])
         return field is None or self.fields.is_routed(field)
 
-    def filter(self, clause: Any, steering: bool = True) -> Node:
+    def filter(self, clause: Any, routes: bool = True) -> Node:
         before, self._scoring = self._scoring, False
         try:
-            with self.excluding(not steering):
+            with self.excluding(not routes):
                 return Filter(clause, self.compile(clause))
         finally:
             self._scoring = before
 
     def _clause(self, kind: str, spec: Json, clause: Json) -> Node:
-        if kind not in _OPTIONS:
+        if kind not in REWRITTEN:
             return self._other(kind, spec, clause)
-        name = ""
-        if kind in _BY_FIELD:
-            ((name, given),) = spec.items()
-            spec = given if isinstance(given, dict) else {"query" if kind in MATCH_KINDS else "value": given}
-        boost, label = float(spec.get("boost", 1)), spec.get("_name")
-        if not spec.keys() - {"boost", "_name"} <= _OPTIONS[kind] or not boost >= 0:
+        name, spec = field_and_options(kind, spec) if kind in BY_FIELD else ("", spec)
+        if not has_known_options(kind, spec):
             raise NotCompiled
+        boost, label = float(spec.get("boost", 1)), spec.get("_name")
         if self._scoring:
             self.shape.update(
                 f"{key}={spec[key]}" for key in ("type", "operator", "fuzziness", "fields") if key in spec
@@ -140,14 +120,14 @@ class Compiler(Context):
         if kind == "bool":
             return self._bool(spec)
         if kind == "dis_max":
-            return Best(list(map(self.compile, listed(spec["queries"]))), float(spec.get("tie_breaker", 0)))
+            return DisMax(list(map(self.compile, listed(spec["queries"]))), float(spec.get("tie_breaker", 0)))
         if kind == "more_like_this":
             return more_like_this(self, spec)
-        text, least = as_query_text(spec["query"]), spec.get("minimum_should_match")
+        text, min_should = as_query_text(spec["query"]), spec.get("minimum_should_match")
         if kind.endswith("query_string"):
             return (query_string if kind == "query_string" else simple_query_string)(self, spec | {"query": text})
         if kind == "combined_fields":
-            return combined_fields(self, spec, text, is_and(spec.get("operator", "or")), least)
+            return combined_fields(self, spec, text, is_and(spec.get("operator", "or")), min_should)
         style, (fields, lenient) = spec.get("type", "best_fields"), chosen_fields(self, spec)
         refused = {"cross_fields": "fuzziness", "phrase": "fuzziness", "phrase_prefix": "fuzziness"}
         if (refused | {"bool_prefix": "slop"}).get(style) in spec:
@@ -161,43 +141,48 @@ class Compiler(Context):
             raise NotCompiled
         must, should = ([self.compile(each) for each in listed(spec.get(key, []))] for key in ("must", "should"))
         filters = [self.filter(each) for each in listed(spec.get("filter", []))]
-        must_not = [self.filter(each, steering=False) for each in listed(spec.get("must_not", []))]
+        must_not = [self.filter(each, routes=False) for each in listed(spec.get("must_not", []))]
         if not (must or should or filters or must_not):
             return Everything()
-        least = spec.get("minimum_should_match")
-        return Bool(must, should, must_not, filters, 0 if least is None else least_of(least, len(should)))
+        min_should = spec.get("minimum_should_match")
+        return Bool(
+            must, should, must_not, filters, 0 if min_should is None else min_should_of(min_should, len(should))
+        )
 
     def _other(self, kind: str, spec: Json, clause: Json) -> Node:
         if kind == "match_none":
             return Verbatim(clause, NOTHING)
-        if kind in _SAME_IN_EVERY_SHARD and "'rewrite'" not in repr(spec):
+        if kind == "match_all":
+            return Verbatim(clause, Everything())
+        if kind in _SAME_IN_EVERY_SHARD and matches_alike(clause):
             return Verbatim(clause)
         if kind == "rank_feature" and (spec.keys() & {"log", "sigmoid", "linear"} or spec.get("saturation")):
             return Verbatim(clause)  # without a pivot it takes the shard's mean
         if kind == "ids":
-            return Verbatim(clause, id_holders(self, listed(spec["values"])))
+            return Verbatim(clause, id_locations(self, listed(spec["values"])))
         if kind == "terms":
-            return Verbatim(clause, or_anywhere(lambda: terms_holders(self, spec)))
+            return Verbatim(clause, or_any_shard(lambda: terms_locations(self, spec)))
         if kind == "wrapper":
-            return self.compile(orjson.loads(base64.b64decode(spec["query"])))
+            return self.compile(unwrapped(spec))
         if kind == "constant_score":
             return Wrapper(lambda inner: {kind: spec | {"filter": inner}}, self.filter(spec["filter"]))
-        if kind in ("nested", "script_score") and "_termStats" not in repr(spec) and "termFreq" not in repr(spec):
-            return Wrapper(lambda inner: {kind: spec | {"query": inner}}, self.compile(spec["query"]))
+        if kind == "nested" or (kind == "script_score" and not reads_term_statistics(spec["script"])):
+            node = Wrapper(lambda inner: {kind: spec | {"query": inner}}, self.compile(spec["query"]))
+            if kind == "nested" or "min_score" in spec:
+                node.matches_like = None
+            return node
         if kind == "boosting":
-            parts = self.compile(spec["positive"]), self.filter(spec["negative"], steering=False)
-            parts[1].rare = 0
+            parts = self.compile(spec["positive"]), self.filter(spec["negative"], routes=False)
+            parts[1].rare_value_shards = 0
             return Wrapper(lambda good, bad: {kind: spec | {"positive": good, "negative": bad}}, *parts)
         if kind == "function_score":
             return self._function_score(spec)
         if kind == "pinned":
-            pinned = id_holders(self, spec["ids"] if "ids" in spec else [each["_id"] for each in spec["docs"]])
+            pinned = id_locations(self, spec["ids"] if "ids" in spec else [each["_id"] for each in spec["docs"]])
             node = Wrapper(lambda inner: {kind: spec | {"organic": inner}}, self.compile(spec["organic"]))
-            node.holders, node.rare, node.max_matches = (
-                node.holders | pinned.holders,
-                node.rare | pinned.rare,
-                Node.max_matches,
-            )
+            node.possible_shards |= pinned.possible_shards
+            node.rare_value_shards |= pinned.rare_value_shards
+            node.max_matches, node.matches_like = Node.max_matches, None
             return node
         raise NotCompiled
 
@@ -211,4 +196,7 @@ class Compiler(Context):
             return {"function_score": spec | {"query": query} | ({"functions": rewritten} if filtered else {})}
 
         query = self.compile(spec["query"]) if "query" in spec else Everything()
-        return Wrapper(build, query, *(self.filter(functions[at]["filter"], steering=False) for at in filtered))
+        node = Wrapper(build, query, *(self.filter(functions[at]["filter"], routes=False) for at in filtered))
+        if "min_score" in spec:
+            node.matches_like = None
+        return node

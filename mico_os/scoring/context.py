@@ -13,10 +13,14 @@ from rapidfuzz.distance import OSA, Levenshtein
 from mico_os.generations.catalog import Field, is_on, matcher
 from mico_os.generations.statistics import FieldStatistics, TermStats
 from mico_os.generations.view import View
-from mico_os.scoring.leaves import Target
-from mico_os.scoring.tokens import NotCompiled, Reader, Token, TokenCache, Tokens, TokenSource
+from mico_os.scoring.scored_field import ScoredField
+from mico_os.scoring.tokens import Analysis, NotCompiled, Token, TokenCache, Tokens, TokenSource
 
 _CACHED_EXPANSIONS = 5000
+
+
+class TooMuchWork(Exception):
+    """Compiling the query would pass the limit that its caller has set."""
 
 
 class Fuzziness(NamedTuple):
@@ -26,7 +30,7 @@ class Fuzziness(NamedTuple):
     transpositions: bool
 
 
-class Fields:
+class SearchFields:
     """For one view of a generation. Safe across threads."""
 
     def __init__(self, view: View, mirror_is_engine: bool) -> None:
@@ -35,13 +39,13 @@ class Fields:
         self.documents = sum(view.bundle.sizes)
         self._routed = {*(each.name for each in self.schema.text_fields), *self.schema.twin_paths}
         self._defined: frozenset[str] = frozenset()
-        self._targets: dict[str, Target] = {}
+        self._targets: dict[str, ScoredField] = {}
         self._texts = [own for each in self.catalog.of_kind("text") if (own := self.statistics.fields.get(each.name))]
         self.tokens = TokenCache(self.schema, self.catalog.settings, self._is_indexed, mirror_is_engine)
         self._near = functools.lru_cache(_CACHED_EXPANSIONS)(_near_terms)
         self.analysed_forms = [self.catalog.analysed_form(each.name) for each in self.schema.text_fields]
 
-    def with_defined(self, names: Iterable[str]) -> "Fields":
+    def with_defined(self, names: Iterable[str]) -> "SearchFields":
         """For a body that defines fields of its own, which may hide the mapping's."""
         fields = copy.copy(self)
         fields._defined = frozenset(names)
@@ -62,12 +66,12 @@ class Fields:
         scored = self.traits.scores_booleans if field.kind == "boolean" else self.traits.scores_keywords
         return scored or is_on(field.options.get("use_similarity"))
 
-    def target(self, field: Field) -> Target:
+    def target(self, field: Field) -> ScoredField:
         if (target := self._targets.get(field.name)) is None:
             statistics = self.statistics.fields.get(field.name)
             if statistics is None or not (field.bm25 or field.similarity["type"] == "boolean"):
                 raise NotCompiled
-            target = self._targets[field.name] = Target(field, statistics, self.traits, self.is_routed(field))
+            target = self._targets[field.name] = ScoredField(field, statistics, self.traits, self.is_routed(field))
         return target
 
     def named(self, name: str) -> Field | None:
@@ -94,7 +98,7 @@ class Fields:
             raise NotCompiled
         return found
 
-    def near(self, target: Target, word: str, fuzziness: Fuzziness) -> Sequence[tuple[str, float]]:
+    def near(self, target: ScoredField, word: str, fuzziness: Fuzziness) -> Sequence[tuple[str, float]]:
         """The terms that a fuzzy word stands for in one index, each with its boost."""
         if not fuzziness.edits or (self.traits.is_lucene_8 and fuzziness.prefix_length >= len(word)):
             return [(word, 1.0)]
@@ -103,7 +107,7 @@ class Fields:
             raise NotCompiled
         return self._near(statistics, len(statistics.fresh_terms), word, fuzziness)
 
-    def completions(self, target: Target, prefix: str, most: int) -> list[str]:
+    def completions(self, target: ScoredField, prefix: str, most: int) -> list[str]:
         """The first so many terms with a prefix, in the engine's order."""
         statistics = target.statistics
         if statistics.counted.terms is None or statistics.shards_with_unknown_terms:
@@ -127,74 +131,86 @@ def _near_terms(statistics: FieldStatistics, fresh: int, word: str, fuzziness: F
     return [(term, max(1 - share, 0)) for share, term in sorted(ranked)[: fuzziness.most]]
 
 
-_FIELDS: weakref.WeakKeyDictionary[View, Fields] = weakref.WeakKeyDictionary()
+_FIELDS: weakref.WeakKeyDictionary[View, SearchFields] = weakref.WeakKeyDictionary()
 
 
-def fields_of(view: View, mirror_is_engine: bool) -> Fields:
+def fields_of(view: View, mirror_is_engine: bool) -> SearchFields:
     if (fields := _FIELDS.get(view)) is None:
-        fields = _FIELDS[view] = Fields(view, mirror_is_engine)
+        fields = _FIELDS[view] = SearchFields(view, mirror_is_engine)
     return fields
 
 
-class Asked(NamedTuple):
+class WordTerms(NamedTuple):
     """The terms that one word of a query stands for in one field."""
 
-    target: Target
+    target: ScoredField
     term_stats: Sequence[TermStats]
 
 
 class Context:
     """For one pass over one query."""
 
-    def __init__(self, fields: Fields, tokens: TokenSource) -> None:
-        self.fields, self.source = fields, tokens
-        self.steering = True  # off inside what a query excludes or demotes
+    def __init__(self, fields: SearchFields, tokens: TokenSource, work_limit: float) -> None:
+        self.fields, self.source, self._work_left = fields, tokens, work_limit
+        self.expansions = 0  # words that each shard of an ordinary index would match against all of a field's terms
+        self.routes = True  # off inside what a query excludes or demotes
         self.texts: dict[str, None] = {}  # asked of fields whose words the router has learned
-        self.words: dict[str, list[Asked]] = {}
+        self.words: dict[str, list[WordTerms]] = {}
         self.prefixes: set[str] = set()  # the words that are only the start of one
 
     @contextlib.contextmanager
     def excluding(self, excluded: bool) -> Iterator[None]:
         """If `excluded`, what is compiled meanwhile does not steer the query."""
-        before, self.steering = self.steering, self.steering and not excluded
+        before, self.routes = self.routes, self.routes and not excluded
         try:
             yield
         finally:
-            self.steering = before
+            self.routes = before
+
+    def spend(self, lookups: float) -> None:
+        """Count work, in lookups of one term's statistics."""
+        self._work_left -= lookups
+        if self._work_left < 0:
+            raise TooMuchWork
 
     def note_text(self, field: Field, text: str) -> None:
-        if self.steering and self.fields.is_routed(field):
+        if self.routes and self.fields.is_routed(field):
             self.texts[text] = None
 
-    def note_word(self, word: str, target: Target, term_stats: Iterable[TermStats], *, prefix: bool = False) -> None:
-        if self.steering and target.field.kind == "text":
-            self.words.setdefault(word, []).append(Asked(target, list(term_stats)))
+    def note_word(
+        self, word: str, target: ScoredField, term_stats: Sequence[TermStats], *, prefix: bool = False
+    ) -> None:
+        self.spend(1 + len(term_stats))
+        if self.routes and target.field.kind == "text":
+            self.words.setdefault(word, []).append(WordTerms(target, term_stats))
             if prefix:
                 self.prefixes.add(word)
 
-    def reader(self, field: Field, analyzer: str | None, *, quoted: bool = False) -> Reader | None:
+    def analysis(self, field: Field, analyzer: str | None, *, quoted: bool = False) -> Analysis | None:
         """None for a keyword that is searched as it is written."""
         if analyzer is not None:
-            return Reader("analyzer", analyzer)
+            return Analysis("analyzer", analyzer)
         if field.kind == "keyword":
-            return Reader("field", field.name) if field.options.get("normalizer") else None
+            return Analysis("field", field.name) if field.options.get("normalizer") else None
         if field.name not in self.fields.catalog.analyzers:
             raise NotCompiled
-        return Reader("analyzer", self.fields.catalog.analyzers[field.name][2 if quoted else 1])
+        return Analysis("analyzer", self.fields.catalog.analyzers[field.name][2 if quoted else 1])
 
-    def tokens(self, reader: Reader | None, text: str, *, sure: bool = False, gaps: bool = False) -> Tokens:
+    def tokens(self, analysis: Analysis | None, text: str, *, ask_engine: bool = False, gaps: bool = False) -> Tokens:
         return (
-            self.source.tokens(reader, text, sure=sure, gaps=gaps) if reader else [Token(text, 0, 1, text, final=True)]
+            self.source.tokens(analysis, text, ask_engine=ask_engine, gaps=gaps)
+            if analysis
+            else [Token(text, 0, 1, text, final=True)]
         )
 
-    def normalized(self, reader: Reader | None, word: str) -> str:
+    def normalized(self, analysis: Analysis | None, word: str) -> str:
         """A word as the parsers prepare it for a prefix or a typo: folded by its analyzer, but not stemmed."""
-        if reader is None or reader.key == "field":
-            return "".join(token.term for token in self.tokens(reader, word))
-        if not (word.isascii() and word.isalnum()) or self.fields.tokens.facts(reader).maps_characters:
+        if analysis is None or analysis.key == "field":
+            return "".join(token.term for token in self.tokens(analysis, word))
+        if not (word.isascii() and word.isalnum()) or self.fields.tokens.facts(analysis).maps_characters:
             raise NotCompiled
         # No request shows the folding alone. But for plain letters it can only be a change of case.
-        upper, lower = ([token.term for token in self.tokens(reader, each)] for each in ("QZX", "qzx"))
+        upper, lower = ([token.term for token in self.tokens(analysis, each)] for each in ("QZX", "qzx"))
         if upper != lower:
             return word
         if any(term != term.lower() for term in lower):

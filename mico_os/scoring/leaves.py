@@ -4,78 +4,55 @@ A leaf's boost is the IDF that one index would use, over the IDF that the engine
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from mico_os.generations.catalog import Field
-from mico_os.generations.protocol import Traits
 from mico_os.generations.schema import NEXT_POSITION, NO_TERM, SAME_POSITION, TERMS_ANALYZER
-from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, TermStats, idf, mask_of
+from mico_os.generations.statistics import RARE_DOCUMENTS, FieldStatistics, TermStats, idf
 from mico_os.records import Json
-from mico_os.scoring.nodes import EVERY_SHARD, Boost, Node
+from mico_os.scoring.nodes import EVERY_SHARD, Boost, Node, Writer
+from mico_os.scoring.scored_field import ScoredField
 from mico_os.scoring.tokens import NotCompiled
 
-if TYPE_CHECKING:
-    from mico_os.scoring.writers import Writer
 
+class TermLocation(Node):
+    """Where a term is. It is never written itself. With `exact`, every document that was counted for it matches."""
 
-class Target:
-    """A field that has statistics."""
-
-    def __init__(self, field: Field, statistics: FieldStatistics, traits: Traits, routed: bool) -> None:
-        self.field, self.name, self.statistics, self.stats_of = field, field.name, statistics, statistics.stats_of
-        self.routed = routed  # whether the router has learned its words
-        self.by_bm25 = field.bm25 is not None  # else by the similarity `boolean`, which scores a match with its boost
-        parameters: tuple[float, float] = field.bm25 or (0, 0)
-        self.k1, self.b = parameters
-        self.scaled = traits.scales_by_k1 or field.similarity["type"] == "LegacyBM25"
-        ratios = statistics.counted.length_ratios
-        # A shard's own k1 must not show in the factor k1 + 1.
-        corrected = self.scaled and self.by_bm25 and field.kind == "text"
-        self.scales = [(self.k1 + 1) / (field.corrected_bm25(each)[0] + 1) if corrected else 1.0 for each in ratios]
-
-    def score_of_value(self, documents: int) -> float:
-        """BM25 of a keyword or boolean, which has no length or frequency, so that all matches score alike."""
-        if not self.by_bm25:
-            return 1.0
-        norm = self.k1 * (1 - self.b + self.b / self.statistics.counted.mean_length)
-        return self.statistics.corpus_idf(documents) * (self.k1 + 1 if self.scaled else 1) / (1 + norm)
-
-
-class Held(Node):
-    """Where a term is. It is never written itself."""
-
-    def __init__(self, statistics: FieldStatistics, stats: TermStats, routed: bool = False) -> None:
-        self.holders, self.max_matches = statistics.holders(stats), stats.documents
+    def __init__(
+        self, statistics: FieldStatistics, stats: TermStats, routed: bool = False, exact: bool = False
+    ) -> None:
+        self.stats, self.is_exact = stats, exact
+        self.possible_shards, self.max_matches = statistics.shards_with(stats), stats.documents
         if stats.documents <= RARE_DOCUMENTS:
-            self.rare = statistics.fresh.get(stats.key, 0) | (0 if routed else stats.built)
+            self.rare_value_shards = statistics.fresh.get(stats.key, 0) | (0 if routed else stats.built)
 
 
-class Value(Held):
+class Value(TermLocation):
     """A keyword or a boolean."""
 
-    def __init__(self, target: Target, stats: TermStats, score: float) -> None:
-        super().__init__(target.statistics, stats)
+    def __init__(self, target: ScoredField, stats: TermStats, score: float) -> None:
+        super().__init__(target.statistics, stats, exact=not target.field.nested)
         self._filter, self._score = {"term": {target.name: stats.term}}, score
 
-    def write(self, writer: "Writer", boost: float) -> Json:
+    def write(self, writer: Writer, boost: float) -> Json:
         return {"constant_score": {"filter": self._filter, "boost": boost * self._score}}
 
 
-class Term(Held):
+class Term(TermLocation):
     """`documents` takes the place of the term's own count where the engine blends several terms' counts."""
 
-    local = corrected = True
+    has_shard_boosts = corrects_length = True
 
-    def __init__(self, target: Target, stats: TermStats, documents: int | None = None, word: str | None = None) -> None:
+    def __init__(
+        self, target: ScoredField, stats: TermStats, documents: int | None = None, word: str | None = None
+    ) -> None:
         statistics = target.statistics
-        super().__init__(statistics, stats, target.routed)
-        self.target, self.stats, self.term_stats, self._word = target, stats, (stats,), word
+        super().__init__(statistics, stats, target.routed, exact=not target.field.nested)
+        self.target, self.term_stats, self._word = target, (stats,), word
         self.idf = statistics.corpus_idf(stats.documents if documents is None else documents)
-        self.drifting = stats.key in statistics.unsure
+        self.may_score_differently = stats.key in statistics.diluted_terms
         if word is not None:  # the engine may make another term of it, which any shard may hold
-            self.holders, self.max_matches = EVERY_SHARD, Node.max_matches
+            self.possible_shards, self.max_matches = EVERY_SHARD, Node.max_matches
 
-    def write(self, writer: "Writer", boost: float) -> Json:
+    def write(self, writer: Writer, boost: float) -> Json:
         target = self.target
         if writer.scores and target.by_bm25:
             boost *= self.idf * writer.scale(target) / writer.idf(target.statistics, self.stats)
@@ -84,29 +61,34 @@ class Term(Held):
         return {"term": {target.name: {"value": self.stats.term, "boost": boost}}}
 
 
-class Terms(Node):
+class TermGroup(Node):
     """A phrase, or synonyms at one position. `positions` has the terms of each, of which any may match.
 
     The IDFs of a phrase's terms add up. Synonyms count as one term, as common as the commonest of them.
     """
 
-    local = corrected = True
+    has_shard_boosts = corrects_length = True
 
     def __init__(
-        self, target: Target, kind: str, spec: Json, positions: Sequence[Sequence[TermStats]], rough: bool = False
+        self,
+        target: ScoredField,
+        kind: str,
+        spec: Json,
+        positions: Sequence[Sequence[TermStats]],
+        guessed: bool = False,
     ) -> None:
         self.target, self._kind, self._spec, self.positions = target, kind, spec, positions
         statistics, self.term_stats = target.statistics, [stats for term_stats in positions for stats in term_stats]
         for term_stats in positions:
-            held, holders = [Held(statistics, stats, target.routed) for stats in term_stats], 0
+            held, shards = [TermLocation(statistics, stats, target.routed) for stats in term_stats], 0
             for each in held:
-                holders |= each.holders
-                self.rare |= each.rare
-            if not rough:
-                self.holders &= holders
+                shards |= each.possible_shards
+                self.rare_value_shards |= each.rare_value_shards
+            if not guessed:
+                self.possible_shards &= shards
                 self.max_matches = min(self.max_matches, sum(each.max_matches for each in held))
-        self.rare &= self.holders
-        self.drifting = any(stats.key in statistics.unsure for stats in self.term_stats)
+        self.rare_value_shards &= self.possible_shards
+        self.may_score_differently = any(stats.key in statistics.diluted_terms for stats in self.term_stats)
         self.idf = self._total(
             [
                 [statistics.corpus_idf(s.documents) for s in term_stats if statistics.holds(s, EVERY_SHARD)]
@@ -116,16 +98,16 @@ class Terms(Node):
         )
 
     def _total(self, idfs: Sequence[Sequence[float]], of_new_term: float) -> float:
-        """The engine passes over terms that are absent. A position with none can match only by a write that is news."""
+        """The engine passes over terms that are absent. A position with none can match only through a later write."""
         if self._kind == "match":
             return min(idfs[0], default=of_new_term)
         return sum(sum(own) or of_new_term for own in idfs)
 
-    def write(self, writer: "Writer", boost: float) -> Json:
+    def write(self, writer: Writer, boost: float) -> Json:
         target, statistics = self.target, self.target.statistics
         if writer.scores and target.by_bm25:
             idfs = [
-                [writer.idf(statistics, stats) for stats in term_stats if statistics.holds(stats, writer.place)]
+                [writer.idf(statistics, stats) for stats in term_stats if statistics.holds(stats, writer.shards)]
                 for term_stats in self.positions
             ]
             boost *= self.idf * writer.scale(target) / self._total(idfs, idf(writer.documents(statistics), 1))
@@ -135,25 +117,23 @@ class Terms(Node):
 class Combined(Node):
     """One word of `combined_fields`. Its mean length spans fields, so no shard's k1 and b can correct it: DFS does."""
 
-    local = needs_dfs = True
+    has_shard_boosts = needs_dfs = True
 
-    def __init__(self, spec: Json, parts: Sequence[tuple[Target, TermStats]]) -> None:
-        self._spec, self._parts, self.holders, self.max_matches = spec, parts, 0, 0
+    def __init__(self, spec: Json, parts: Sequence[tuple[ScoredField, TermStats]]) -> None:
+        self._spec, self._parts, self.possible_shards, self.max_matches = spec, parts, 0, 0
         self.term_stats = [stats for _, stats in parts]
         for target, stats in parts:
-            held = Held(target.statistics, stats, target.routed)
-            self.holders, self.rare, self.max_matches = (
-                self.holders | held.holders,
-                self.rare | held.rare,
-                self.max_matches + held.max_matches,
-            )
+            held = TermLocation(target.statistics, stats, target.routed)
+            self.possible_shards |= held.possible_shards
+            self.rare_value_shards |= held.rare_value_shards
+            self.max_matches += held.max_matches
         documents = max(target.statistics.corpus_documents for target, _ in parts)
         self.idf = idf(documents, max(stats.documents for _, stats in parts) or 1)
 
-    def write(self, writer: "Writer", boost: float) -> Json:
+    def write(self, writer: Writer, boost: float) -> Json:
         if writer.scores:
             documents = max(writer.documents(target.statistics) for target, _ in self._parts)
-            held = [stats for target, stats in self._parts if target.statistics.holds(stats, writer.place)]
+            held = [stats for target, stats in self._parts if target.statistics.holds(stats, writer.shards)]
             boost *= self.idf / idf(documents, max(map(writer.frequency, held), default=0) or 1)
         return {"combined_fields": {**self._spec, "boost": boost}}
 
@@ -163,23 +143,12 @@ def weighted_terms(node: Node) -> list[tuple[TermStats, float]]:
     found: dict[tuple[str, str], tuple[TermStats, float]] = {}
     waiting = [(node, 1.0)]
     for each, boost in waiting:
-        if isinstance(each, Term) or (isinstance(each, Terms) and len(each.positions) == 1):
+        if isinstance(each, Term) or (isinstance(each, TermGroup) and len(each.positions) == 1):
             for stats in [each.stats] if isinstance(each, Term) else each.positions[0]:
                 key = each.target.name, stats.term
                 found[key] = stats, found.get(key, (stats, 0.0))[1] + boost * each.idf
         waiting += [(part, boost * each.factor if isinstance(each, Boost) else boost) for part in each.scoring_parts]
     return [(stats, weight) for stats, weight in found.values() if stats.documents and weight]
-
-
-def postings_share(node: Node, shards: Sequence[int]) -> float | None:
-    """What the shards hold of the postings of a query's text terms. None where it has no such term."""
-    searched, held, total, waiting = mask_of(shards), 0, 0, [node]
-    for each in waiting:
-        waiting += each.scoring_parts
-        for stats in each.term_stats:
-            total += stats.documents
-            held += sum(map(stats.frequency, shards)) if stats.built & ~searched else stats.documents
-    return held / total if total else None
 
 
 def spelled_out(positions: Sequence[Sequence[str]]) -> Json:

@@ -9,12 +9,16 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
+import cachetools
+
+from mico_os.generations.journal.journal import ForkSafeLock
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
 from mico_os.scoring.analyzers import AnalyzerFacts, facts_of
 from mico_os.text.analyzer import analyzer_for
 
 _CACHED_TOKENS = 100_000  # about 25 MB
+_LONGEST_CACHED_TEXT = 1000  # characters. Longer ones seldom come again
 _CACHED_ANALYZERS = 200
 
 
@@ -27,28 +31,28 @@ class Token(NamedTuple):
     position: int
     length: int  # in positions
     word: str  # as written
-    rough: bool = False  # our mirror made it, and the engine's may differ
+    guessed: bool = False  # our mirror made it, and the engine's may differ
     final: bool = False  # it ends where the text does. Known only with `gaps`
 
 
 Tokens = Sequence[Token]
 
 
-class Reader(NamedTuple):
+class Analysis(NamedTuple):
     """An `analyzer`, or a keyword `field` with a normalizer, as `_analyze` names them."""
 
     key: str
     name: str
 
 
-class Question(NamedTuple):
-    reader: Reader
+class AnalyzeRequest(NamedTuple):
+    analysis: Analysis
     text: str
     by_word: bool  # the text's words are unrelated, and each is cached on its own
 
     @property
     def request(self) -> Json:
-        return {self.reader.key: self.reader.name, "text": self.text}
+        return {self.analysis.key: self.analysis.name, "text": self.text}
 
 
 class TokenCache:
@@ -60,49 +64,49 @@ class TokenCache:
         self.schema, self.is_indexed, self.mirror_is_engine = schema, is_indexed, mirror_is_engine
         self._settings = settings
         self.facts = functools.lru_cache(_CACHED_ANALYZERS)(self._facts)
-        # Two generations of entries: what is not used before the newer one fills up is forgotten.
-        self._newer: dict[Question, Tokens] = {}
-        self._older: dict[Question, Tokens] = {}
-        self._size = 0
+        self._tokens: cachetools.LRUCache[AnalyzeRequest, Tokens] = cachetools.LRUCache(_CACHED_TOKENS, _size_of)
+        self._lock = ForkSafeLock()
 
-    def _facts(self, reader: Reader) -> AnalyzerFacts:
-        return facts_of(self.schema, self._settings, reader.name) if reader.key == "analyzer" else AnalyzerFacts()
+    def _facts(self, analysis: Analysis) -> AnalyzerFacts:
+        return facts_of(self.schema, self._settings, analysis.name) if analysis.key == "analyzer" else AnalyzerFacts()
 
-    def get(self, key: Question) -> Tokens | None:
-        if (tokens := self._newer.get(key)) is None and (tokens := self._older.get(key)) is not None:
-            self.put(key, tokens)
-        return tokens
+    def get(self, key: AnalyzeRequest) -> Tokens | None:
+        with self._lock():
+            return self._tokens.get(key)
 
-    def put(self, key: Question, tokens: Tokens) -> None:
-        self._size += 1 + len(tokens) + len(key.text) // 100
-        if self._size > _CACHED_TOKENS // 2:
-            self._older, self._newer, self._size = self._newer, {}, 0
-        self._newer[key] = tokens
+    def put(self, key: AnalyzeRequest, tokens: Tokens) -> None:
+        if len(key.text) <= _LONGEST_CACHED_TEXT and _size_of(tokens) < _CACHED_TOKENS:
+            with self._lock():
+                self._tokens[key] = tokens
+
+
+def _size_of(tokens: Tokens) -> int:
+    return 1 + len(tokens)
 
 
 class TokenSource:
-    """For one search. With `sure`, the engine is asked wherever our mirror may differ from it."""
+    """For one search. With `ask_engine`, the engine is asked wherever our mirror may differ from it."""
 
-    def __init__(self, cache: TokenCache, sure: bool) -> None:
-        self.cache, self.sure = cache, sure
-        self.was_rough = False
-        self._answers: dict[Question, Tokens | None] = {}  # None where the engine did not say
-        self._texts: set[Question] = set()
-        self._words: dict[Reader, dict[str, None]] = {}
+    def __init__(self, cache: TokenCache, ask_engine: bool) -> None:
+        self.cache, self.ask_engine = cache, ask_engine
+        self.has_guessed = False
+        self._answers: dict[AnalyzeRequest, Tokens | None] = {}  # None where the engine did not say
+        self._texts: set[AnalyzeRequest] = set()
+        self._words: dict[Analysis, dict[str, None]] = {}
 
-    def tokens(self, reader: Reader, text: str, *, sure: bool = False, gaps: bool = False) -> Tokens:
+    def tokens(self, analysis: Analysis, text: str, *, ask_engine: bool = False, gaps: bool = False) -> Tokens:
         """Positions are in the right order, but leave room for removed words only with `gaps`."""
-        facts = self.cache.facts(reader)
+        facts = self.cache.facts(analysis)
         if facts.mirror is None or gaps:
-            return self._from_engine(reader, facts, text, gaps)
+            return self._from_engine(analysis, facts, text, gaps)
         tokens = self._mirrored(facts.mirror, text)
-        if self.cache.mirror_is_engine or (text.isascii() and not any(token.rough for token in tokens)):
+        if self.cache.mirror_is_engine or (text.isascii() and not any(token.guessed for token in tokens)):
             return tokens
-        if not (sure or self.sure):
-            self.was_rough = True
+        if not (ask_engine or self.ask_engine):
+            self.has_guessed = True
             return tokens
         try:
-            return self._from_engine(reader, facts, text, gaps)
+            return self._from_engine(analysis, facts, text, gaps)
         except NotCompiled:
             return tokens
 
@@ -115,40 +119,40 @@ class TokenSource:
         agrees = cache.is_indexed if not cache.schema.stem_overrides else lambda _: False
         return [Token(word.term, at, 1, word.text, not agrees(word.term)) for at, word in enumerate(words)]
 
-    def _known(self, key: Question) -> Tokens | None:
+    def _known(self, key: AnalyzeRequest) -> Tokens | None:
         if key not in self._answers:
             return self.cache.get(key)
         if (tokens := self._answers[key]) is None:
             raise NotCompiled
         return tokens
 
-    def _from_engine(self, reader: Reader, facts: AnalyzerFacts, text: str, gaps: bool) -> Tokens:
+    def _from_engine(self, analysis: Analysis, facts: AnalyzerFacts, text: str, gaps: bool) -> Tokens:
         if gaps or not facts.by_word or (facts.reads_markup and ("<" in text or "&" in text)):
-            if (whole := self._known(Question(reader, text, False))) is None:
-                self._texts.add(Question(reader, text, False))
+            if (whole := self._known(AnalyzeRequest(analysis, text, False))) is None:
+                self._texts.add(AnalyzeRequest(analysis, text, False))
             return whole or ()
         tokens: list[Token] = []
         for word in filter(None, text.split(" ")):
-            if (own := self._known(Question(reader, word, True))) is None:
-                self._words.setdefault(reader, {})[word] = None
+            if (own := self._known(AnalyzeRequest(analysis, word, True))) is None:
+                self._words.setdefault(analysis, {})[word] = None
             elif own:
                 shift = (tokens[-1].position + tokens[-1].length if tokens else 0) - own[0].position
                 tokens += [Token(token.term, token.position + shift, token.length, token.word) for token in own]
         return tokens
 
     @property
-    def is_waiting(self) -> bool:
+    def has_pending_requests(self) -> bool:
         """Whether some text has been given no tokens only because the engine has yet to be asked."""
         return bool(self._texts or self._words)
 
-    def questions(self) -> list[Question]:
+    def pending_requests(self) -> list[AnalyzeRequest]:
         """What has been missing since the last call. The words of one analyzer share a request."""
-        questions = list(self._texts)
-        questions += [Question(reader, " ".join(words), True) for reader, words in self._words.items()]
+        pending_requests = list(self._texts)
+        pending_requests += [AnalyzeRequest(analysis, " ".join(words), True) for analysis, words in self._words.items()]
         self._texts, self._words = set(), {}
-        return questions
+        return pending_requests
 
-    def answer(self, question: Question, found: Sequence[Json] | None) -> None:
+    def answer(self, question: AnalyzeRequest, found: Sequence[Json] | None) -> None:
         pieces = question.text.split(" ") if question.by_word else [question.text]
         # The engine's offsets count UTF-16 units.
         units = question.text.encode("utf-16-le", "replace")
@@ -164,5 +168,5 @@ class TokenSource:
         for piece, own in zip(pieces, tokens, strict=True):
             key = question._replace(text=piece)
             self._answers[key] = None if found is None else own
-            if found is not None and not self.cache.facts(question.reader).changes:
+            if found is not None and not self.cache.facts(question.analysis).changes:
                 self.cache.put(key, own)

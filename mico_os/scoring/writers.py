@@ -8,53 +8,28 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mico_os.generations.manifest import Generation
-from mico_os.generations.statistics import FieldStatistics, TermStats, idf, mask_of
+from mico_os.generations.statistics import FieldStatistics, TermStats, mask_of
 from mico_os.records import Json
-from mico_os.scoring.leaves import Target
-from mico_os.scoring.nodes import EVERY_SHARD, MATCH_NONE, Node
+from mico_os.scoring.nodes import MATCH_NONE, UNSCORED, Node, Writer
+from mico_os.scoring.scored_field import ScoredField
 
 # Every shard reads the whole request, so branches cost its leaves times the square of its shards. Past this, which is
 # about a second of the engine's time, one set of boosts under DFS serves all shards.
 _MOST_LEAF_VISITS = 30_000_000
 
 
-class Writer:
-    """This one writes no scores. Its subclasses know the statistics that the engine will score with."""
-
-    scores = False
-    place = EVERY_SHARD  # the shards that will read what it writes
-
-    @property
-    def unscored(self) -> "Writer":
-        return _UNSCORED
-
-    def child(self, node: Node, boost: float) -> Json | None:
-        return node.write(self, boost)
-
-    def documents(self, statistics: FieldStatistics) -> int:
-        raise NotImplementedError
-
-    def frequency(self, stats: TermStats) -> int:
-        raise NotImplementedError
-
-    def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
-        return idf(self.documents(statistics), self.frequency(stats) or 1)
-
-    def scale(self, target: Target) -> float:
-        return 1.0
-
-
-_UNSCORED = Writer()
-
-
 class _ShardWriter(Writer):
     scores = True
 
-    def __init__(self, shard: int, skipping: bool) -> None:
-        self._shard, self.place, self._skipping = shard, 1 << shard, skipping
+    def __init__(self, shard: int, prunes: bool) -> None:
+        self._shard, self.shards, self._prunes = shard, 1 << shard, prunes
 
     def child(self, node: Node, boost: float) -> Json | None:
-        return None if self._skipping and node.copyable and not node.holders & self.place else node.write(self, boost)
+        return (
+            None
+            if self._prunes and node.per_shard and not node.possible_shards & self.shards
+            else node.write(self, boost)
+        )
 
     def documents(self, statistics: FieldStatistics) -> int:
         return statistics.documents[self._shard]
@@ -65,7 +40,7 @@ class _ShardWriter(Writer):
     def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
         return statistics.shard_idf(stats, self._shard)
 
-    def scale(self, target: Target) -> float:
+    def scale(self, target: ScoredField) -> float:
         return target.scales[self._shard]
 
 
@@ -75,7 +50,7 @@ class _DfsWriter(Writer):
     scores = True
 
     def __init__(self, shards: Sequence[int]) -> None:
-        self._shards, self.place = shards, mask_of(shards)
+        self._shards, self.shards = shards, mask_of(shards)
         self._frequencies: dict[int, tuple[TermStats, int]] = {}
         self._totals: dict[FieldStatistics, tuple[int, float]] = {}
 
@@ -100,8 +75,8 @@ class _DfsWriter(Writer):
 
 
 class _ShardUnderDfs(_ShardWriter):
-    def __init__(self, shard: int, skipping: bool, joint: _DfsWriter) -> None:
-        super().__init__(shard, skipping)
+    def __init__(self, shard: int, prunes: bool, joint: _DfsWriter) -> None:
+        super().__init__(shard, prunes)
         self._joint = joint
 
     def documents(self, statistics: FieldStatistics) -> int:
@@ -113,7 +88,7 @@ class _ShardUnderDfs(_ShardWriter):
     def idf(self, statistics: FieldStatistics, stats: TermStats) -> float:
         return self._joint.idf(statistics, stats)
 
-    def scale(self, target: Target) -> float:
+    def scale(self, target: ScoredField) -> float:
         """DFS replaces the mean length that the shard's k1 and b correct for. Undo that for a document of its mean."""
         own = target.statistics.counted.length_ratios[self._shard]
         right, used = (
@@ -130,7 +105,7 @@ class _RequestWriter(Writer):
         self._generation, self._writers = generation, writers
 
     def child(self, node: Node, boost: float) -> Json:
-        if not (node.local and node.copyable):
+        if not (node.has_shard_boosts and node.per_shard):
             return node.write(self, boost) or MATCH_NONE
         branches: list[Json] = []
         for shard, writer in self._writers.items():
@@ -145,25 +120,29 @@ class _RequestWriter(Writer):
 class Written(NamedTuple):
     clauses: list[Json]
     dfs: bool
-    approximate: bool
+    is_approximate: bool
 
 
-def write_request(nodes: Sequence[Node], generation: Generation, shards: Sequence[int], skipping: bool) -> Written:
-    """`nodes` are a body's scoring queries. With `skipping`, a shard's branch leaves out what it cannot match."""
-    too_large = sum(node.leaves for node in nodes if node.local) * len(shards) ** 2 > _MOST_LEAF_VISITS
+def write_request(nodes: Sequence[Node], generation: Generation, shards: Sequence[int], prunes: bool) -> Written:
+    """`nodes` are a body's scoring queries. If it `prunes`, a shard's branch leaves out what it cannot match."""
+    too_large = sum(node.leaves for node in nodes if node.has_shard_boosts) * len(shards) ** 2 > _MOST_LEAF_VISITS
     dfs = too_large or any(node.needs_dfs for node in nodes)
     writer: Writer
     if too_large:
         writer = _DfsWriter(shards)
     elif dfs:
         joint = _DfsWriter(shards)
-        writer = _RequestWriter(generation, {shard: _ShardUnderDfs(shard, skipping, joint) for shard in shards})
+        writer = _RequestWriter(generation, {shard: _ShardUnderDfs(shard, prunes, joint) for shard in shards})
     else:
-        writer = _RequestWriter(generation, {shard: _ShardWriter(shard, skipping) for shard in shards})
-    bent = dfs and (len(shards) < generation.shards or any(node.corrected or node.opaque for node in nodes))
-    approximate = bent or any(node.unsure or node.drifting for node in nodes)
-    return Written([writer.child(node, 1) or MATCH_NONE for node in nodes], dfs, approximate)
+        writer = _RequestWriter(generation, {shard: _ShardWriter(shard, prunes) for shard in shards})
+    dfs_distorts_scores = dfs and (
+        len(shards) < generation.shards or any(node.corrects_length or node.opaque for node in nodes)
+    )
+    is_approximate = dfs_distorts_scores or any(
+        node.may_match_differently or node.may_score_differently for node in nodes
+    )
+    return Written([writer.child(node, 1) or MATCH_NONE for node in nodes], dfs, is_approximate)
 
 
 def write_unscored(node: Node) -> Json:
-    return _UNSCORED.child(node, 1) or MATCH_NONE
+    return UNSCORED.child(node, 1) or MATCH_NONE

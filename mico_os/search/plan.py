@@ -1,261 +1,194 @@
-"""One search from routing to result, as steps that either kind of client can run."""
+"""The plan stage: which requests a search needs, to which shards, and at what price. Nothing is sent from here.
 
-import functools
-import logging
-import math
-import time
-import zlib
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, Protocol
+Hits and counts are separate work. Hits come from the chosen shards, with scores. The total comes from the statistics as
+far as they prove it, and the rest of it, like whole facets, from a request without scores, which the engine may cache.
+"""
 
-from mico_os.engines.steps import Steps
-from mico_os.generations import format_1
-from mico_os.generations.bundle import OTHER_SHAPES
-from mico_os.generations.manifest import shard_of
-from mico_os.generations.protocol import Answer, Engine, Search
-from mico_os.generations.statistics import mask_of
-from mico_os.generations.view import View
-from mico_os.model.model import shards_to_search
-from mico_os.records import Json
-from mico_os.scoring.leaves import postings_share
-from mico_os.search import merging, suggestions
-from mico_os.search.compiled import Compiled, compile_query
-from mico_os.search.query import AGGREGATIONS, Query
-from mico_os.search.result import Cost, Hit, Result
-from mico_os.search.routing import DEFAULT_WEIGHTS, among, read_signals
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-log = logging.getLogger(__name__)
+import numpy as np
+
+from mico_os.dsl.facts import Part
+from mico_os.generations.statistics import mask_of, shards_in
+from mico_os.model import cost_model
+from mico_os.model.selection import Selection
+from mico_os.scoring.match_bounds import Bounds, match_bounds, postings_by_shard
+from mico_os.search.compile import Compiled
+from mico_os.search.corrections.ordering import can_merge
+from mico_os.search.totals import shards_to_count
+from mico_os.text.counting import Array
+
+_GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
 
 
-def possible_shards(view: View, compiled: Compiled) -> int:
-    """The shards that can add to the answer."""
-    query, holders = compiled.query, compiled.node.holders
-    if query.needs_all_shards or (query.has_aggregations and merging.looks_past_matches(query.options)):
-        return view.statistics.every_shard
-    if compiled.post_filter and not query.has_aggregations:
-        holders &= compiled.post_filter.holders
-    return holders & view.statistics.every_shard
+class ShardRequest(NamedTuple):
+    shards: Sequence[int]
+    hits: bool  # whether it asks for the page
+    total: bool  # whether it counts the matches of its shards
+    facets: bool
+    scored: bool
+    parts: int  # the searches that it is split into, each for some of the shards
+    price: float
+    on_source: bool = False  # the source answers it, for all shards
 
 
-class Steering(Protocol):
-    """For a caller that has another way to answer. Either method may raise, to give the search up before it is sent."""
-
-    def coverage(self, shape: str) -> float:
-        """In place of the query's."""
-
-    def approve(self, shards: int, compiled: Compiled) -> None: ...
+class Estimates(NamedTuple):
+    bounds: Bounds  # of each shard's matches
+    postings: Array  # of the query's text terms in each shard
 
 
+@dataclass(slots=True)
 class Plan:
-    """`current` says that the view knows of every write but those of the last moments, so shards may be skipped."""
+    compiled: Compiled
+    selection: Selection
+    estimates: Estimates
+    hits: ShardRequest | None
+    counts: ShardRequest | None
+    is_widened: bool = False  # the chosen shards cannot fill the page
+    deferred_price: float = 0  # as expected, of a request for counts that waits for the hits' own count
 
-    def __init__(
-        self, engine: Engine, view: View, query: Query, current: bool, steering: Steering | None = None
-    ) -> None:
-        self._engine, self._view, self._query, self._steering = engine, view, query, steering
-        self._skipping = current and not query.exhaustive
-        self._possible = view.statistics.every_shard
-        self._answers: list[Answer] = []
-        self._approximate = False
-        self._whole_facets = False
+    @property
+    def price(self) -> float:
+        return cost_model.REQUEST + self.deferred_price + sum(each.price for each in (self.hits, self.counts) if each)
 
-    def steps(self) -> Steps[Result]:
-        """Widen a page that is short, in a way that every page of the query agrees on.
+    @property
+    def ordinary_price(self) -> float:
+        """Of the same search on the source."""
+        compiled = self.compiled
+        assert compiled.index.source
+        work = _work(compiled, self.estimates, slice(None), True, bool(compiled.query.total_limit), True)
+        work = work._replace(shards=compiled.index.source.shards)
+        return cost_model.REQUEST + cost_model.on_ordinary_index(work, compiled.notes.expansions)
 
-        Where the chosen shards cannot fill one page, the wider search replaces them. Otherwise all of their hits
-        come first, and the other shards' hits follow.
-        """
-        started, query = time.perf_counter(), self._query
-        yield from self._compile(sure=query.needs_every_match and self._skipping)
-        order, shards = self._route()
-        if query.size and len(shards) == len(order) > (query.top or 1) and (yield from self._make_sure()):
-            order, shards = self._route()
-        chosen, routed = len(shards), time.perf_counter()
-        if self._compiled.node.max_matches < query.size:  # the page will be short, so a first request would be wasted
-            shards += self._others(order, shards)
-        response = yield from self._ask(shards, query.offset)
-        total, more = response["hits"]["total"]["value"], []
-        if query.size and total < query.offset + query.size and self._others(order, shards):
-            yield from self._make_sure()
-            more = self._others(order, shards)
-            self._whole_facets |= not more and self._is_whole(shards) and self._has_exact_facets(response)
-        if more and total < query.size:
-            response = yield from self._ask(shards + more, query.offset)
-        elif more:
-            tail = yield from self._ask(more, max(query.offset - total, 0), query.size - len(response["hits"]["hits"]))
-            response = _followed_by(response, tail)
-        return self._result(response, shards + more, len(shards + more) > chosen, started, routed)
-
-    def _compile(self, sure: bool) -> Steps[None]:
-        self._compiled = yield from compile_query(self._engine, self._view, self._query, sure)
-        if self._skipping:
-            self._possible = possible_shards(self._view, self._compiled)
-
-    def _make_sure(self) -> Steps[bool]:
-        """Before many shards are asked, a request for the engine's own tokens may rule some out. Says if it did."""
-        if was_rough := self._compiled.notes.source.was_rough and self._skipping:
-            yield from self._compile(sure=True)
-        return was_rough
-
-    def _route(self) -> tuple[list[int], list[int]]:
-        """All shards, best first, and those to search."""
-        query, bundle, compiled = self._query, self._view.bundle, self._compiled
-        tuning = None
-        if bundle.tunings and query.clause is not None and query.text is None:
-            tuning = bundle.tunings.get(compiled.shape) or bundle.tunings[OTHER_SHAPES]
-        weights = tuning.weights if tuning else DEFAULT_WEIGHTS
-        signals = read_signals(self._view, compiled, tuple(weights) != DEFAULT_WEIGHTS)
-        known = signals.probabilities(weights)
-        probabilities = among(bundle.model.prior if known is None else known, self._possible)
-        coverage = query.coverage
-        if self._steering and not query.needs_every_match:
-            coverage = self._steering.coverage(compiled.shape)
-        count = shards_to_search(bundle.model, probabilities, query.top, coverage, tuning and tuning.cutoffs)
-        order = (-probabilities).argsort(kind="stable").tolist()
-        if query.exhaustive or (query.needs_every_match and compiled.needs_dfs):
-            return order, list(order)  # DFS is as good as the share of the corpus that it counts
-        if known is None or query.needs_every_match:
-            count = len(order)
-        needed = [shard for shard in order if signals.needed >> shard & 1] if signals.needed else []
-        wanted = [shard for shard in dict.fromkeys(needed + order[:count]) if self._possible >> shard & 1]
-        # Even where nothing can match one shard is asked, so that the answer has its usual form, or its usual error.
-        return order, wanted or order[:1]
-
-    def _others(self, order: Sequence[int], searched: Sequence[int]) -> list[int]:
-        left = self._possible & ~mask_of(searched)
-        return [shard for shard in order if left >> shard & 1] if left else []
-
-    def _is_whole(self, shards: Sequence[int]) -> bool:
-        return not self._possible & ~mask_of(shards)
-
-    def _has_exact_facets(self, response: Json) -> bool:
-        return "aggregations" in response and merging.are_exact(self._query.options, response)
-
-    def _ask(self, shards: Sequence[int], offset: int, tail_size: int | None = None) -> Steps[Json]:
-        query = self._compiled.query
-        options = {**query.options, "from": offset, "size": query.size if tail_size is None else tail_size}
-        if tail_size is not None:
-            options = {key: value for key, value in options.items() if key not in AGGREGATIONS}
-        send, exact, asked = functools.partial(self._send, shards), True, options
-        if suggesting := "suggest" in options and len(shards) > 1:
-            options = suggestions.unfiltered(self._view, asked)
-        if query.neighbours and query.neighbours < math.inf:
-            response = yield from merging.nearest_neighbours(send, options, int(query.neighbours))
-        elif len(shards) == 1 or self._engine.scores_corpus_wide or not options["size"]:
-            response = yield from send(options)
-        elif query.is_rescored:
-            response, exact = yield from merging.rescored(send, options)
-        elif query.breaks_ties and self._compiled.node.local:
-            response, exact = yield from merging.with_ties_in_order(send, options, query.sort_keys)
-        else:
-            response = yield from send(options)
-            exact = not options.keys() & {"rescore", "terminate_after"}  # each shard applies its own
-            exact &= list(options.get("retriever") or ["knn"]) == ["knn"]  # others score text by each shard's counts
-        if suggesting:
-            exact &= suggestions.filter_suggestions(self._view, asked, response)
-        self._approximate |= not exact
-        if "aggregations" in response and self._is_whole(shards):
-            yield from merging.complete_facets(send, options, response)
-            self._whole_facets = len(shards) == 1 == self._view.generation.shards or self._has_exact_facets(response)
-        return response
-
-    def _send(
-        self,
-        chosen: Sequence[int],
-        options: Json,
-        fewer: Collection[int] | None = None,
-        edit: Callable[[Json], Json] | None = None,
-    ) -> Steps[Json]:
-        query, compiled, view = self._query, self._compiled, self._view
-
-        def written(shards: Sequence[int]) -> tuple[Json, bool, bool]:
-            if self._engine.scores_corpus_wide:
-                return options | {"query": compiled.clause}, False, compiled.shortened
-            body, dfs, approximate = compiled.body(view, options, shards, self._skipping)
-            return edit(body) if edit else body, dfs, approximate
-
-        # Under DFS, fewer shards would have other statistics.
-        shards = list(chosen if fewer is None or compiled.needs_dfs else fewer)
-        if self._steering:  # before the body is written, which for many shards takes a while
-            self._steering.approve(len(shards), compiled)
-        body, dfs, approximate = written(shards)
-        self._approximate |= approximate
-        preference = f"mico{zlib.crc32(' '.join(compiled.notes.texts).encode(errors='replace'))}"
-
-        def body_for(answering: Sequence[int]) -> Json:
-            return body if list(answering) == shards else written(answering)[0]
-
-        search = Search(shards, body_for, preference, query.allow_partial, dfs, query.timeout)
-        answer = yield from self._engine.search(view.generation, view.bundle.schema, search)
-        self._answers.append(answer)
-        return answer.response
-
-    def _result(self, response: Json, shards: list[int], widened: bool, started: float, routed: float) -> Result:
-        generation, sizes = self._view.generation, self._view.bundle.sizes
-        failed = {shard: reason for answer in self._answers for shard, reason in answer.failed.items()}
-        if failed:
-            log.warning("shards %s of %r did not answer", sorted(failed), self._engine.name)
-            shards = [shard for shard in shards if shard not in failed]
-        if self._view.bundle.format == 1:
-            _drop_field_aliases(response)
-        hits: dict[str, Hit] = {}
-        for hit in response["hits"]["hits"]:
-            key = hit.pop("_id") if self._query.hides_ids else hit["_id"]
-            # A document is in two shards for a moment while an edit moves it.
-            if key not in hits:
-                hits[key] = Hit(
-                    key, hit["_score"], hit.get("_source", {}), shard_of(hit["_index"]), hit.get("highlight", {})
-                )
-        searched = [sizes[shard] for shard in shards]
-        documents, largest = sum(searched), max(searched, default=0)
-        all_documents, largest_of_all = self._view.bundle.exhaustive_cost
-        postings, total = postings_share(self._compiled.node, shards), response["hits"]["total"]
-        # OpenSearch 3 also says "terminated early" of a search for no hits, which has counted them all.
-        cut_short = "terminate_after" in self._query.options and response.get("terminated_early")
-        whole = self._is_whole(shards) and not cut_short
-        if not whole:
-            total["relation"] = "gte"  # also for code that reads the raw response
-        return Result(
-            hits=list(hits.values()),
-            shards=shards,
-            total=total["value"],
-            total_is_exact=total["relation"] == "eq",
-            aggregations=response.get("aggregations", {}),
-            aggregations_are_partial="aggregations" in response and not (whole and self._whole_facets),
-            approximate_scores=self._approximate,
-            widened=widened,
-            failed_shards=failed,
-            generation=generation.id,
-            raw=response,
-            cost=Cost(
-                shards=len(shards),
-                documents=documents,
-                documents_share=documents / all_documents,
-                postings_share=documents / all_documents if postings is None else postings,
-                largest_shard=largest,
-                largest_shard_share=largest / largest_of_all,
-                requests=len(self._answers),
-                route_ms=(routed - started) * 1000,
-                engine_ms=sum(answer.response["took"] for answer in self._answers),
-                total_ms=(time.perf_counter() - started) * 1000,
-            ),
-        )
+    @property
+    def uncounted(self) -> list[int]:
+        """The shards that can match and count in neither request."""
+        left = self.compiled.possible_shards()
+        for request in (self.hits, self.counts):
+            if request and request.total:
+                left = 0 if request.on_source else left & ~mask_of(request.shards)
+        return shards_in(left)
 
 
-def _drop_field_aliases(response: Any) -> None:
-    """A pattern in `highlight` or `fields` also names the aliases that indices of format 1 have."""
-    if isinstance(response, list):
-        for each in response:
-            _drop_field_aliases(each)
-    elif isinstance(response, dict):
-        for key in list(response):
-            if format_1.is_field_alias(key):
-                del response[key]
-            elif key != "_source":
-                _drop_field_aliases(response[key])
+def estimate(compiled: Compiled) -> Estimates:
+    statistics, query = compiled.index.view.statistics, compiled.query
+    shards = len(statistics.sizes)
+    if compiled.trusts_statistics and not query.needs_all_shards:
+        bounds = match_bounds(compiled.matching, statistics)
+    else:
+        bounds = Bounds(np.zeros(shards), np.full(shards, np.inf))
+    if "matches" in query.facts.uses_scores or query.facts.is_unknown("matches"):
+        bounds = bounds._replace(lower=np.zeros(shards))
+    return Estimates(bounds, postings_by_shard(compiled.node, shards))
 
 
-def _followed_by(head: Json, tail: Json) -> Json:
-    first, second = head["hits"], tail["hits"]
-    total = {"value": first["total"]["value"] + second["total"]["value"], "relation": second["total"]["relation"]}
-    return {**head, "hits": {**first, "total": total, "hits": first["hits"] + second["hits"]}}
+def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, widen: bool = False) -> Plan:
+    """With `widen`, the hits come from every shard that can match."""
+    query, chosen = compiled.query, selection.chosen
+    # Where the page is sure to be short, a first request would be wasted.
+    if len(chosen) < len(selection.order) and (widen or compiled.node.max_matches < query.size):
+        chosen, widen = selection.order, True
+    plan = Plan(compiled, selection, estimates, None, None, widen and len(chosen) > selection.chosen_count)
+    # Even where nothing can match one shard is asked, so that the answer has its usual form, or its usual error.
+    chosen, is_whole = chosen or [0], len(chosen) == len(selection.order)
+    if query.facts.has_facets and (is_whole or query.exact_facets):
+        return _with_whole_facets(plan, chosen)
+    if not (query.size or query.facts.has_facets or query.needs_all_shards):
+        shards = shards_to_count(query, estimates.bounds, selection.order, 0) or chosen[:1]
+        return replace(plan, counts=_counts(plan, selection.order if query.exhaustive else shards))
+    return _with_total(plan, chosen, is_whole)
+
+
+def plan_counts(plan: Plan, counted: float) -> Plan | None:
+    """The request for counts that waited for the hits, if it is still needed. `counted` is what those shards found."""
+    shards = shards_to_count(plan.compiled.query, plan.estimates.bounds, plan.uncounted, counted)
+    return replace(plan, counts=_counts(plan, shards), deferred_price=0) if shards else None
+
+
+def _with_whole_facets(plan: Plan, chosen: Sequence[int]) -> Plan:
+    """The request for the facets counts every match anyway, so it gives the total too."""
+    query = plan.compiled.query
+    possible = plan.compiled.possible_shards(for_facets=True) | plan.compiled.possible_shards()
+    counts = _counts(plan, shards_in(possible) or chosen, facets=True)
+    if not query.size and not query.needs_all_shards:
+        return replace(plan, counts=counts)
+    apart = replace(plan, hits=_request(plan, chosen, hits=True), counts=counts)
+    if possible & ~mask_of(chosen):
+        return apart
+    together = replace(plan, hits=_request(plan, chosen, hits=True, total=True, facets=True))
+    return together if query.needs_all_shards or together.price <= apart.price else apart
+
+
+def _with_total(plan: Plan, chosen: Sequence[int], is_whole: bool) -> Plan:
+    query, order, bounds = plan.compiled.query, plan.selection.order, plan.estimates.bounds
+    facets = query.facts.has_facets
+    if is_whole:  # it costs little more to be exact
+        needed = list(order) if bounds.lower.sum() <= query.total_limit != 0 else []
+    else:
+        needed = shards_to_count(query, bounds, order, 0)
+    if not needed and not facets and not query.needs_all_shards:
+        return replace(plan, hits=_request(plan, chosen, hits=True))
+    counting = replace(plan, hits=_request(plan, chosen, hits=True, total=True, facets=facets))
+    if not is_whole:
+        others, (at_least, at_most) = order[len(chosen) :], (float(each[chosen].sum()) for each in bounds)
+        surely, perhaps = (shards_to_count(query, bounds, others, counted) for counted in (at_most, at_least))
+        # The hits' own count may show that fewer shards need to count, which can be worth a second round trip.
+        if perhaps:
+            counts = _counts(plan, perhaps)
+            least = 0 if not surely else counts.price if surely == perhaps else _counts(plan, surely).price
+            if surely and counts.price <= least + cost_model.REQUEST:
+                counting.counts = counts
+            else:
+                counting.deferred_price = (cost_model.REQUEST * (1 + bool(surely)) + least + counts.price) / 2
+    if facets or query.needs_all_shards:
+        return counting
+    # On large shards, counting keeps the engine from skipping postings, which costs more than a second visit.
+    apart = replace(plan, hits=_request(plan, chosen, hits=True), counts=_counts(plan, needed))
+    return counting if counting.price <= apart.price else apart
+
+
+def _counts(plan: Plan, shards: Sequence[int], facets: bool = False) -> ShardRequest:
+    compiled = plan.compiled
+    request = _request(plan, shards, total=True, facets=facets)
+    if source := compiled.index.source:
+        work = _work(compiled, plan.estimates, slice(None), False, True, facets)._replace(shards=source.shards)
+        price = cost_model.on_ordinary_index(work, compiled.notes.expansions)
+        if price < request.price and plan.compiled.query.size and source.may_count:
+            return request._replace(shards=(), parts=1, price=price, on_source=True)
+    return request
+
+
+def _request(
+    plan: Plan, shards: Sequence[int], hits: bool = False, total: bool = False, facets: bool = False
+) -> ShardRequest:
+    compiled = plan.compiled
+    work = _work(compiled, plan.estimates, list(shards), hits, total, facets)
+    if work.scored and compiled.needs_dfs and not hits:
+        # DFS gathers statistics only from the shards searched, so search all.
+        shards = range(len(plan.estimates.postings))
+    has_branches = work.scored and compiled.is_rewritten and compiled.node.has_shard_boosts
+    leaves, parts = compiled.node.leaves + _GATE_LEAVES if has_branches else 0, 1
+    if has_branches and not (facets or compiled.needs_dfs) and can_merge(compiled):
+        parts = cost_model.cheapest_parts(len(shards), leaves, work.hits)
+    return ShardRequest(shards, hits, total, facets, work.scored, parts, cost_model.on_shards(work, leaves, parts))
+
+
+def _work(
+    compiled: Compiled, estimates: Estimates, shards: list[int] | slice, hits: bool, total: bool, facets: bool
+) -> cost_model.Work:
+    query, sizes = compiled.query, compiled.index.view.statistics.sizes[shards]
+    hits, facets = hits and bool(query.size), facets and query.facts.has_facets
+    parts: list[Part] = ["matches", *(["hits"] if hits else []), *(["facets"] if facets else [])]  # type: ignore[list-item]
+    matches = float(np.minimum(estimates.bounds.upper[shards], sizes).sum())
+    return cost_model.Work(
+        shards=len(sizes),
+        postings=float(estimates.postings[shards].sum()) or matches,
+        matches=matches,
+        hits=(query.offset + query.size) * hits,
+        scored=not query.facts.uses_scores.isdisjoint(parts),
+        counted_share=min(query.total_limit * len(sizes) / (matches or 1), 1) * total,
+        has_function=query.facts.has_score_function,
+        facets=query.facts.facets * facets,
+    )

@@ -26,7 +26,8 @@ class Cost:
     postings_share: float = 1.0  # of the query's text terms; for a query with none, the share of the documents
     largest_shard: int  # the latency cost
     largest_shard_share: float
-    requests: int  # 2 where the search widened after a short page
+    counting_shards: int = 0  # asked only for counts or facets, without scores
+    requests: int  # round trips to the engine
     route_ms: float
     engine_ms: float
     total_ms: float

@@ -10,7 +10,8 @@ from mico_os.engines.steps import Steps, drive
 from mico_os.errors import EngineError, QueryError, UsageError
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View, ViewCache
-from mico_os.search.plan import Plan
+from mico_os.search.compile import LiveIndex
+from mico_os.search.paging.later_pages import FirstPageSizes, search_page
 from mico_os.search.query import Query
 from mico_os.search.result import Comparison, Cost, Result, overlap
 
@@ -32,7 +33,7 @@ class Searcher:
             raise UsageError("refresh_interval must be a number of seconds, 0 or more")
         self.engine = engine
         self.views = ViewCache(engine, refresh_interval)
-        self._on_cost = on_cost
+        self._on_cost, self._first_page_sizes = on_cost, FirstPageSizes()
 
     def search(self, query: Query, compare: bool) -> Work:
         result = yield from self._search_live(query)
@@ -65,7 +66,8 @@ class Searcher:
         view = self.views.if_fresh() or (yield Blocking(self.views.current))
         while True:
             try:
-                outcome: Result | EngineError = yield Plan(self.engine, view, query, view.checked >= due).steps()
+                index = LiveIndex(self.engine, view, is_current=view.checked >= due)
+                outcome: Result | EngineError = yield search_page(index, query, self._first_page_sizes)
             except EngineError as error:
                 outcome = error
             if isinstance(outcome, Result) and not outcome.failed_shards:

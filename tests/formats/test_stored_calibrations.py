@@ -10,9 +10,9 @@ import pytest
 
 from mico_os.generations.connect import connect
 from mico_os.generations.view import ViewCache
-from mico_os.search.compiled import compile_query
+from mico_os.search.compile import LiveIndex, compile_query
 from mico_os.search.query import make_query
-from mico_os.search.routing import DEFAULT_WEIGHTS, read_signals
+from mico_os.search.route import DEFAULT_WEIGHTS, read_signals
 
 DRILL = {"match": {"text": "drill"}}
 BRAND = {"term": {"brand": "acme"}}
@@ -44,16 +44,16 @@ def compiled(tmp_path_factory):
         archive.extractall(folder)
     engine = connect("stored", None, None, folder / "embedded")
     view = ViewCache(engine, 0).current()
-    return lambda body: (view, engine.run(compile_query(engine, view, make_query(None, body=body), False)))
+    return lambda body: engine.run(compile_query(LiveIndex(engine, view), make_query(None, body=body), False))
 
 
 @pytest.mark.parametrize(("shape", "body"), SHAPES)
 def test_the_hash_of_a_shape(compiled, shape, body):
-    assert compiled(body)[1].shape == shape
+    assert compiled(body).shape == shape
 
 
 def test_the_order_of_the_routing_signals(compiled):
     body = {"query": {"match": {"text": {"query": "red drill gutiar", "fuzziness": "AUTO"}}}}
-    rows = read_signals(*compiled(body), True).rows
+    rows = read_signals(compiled(body), True).rows
     assert rows.tolist() == [pytest.approx(row, abs=2e-3) for row in SIGNALS]
     assert tuple(DEFAULT_WEIGHTS) == (1, 0, 0.5, 0, 0)

@@ -94,7 +94,7 @@ def test_java(required, newest, name, client):
     with required():
         java = find_jdk(jars.java) / "java"
         folder = installed("opensearch-java-3.2.0", lambda own: fetch(jars, own))
-    with Proxy(newest.url, name, "--shards", 8, "--ignore-cost") as proxy:
+    with Proxy(newest.url, name, "--shards", 8) as proxy:
         succeed(java, "-cp", folder / "lib" / "*", SCRIPTS / "WithJava.java", client, proxy.url, name)
 
 
@@ -107,14 +107,14 @@ def test_opensearch_go(required, newest, name):
         succeed("go", "get", f"{module}/opensearchapi@v4.6.0", cwd=folder)
 
     folder = installed("opensearch-go-4.6.0", install)
-    with Proxy(newest.url, name, "--shards", 8, "--ignore-cost") as proxy:
+    with Proxy(newest.url, name, "--shards", 8) as proxy:
         succeed("go", "run", SCRIPTS / "with_go.go", proxy.url, name, cwd=folder)
 
 
 def test_curl(required, newest):
     require(required, "curl")
     source, body = newest.ordinary(documents(), definition=MAPPING), json.dumps(about(1))
-    with Proxy(newest.url, source, "--shards", 8, "--ignore-cost") as proxy:
+    with Proxy(newest.url, source, "--shards", 8) as proxy:
         proxy.wait_until_ready(source)
         command = ["curl", "-sS", "--noproxy", "*", "-w", "\n%header{x-mico-served}", f"{proxy.url}/{source}/_count"]
         for options in (

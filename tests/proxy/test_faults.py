@@ -41,7 +41,7 @@ def source(newest):
 
 @pytest.fixture(scope="module")
 def proxy(newest, source):
-    with Proxy(newest.url, source, "--shards", 8, "--ignore-cost", "--sample", 0) as proxy:
+    with Proxy(newest.url, source, "--shards", 8, "--sample", 0) as proxy:
         yield proxy.wait_until_ready(source)
 
 

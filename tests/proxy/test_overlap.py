@@ -1,11 +1,12 @@
-"""The dial that holds the overlap."""
+"""The controller that holds the overlap."""
 
 import random
 from statistics import fmean
 
 import pytest
 
-from mico_os.proxy.searching.overlap import TIE_DEPTH, CoverageController, kept_share
+from mico_os.proxy.sampling.coverage import CoverageController
+from mico_os.proxy.sampling.sampler import TIE_DEPTH, kept_share
 from mico_os.search.result import Hit
 
 
@@ -42,7 +43,7 @@ def test_hits_that_tie_in_the_source_count_as_kept():
     def ours(*pairs):
         return [Hit(key, score, {}, 0, {}) for key, score in pairs]
 
-    assert kept_share(ours(("0", 9), ("3", 5)), theirs([9, 7, 6, 5]), 0, 2) == 0.5
-    assert kept_share(ours(("0", 9), ("3", 7)), theirs([9, 7, 7, 7]), 0, 2) == 1
-    assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9] + [7] * (1 + TIE_DEPTH)), 0, 2) == 1
-    assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9, 7] + [3] * TIE_DEPTH), 0, 2) == 0.5
+    assert kept_share(ours(("0", 9), ("3", 5)), theirs([9, 7, 6, 5]), 2) == 0.5
+    assert kept_share(ours(("0", 9), ("3", 7)), theirs([9, 7, 7, 7]), 2) == 1
+    assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9] + [7] * (1 + TIE_DEPTH)), 2) == 1
+    assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9, 7] + [3] * TIE_DEPTH), 2) == 0.5

@@ -65,7 +65,7 @@ def setting(newest, source):
 
     with (
         in_front(newest.url, answer) as url,
-        Proxy(url, source, "--shards", 8, "--ignore-cost", "--sample", 0, "--max-lag", 60) as setting.proxy,
+        Proxy(url, source, "--shards", 8, "--sample", 0, "--max-lag", 60) as setting.proxy,
     ):
         setting.proxy.wait_until_ready(source)
         yield setting

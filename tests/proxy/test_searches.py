@@ -52,7 +52,7 @@ def assert_same(proxy, served_by, method, path, body=None, headers=None):
 def test_searches_that_the_shards_answer(served):
     for query, body in [
         ("", about(2)),
-        ("?size=3&from=2&_source_includes=rank,parts&_source_excludes=parts.name", about(2)),
+        ("?size=3&_source_includes=rank,parts&_source_excludes=parts.name", about(2)),
         ("?_source=false&track_total_hits=false&timeout=5s&preference=someone", about(3)),
         ("?rest_total_hits_as_int=true&search_type=dfs_query_then_fetch&ignore_unavailable", about(3)),
         ("?q=topic4&df=text&sort=rank:desc&track_scores", None),
@@ -64,6 +64,8 @@ def test_searches_that_the_shards_answer(served):
         ("", {"query": NESTED, "sort": ["rank"], "size": 2}),
         ("", {"query": {"bool": {"must": about(0)["query"], "filter": {"term": {"_index": served.source}}}}}),
         ("", {"query": {"match": {"text": "nowhere"}}}),
+        ("", {"query": {"match": {"text": "put _doc error topic3"}}}),
+        ("", {"query": {"simple_query_string": {"query": "topic3"}}}),
     ]:
         assert_same(served, "shards", "POST", f"/NAME/_search{query}", body)
     for query, body in [("", about(2)), ("?q=text:topic3", None), ("?filter_path=count", about(4))]:
@@ -74,8 +76,7 @@ def test_searches_that_the_shards_answer(served):
 def test_when_in_doubt_the_source_answers(served):
     span = {"query": {"span_term": {"text": "topic1"}}}
     for reason, query, body in [
-        ("cost", "", {"query": {"match": {"text": "common"}}, "track_total_hits": True}),
-        ("cost", "", None),
+        ("later page", "?size=3&from=2&_source_includes=rank", about(2)),
         ("clause", "", span),
         ("clause", "", about(1, version=True)),
         ("clause", "", about(1, sort=["_doc"])),
@@ -85,6 +86,13 @@ def test_when_in_doubt_the_source_answers(served):
         ("clause", "", about(1, sort=["text"])),
         ("clause", "", about(1, unknown=1)),
         ("clause", "", {"query": {"match": {"text": {"query": "topic1", "unknown": 1}}}}),
+        ("clause", "", about(1, rescore={"window_size": 20_000, "query": {"rescore_query": about(1)["query"]}})),
+        ("clause", "", {"query": {"match": {"text": {"query": "topic1", "lenient": "yes"}}}}),
+        ("work", "", {"query": {"bool": {"should": [{"match_bool_prefix": {"text": "t"}}] * 500}}, "size": 0}),
+        ("work", "", {"query": {"bool": {"should": [about(1)["query"]] * 3000}}, "size": 0}),
+        ("body", "", b'{"size": 1, "query": {"match": {"text": "topic1"}}, "size": 2}'),
+        ("parameter", "?track_total_hits=", about(1)),
+        ("parameter", "?filter_path=-", about(1)),
         ("parameter", "?routing=x", about(1)),
         ("parameter", "?unknown=1", about(1)),
         ("parameter", "?size=many", about(1)),

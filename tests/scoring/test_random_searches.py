@@ -26,7 +26,7 @@ def scores_in(response):
     return {hit["_id"]: hit["_score"] for hit in response["hits"]["hits"]}
 
 
-def compare(cluster, client, source, query):
+def compare(cluster, client, source, query, expands):
     """Returns whether the search was flagged, or None if it had no hits."""
     body = {"query": query, "size": DOCUMENTS, "_source": False}
     try:
@@ -38,7 +38,7 @@ def compare(cluster, client, source, query):
     if not whole.approximate_scores:
         assert found == pytest.approx(expected, rel=1e-4, abs=1e-6)
         assert client.count(body=body) == whole.total == len(expected)
-    elif not any(sign in repr(query) for sign in ("fuzz", "~", "phrase_prefix", "more_like_this")):
+    elif not expands:
         assert found.keys() == expected.keys()
     if not few.approximate_scores:
         assert scores_in(few.raw) == pytest.approx(
@@ -61,7 +61,7 @@ def test_the_same_matches_and_scores(cluster, name, model, seed):
     with cluster.client(name) as client:
         for query in (draw.query() for _ in range(QUERIES)):
             try:
-                flags.append(compare(cluster, client, source, query))
+                flags.append(compare(cluster, client, source, query, draw.expands))
             except (AssertionError, mico_os.MicoError) as error:
                 error.add_note(f"seed {seed}: {query}\n{definition['mappings']}")
                 raise

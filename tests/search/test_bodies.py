@@ -2,6 +2,7 @@
 
 import json
 import time
+import urllib.error
 
 import pytest
 
@@ -265,3 +266,40 @@ def test_an_empty_shard_costs_no_field_its_statistics(newest, shop_model, name, 
     live = newest.index(name, catalogue(2), model=shop_model, mapping=mapping)
     result = newest.client(name).search(body={"query": match("ACMI", "brand", fuzziness=1)}, exact=True)
     assert (0 in live.sizes, result.approximate_scores, "no statistics" in caplog.text) == (True, False, False)
+
+
+def test_a_query_that_passes_the_clause_limit_is_no_failure_of_a_shard(copy):
+    filters = [
+        {"bool": {"should": [{"term": {"serial": 5000 + n}} for n in range(start, start + 400)]}} for start in (0, 1, 2)
+    ]
+    try:
+        expected = copy.right({"query": {"bool": {"must": match("guitar"), "filter": filters}}})["hits"]["total"][
+            "value"
+        ]
+    except urllib.error.HTTPError:
+        with pytest.raises(mico_os.QueryError, match=r"maxClauseCount|too many"):
+            copy.client.search("guitar", filter=filters)
+    else:
+        assert copy.client.count(body={"query": match("guitar")}, filter=filters) == expected
+
+
+def test_a_query_error_does_not_say_where_the_cluster_is(copy):
+    with pytest.raises(mico_os.QueryError, match="no_such") as raised:
+        copy.client.search(body={"query": {"no_such": {}}})
+    assert "127.0.0.1" not in str(raised.value)
+
+
+def test_documents_that_a_lookup_pins_are_found_outside_the_querys_topic(copy):
+    copy.cluster.call("PUT", f"/{copy.source}-pins/_doc/1?refresh=true", {"skus": ["HD-3"]})
+    pins = {"terms": {"sku": {"index": f"{copy.source}-pins", "id": "1", "path": "skus"}, "boost": 99}}
+    assert copy.client.search(body={"query": {"bool": {"should": [match("drill"), pins]}}}, top=1).hits[0].id == "p3"
+
+
+def test_what_is_not_known_to_be_safe_is_flagged(copy):
+    cut = {"function_score": {"query": match("guitar"), "min_score": 1}}
+    assert copy.client.search(body={"query": match("guitar"), "post_filter": cut}, exact=True).approximate_scores
+    with pytest.raises(mico_os.QueryError, match="no exact count"):
+        copy.client.count(filter=cut)
+    facet = {"makers": {"terms": {"field": "maker", "shard_min_doc_count": 3}}}
+    result = copy.client.search(body={"query": match("guitar"), "aggs": facet}, exact=True)
+    assert (result.aggregations_are_partial, result.approximate_scores) == (True, False)

@@ -41,7 +41,14 @@ def test_top_level_knn_and_retrievers(elasticsearch_9, shop_model):
         {"retriever": {"knn": KNN}},
     ]:
         assert_same(elasticsearch_9, source, body)
+        assert elasticsearch_9.client(source).count(body=body) == KNN["k"]
     assert_same(elasticsearch_9, source, {"retriever": {"standard": {"query": drills, "filter": TOOLS}}}, exact=True)
+    standard = {"retriever": {"standard": {"query": drills}}}
+    assert (
+        elasticsearch_9.client(source).count(body=standard)
+        == elasticsearch_9.client(source).count(body={"query": drills})
+        < 100
+    )
     hybrid = {"knn": KNN, "query": drills}
     result = elasticsearch_9.client(source).search(body=hybrid)
     assert result.approximate_scores

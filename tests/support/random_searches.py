@@ -107,6 +107,7 @@ class Draw(random.Random):
         return self.maybe(0.3, **{operator: "and"}) | self.maybe(0.25, minimum_should_match=least)
 
     def fuzzy(self):
+        self.expands = True
         options = self.maybe(0.3, prefix_length=self.randint(0, 2)) | self.maybe(0.4, max_expansions=self.randint(1, 4))
         return {"fuzziness": self.choice([0, 1, 2, "AUTO", "auto:2,5"])} | options
 
@@ -118,7 +119,8 @@ class Draw(random.Random):
         elif way < 0.3:
             written = f'"{self.text()}"' + self.choice(["", "", "~2 "])
         else:
-            written = word + self.choice([""] * 8 + ["*", "~1", "~"])
+            written = word + (ending := self.choice([""] * 8 + ["*", "~1", "~"]))
+            self.expands |= "~" in ending
         sign = self.choice([""] * 8 + ["-", "+", "-" if simple else "NOT "])
         return sign + field + written + ("" if simple else self.choice([""] * 6 + ["^2"]))
 
@@ -155,10 +157,11 @@ class Draw(random.Random):
                 | self.maybe(0.8, fields=self.fields())
                 | self.maybe(0.3, tie_breaker=0.3)
             )
+            self.expands |= style == "phrase_prefix"
             is_fuzzy = style in ("best_fields", "most_fields", "bool_prefix") and self.random() < 0.4
             return {kind: spec | (self.fuzzy() if is_fuzzy else {}) | self.maybe(0.1, zero_terms_query="all")}
         if kind == "value":
-            return self.choice(
+            clause = self.choice(
                 [
                     {"term": {"brand": self.choice(["Acme", "acme", self.topic])}},
                     {"match": {"tags": self.word()}},
@@ -172,6 +175,9 @@ class Draw(random.Random):
                     {"more_like_this": {"fields": ["title", "body"], "like": self.text(), "min_term_freq": 1}},
                 ]
             )
+            self.expands |= "more_like_this" in clause
+            return clause
+        self.expands |= kind == "match_phrase_prefix"
         if kind in ("term", "fuzzy"):
             return {kind: {name: {"value": self.word()} | (self.fuzzy() if kind == "fuzzy" else {})}}
         if "phrase" in kind:
@@ -211,5 +217,6 @@ class Draw(random.Random):
         return self.leaf()
 
     def query(self):
-        self.topic = self.choice(list(TOPICS))
+        """`expands` then says whether a clause of it stands for terms that the engine chooses."""
+        self.topic, self.expands = self.choice(list(TOPICS)), False
         return self.tree()

@@ -63,7 +63,9 @@ def wait_for(condition, seconds=240, why=lambda: ""):
 
 
 class Proxy:
-    def __init__(self, url, *arguments, env=None, tls=None, preexec_fn=None):
+    def __init__(self, url, *arguments, env=None, tls=None, preexec_fn=None, by_cost=False):
+        """A test's source is so small that it would always be the cheaper, so cost counts only if asked for."""
+        arguments += () if by_cost else ("--ignore-cost",)
         port, self._tls = free_port(), tls
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
         self._output = tempfile.TemporaryFile()  # noqa: SIM115

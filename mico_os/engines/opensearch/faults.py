@@ -19,6 +19,7 @@ class Fault(EngineError):
 
     def __init__(self, message: str, status: int = 0, kind: str = "", passing: bool = False) -> None:
         super().__init__(message)
+        self.error: Any = None  # as the engine wrote it
         self.status = status
         self.kind = kind
         self.passing = passing
@@ -39,6 +40,15 @@ def reason_of(error: Any) -> str:
         cause = cause["caused_by"]
     reasons = dict.fromkeys(str(each.get("reason") or each.get("type")) for each in (error, cause))
     return reason_of(": ".join(reasons))
+
+
+def kinds_in(error: Any) -> set[str]:
+    """The types of an engine's error and of all its causes."""
+    if isinstance(error, list):
+        return set[str]().union(*map(kinds_in, error))
+    if not isinstance(error, dict):
+        return set()
+    return kinds_in(list(error.values())) | ({str(error["type"])} if "type" in error else set())
 
 
 def translate(error: Exception, place: str, secrets: Sequence[str]) -> Fault:
@@ -62,7 +72,9 @@ def translate(error: Exception, place: str, secrets: Sequence[str]) -> Fault:
         return Fault(f"{place} wants valid credentials (HTTP 401): see --username, --api-key, --aws-region", status)
     detail = error.info.get("error", error.error) if isinstance(error.info, dict) else error.error
     kind = str(detail.get("type")) if isinstance(detail, dict) else ""
-    return refusal(f"{place} answered HTTP {status}: {hidden(reason_of(detail))}", status, kind)
+    fault = refusal(f"{place} answered HTTP {status}: {hidden(reason_of(detail))}", status, kind)
+    fault.error = detail
+    return fault
 
 
 def refusal(message: str, status: int, kind: str) -> Fault:

@@ -20,12 +20,12 @@ from mico_os.generations.embedded.terms import count_terms, terms_in
 from mico_os.generations.manifest import Generation, Manifest
 from mico_os.generations.protocol import (
     BUILT_VERSION,
-    Answer,
     Applied,
     Change,
     LengthRatios,
     LiveShards,
     Search,
+    ShardsResponse,
     StoredDocument,
     TermReader,
     Traits,
@@ -146,11 +146,12 @@ class EmbeddedEngine:
     def traits(self) -> Traits:
         return Traits()
 
-    def search(self, generation: Generation, schema: Schema, search: Search) -> Steps[Answer]:
+    def search(self, generation: Generation, schema: Schema, searches: Sequence[Search]) -> Steps[list[ShardsResponse]]:
         yield from ()
         try:
-            body = search.body_for(search.shards)
-            return Answer(respond(self._index(generation), generation, schema, search.shards, body), {})
+            index = self._index(generation)
+            found = (respond(index, generation, schema, each.shards, each.body_for(each.shards)) for each in searches)
+            return [ShardsResponse(response, {}) for response in found]
         except MicoError:
             raise
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:

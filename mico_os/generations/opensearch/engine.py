@@ -35,12 +35,12 @@ from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
 from mico_os.generations.opensearch.term_vectors import ShardTermReader, terms_of_documents
 from mico_os.generations.protocol import (
-    Answer,
     Applied,
     Change,
     LengthRatios,
     LiveShards,
     Search,
+    ShardsResponse,
     StoredDocument,
     TermReader,
     Traits,
@@ -232,8 +232,8 @@ class OpenSearchEngine:
     def traits(self) -> Traits:
         return read_traits(self.cluster, self.store.index)
 
-    def search(self, generation: Generation, schema: Schema, search: Search) -> Steps[Answer]:
-        return search_shards(generation, search)
+    def search(self, generation: Generation, schema: Schema, searches: Sequence[Search]) -> Steps[list[ShardsResponse]]:
+        return search_shards(generation, searches)
 
     def run(self, steps: Steps[T]) -> T:
         return self.cluster.run(steps)

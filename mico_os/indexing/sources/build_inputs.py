@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from mico_os.dsl.texts import text_of
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.scroll import scroll
 from mico_os.engines.verbatim import parsed, source_of
@@ -17,7 +18,7 @@ from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.sources.user_mapping import definition_of_file, index_path, routing_language, unmapped_text
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
-from mico_os.inputs.logs.bodies import read_bodies, text_of
+from mico_os.inputs.logs.bodies import read_bodies
 from mico_os.inputs.sources import Inputs
 from mico_os.model.model import Model
 from mico_os.records import MAX_QUERY_CHARACTERS, Json
@@ -102,7 +103,7 @@ class BuildInputs(NamedTuple):
 
 def _is_ranked(body: Json) -> bool:
     try:
-        return not make_query(None, body=body).needs_every_match
+        return not make_query(None, body=body).ranks_every_match
     except UsageError:
         return False
 

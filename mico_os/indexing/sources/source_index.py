@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import orjson
 
+from mico_os.dsl.texts import fields_of
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
 from mico_os.engines.opensearch.scroll import original_of, scroll
@@ -22,7 +23,6 @@ from mico_os.indexing.sources.field_checks import field_count_options, fields_wi
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
 from mico_os.inputs import Corpus, Layout, ReadOptions, read_corpus
-from mico_os.inputs.logs.bodies import fields_of
 from mico_os.inputs.logs.query_log import Hits
 from mico_os.inputs.sources import Inputs
 from mico_os.inputs.values import lookup

@@ -1,7 +1,7 @@
-"""An application's real search bodies, and the text that each asks for."""
+"""Reads an application's search bodies from files."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -20,43 +20,7 @@ from mico_os.records import Json
 logger = logging.getLogger(__name__)
 
 MOST_BODIES = 20_000  # distinct ones. More would only lengthen a build, which searches for each of them
-_FIELD_CLAUSES = ("match", "match_phrase", "match_phrase_prefix", "match_bool_prefix")
-_TEXT_CLAUSES = ("multi_match", "combined_fields", "query_string", "simple_query_string")
-_NOT_SCORED = ("must_not", "negative", "filter")
 _WITHOUT_QUERY = frozenset({"aggs", "aggregations", "knn", "retriever", "size", "sort", "suggest", "post_filter"})
-
-
-def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[str], str]]:
-    """The fields and the text of each clause that asks for text."""
-    if isinstance(node, list | tuple):
-        for child in node:
-            yield from _text_clauses(child, skipped)
-    elif isinstance(node, dict):
-        for key, child in node.items():
-            if key in _TEXT_CLAUSES and isinstance(child, dict) and "query" in child:
-                names = child.get("fields") or child.get("default_field") or "*"
-                names = names if isinstance(names, list | tuple) else [names]
-                yield [str(name).partition("^")[0] for name in names], str(child["query"])
-            elif key in _FIELD_CLAUSES and isinstance(child, dict):
-                for name, given in child.items():
-                    yield [name], str(given.get("query", "") if isinstance(given, dict) else given)
-            elif key not in skipped:
-                yield from _text_clauses(child, skipped)
-
-
-def texts_in(query: Any, is_text: Callable[[str], bool]) -> Iterator[str]:
-    """The text that a query asks of text fields. What it excludes or demotes is left out."""
-    return (text for names, text in _text_clauses(query, ("must_not", "negative")) if any(map(is_text, names)))
-
-
-def text_of(body: Json) -> str:
-    """What a body is scored by, as one query of a log."""
-    return " ".join(" ".join(dict.fromkeys(text for _, text in _text_clauses(body.get("query"), _NOT_SCORED))).split())
-
-
-def fields_of(body: Json) -> set[str]:
-    """The names and patterns of the fields that a body is scored by."""
-    return {name for names, _ in _text_clauses(body.get("query"), _NOT_SCORED) for name in names}
 
 
 def _rows(inputs: Inputs, options: ReadOptions, bad: BadRows) -> Iterator[tuple[Origin, int, Any]]:

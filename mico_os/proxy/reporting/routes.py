@@ -112,6 +112,6 @@ class Routes:
             "overlap": totals.mean("overlap"),
             "mean_shards": totals.mean("shards_searched"),
             "documents_share": totals.mean("documents_share"),
-            "highest_coverage": served.highest_coverage,
+            "highest_coverage": served.controllers.highest_coverage,
             "mean_ms": {side: milliseconds(side) for side in ("shards", "source")},
         }

@@ -58,6 +58,10 @@ class Callers:
             return [(name, value) for name, value in headers if not _NEVER_CREDENTIAL.fullmatch(name)]
         return [each for each in headers if _MAY_BE_CREDENTIAL.fullmatch(each[0]) and each[0] != b"user-agent"] or None
 
+    def identity(self, headers: Headers) -> list[tuple[bytes, bytes]]:
+        """What tells one caller from another. It holds credentials, so only its hash may be kept."""
+        return sorted(self._credentials(headers) or ())
+
     def was_cleared(self, headers: Headers, view: View) -> bool:
         """Whether the caller passed their last check, however long ago that was."""
         credentials = self._credentials(headers)

@@ -1,27 +1,28 @@
 """`_search`, `_count` and `_msearch`: each search goes to the shards if it can, and else to the source."""
 
 import asyncio
-import contextlib
 import logging
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from urllib.parse import urlencode
 
 import msgspec
 
 from mico_os.proxy.exchange import BadRequest, Exchange, Headers
 from mico_os.proxy.http.message import end_to_end
+from mico_os.proxy.paging import later_pages
 from mico_os.proxy.reporting.metrics import count_unserved
 from mico_os.proxy.reporting.repeats import log_internal_error
+from mico_os.proxy.searching.caller_connection import CallerConnection, SourceInTrouble
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.fallback_budget import FallbackBudget
-from mico_os.proxy.searching.responses import as_the_source, encoded, presented, shards_of
+from mico_os.proxy.searching.responses import encoded, presented, raw_responses, shards_of
 from mico_os.proxy.searching.search_request import Presentation, count_in, parse, presentation_of, search_in
 from mico_os.proxy.searching.served_index import ServedIndex
 from mico_os.proxy.settings import ProxySettings
-from mico_os.proxy.upstream import Reply, Unreachable, Upstream
+from mico_os.proxy.upstream import Unreachable, Upstream
 from mico_os.records import Json, listed
 
 log = logging.getLogger(__name__)
@@ -56,12 +57,9 @@ _PART_OPTIONS = {
     "expand_wildcards",
 }
 _MAX_PARTS, _PARTS_AT_ONCE = 100, 8  # of one `_msearch`, so that it cannot take a worker for itself
-# Searches of the shards in flight in one worker. Passing a search on costs the worker far less than routing it, so
-# under a burst the source takes the rest, and no queue grows here.
-_MAX_IN_FLIGHT = 128
 
 
-@dataclass
+@dataclass(eq=False)
 class _Part:
     """One search of an `_msearch`."""
 
@@ -75,15 +73,10 @@ class _Part:
     headers: Headers = field(default_factory=list)
 
 
-class _Responses(msgspec.Struct):
-    responses: list[msgspec.Raw]
-
-
-class _SourceInTrouble(Exception):
-    """It refused a part of an `_msearch` for lack of capacity, so it must not be sent the whole as well."""
-
-    def __init__(self, reply: Reply) -> None:
-        self.reply = reply
+class _Answer(NamedTuple):
+    text: bytes
+    headers: Headers  # of the engine's response
+    reason: str | None  # why the source gave it
 
 
 def _served_header(reason: str | None) -> Headers:
@@ -101,8 +94,6 @@ def _reason_of(error: Exception, index: str) -> str:
 class Endpoints:
     def __init__(self, settings: ProxySettings, served: Mapping[str, ServedIndex], upstream: Upstream) -> None:
         self._settings, self._served, self._upstream = settings, served, upstream
-        self._budgets = {name: FallbackBudget() for name in served}
-        self._in_flight = 0
 
     async def answer(self, exchange: Exchange) -> None:
         *names, endpoint = exchange.target.parts
@@ -114,7 +105,7 @@ class Endpoints:
             status = await self._upstream.relay(exchange, _served_header("not served"))
             return count_unserved(name or "_all", succeeded=status == 200)
         try:
-            params, reason = _params_of(exchange), None
+            params = _params_of(exchange)
             if endpoint == "_count" and not params.keys() <= {
                 *_COUNT_PARAMS,
                 "q",
@@ -124,28 +115,19 @@ class Endpoints:
             }:
                 raise Declined("parameter")
             shown, body = presentation_of(params), parse(await _text_of(exchange))
-            text, headers = await self._one(served, endpoint, body, params, shown, _onward_headers(exchange))
+            text, headers, reason = await self._one(served, endpoint, body, params, shown, _onward_headers(exchange))
             text = presented(text, shown)
         except BadRequest:
             raise
+        except SourceInTrouble as trouble:
+            (status, headers, text), reason = trouble.reply, later_pages.REASON
+            await exchange.answer(status, headers + _served_header(reason), text)
         except Exception as error:
             reason = _reason_of(error, name)
             await self._upstream.relay(exchange, _served_header(reason))
         else:
-            await exchange.answer(200, headers + _served_header(None), text)
+            await exchange.answer(200, headers + _served_header(reason), text)
         return served.meters.answered(reason, time.perf_counter() - began)
-
-    @contextlib.contextmanager
-    def _admitted(self, served: ServedIndex) -> Iterator[None]:
-        """Around a search of the shards. Raises Declined where this worker or the cluster has no room for one."""
-        if self._in_flight >= _MAX_IN_FLIGHT:
-            raise Declined("busy")
-        self._in_flight += 1
-        try:
-            with self._budgets[served.name].attempt():
-                yield
-        finally:
-            self._in_flight -= 1
 
     async def _one(
         self,
@@ -155,22 +137,21 @@ class Endpoints:
         params: dict[str, str],
         shown: Presentation,
         headers: Headers,
-    ) -> tuple[bytes, Headers]:
-        began, fresh = time.perf_counter(), served.freshness.fresh()
+    ) -> _Answer:
+        connection = CallerConnection(self._upstream, headers, shown.typed_keys)
         if endpoint == "_count":
-            asked = count_in(body, params, shown)
-        else:
-            asked = search_in(body, params, shown, fresh.copy_status.window, self._settings.exact_totals)
-        with self._admitted(served):
-            result, engine_headers = await served.search(
-                fresh, asked, headers, shown.typed_keys, multi=endpoint == "_msearch"
-            )
-        if endpoint == "_count":
-            response = {"count": result.total, "_shards": shards_of(fresh.copy_status)}
-        else:
-            response = as_the_source(result.raw, asked, shown, fresh.copy_status, 1000 * (time.perf_counter() - began))
-        response |= {"status": 200} if endpoint == "_msearch" else {}
-        return encoded(response, fresh.view.generation.prefix, fresh.copy_status.index), engine_headers
+            result, fresh = await served.count(count_in(body, params, shown), connection)
+            text = msgspec.json.encode({"count": result.total, "_shards": shards_of(fresh.copy_status)})
+            return _Answer(text, connection.response_headers, None)
+        asked = search_in(body, params, shown, self._settings.exact_totals)
+        asked = asked._replace(is_multi_search=endpoint == "_msearch")
+        status = {"status": 200} if asked.is_multi_search else {}
+        if later_pages.is_later_page(asked):
+            text = msgspec.json.encode(await served.later_page(asked, connection, shown) | status)
+            return _Answer(text, connection.response_headers, later_pages.REASON)
+        response, fresh = await served.search(asked, connection)
+        text = encoded(response | status, fresh.view.generation.prefix, fresh.copy_status.index)
+        return _Answer(text, connection.response_headers, None)
 
     async def _multi_search(self, exchange: Exchange, default: str) -> None:
         """The searches that the shards do not answer go to the source together, as they were written."""
@@ -185,7 +166,7 @@ class Endpoints:
                 part.served = self._served.get(part.index)
             limit = asyncio.Semaphore(_PARTS_AT_ONCE)
             await asyncio.gather(*(self._try_part(part, shown, headers, limit) for part in parts))
-            others = [part for part in parts if part.reason]
+            others = [part for part in parts if not part.response]
             if len(others) == len(parts):
                 raise Declined(others[0].reason or "")
             for part, response in zip(others, await self._from_source(exchange, others), strict=True):
@@ -194,7 +175,7 @@ class Endpoints:
             text = presented(b'{"took":%d,"responses":[%b]}' % (took, responses), shown)
         except BadRequest:
             raise
-        except _SourceInTrouble as trouble:
+        except SourceInTrouble as trouble:
             status, engine_headers, text = trouble.reply
             await exchange.answer(status, engine_headers + _served_header(others[0].reason), text)
         except Exception as error:
@@ -203,8 +184,9 @@ class Endpoints:
                 part.reason = part.reason or reason
             status = await self._upstream.relay(exchange, _served_header(reason))
         else:
-            engine_headers = next(part.headers for part in parts if not part.reason)
-            await exchange.answer(200, engine_headers + _served_header(others[0].reason if others else None), text)
+            engine_headers = next(part.headers for part in parts if part not in others)
+            first_reason = next(filter(None, (part.reason for part in parts)), None)
+            await exchange.answer(200, engine_headers + _served_header(first_reason), text)
         for part in parts:
             if part.served:
                 part.served.meters.answered(part.reason, time.perf_counter() - began)
@@ -215,13 +197,16 @@ class Endpoints:
         try:
             if part.served is None:
                 raise Declined("not served")
-            options = {key: str(value).lower() for key, value in part.head.items() if key != "index"}
+            given = {key: value for key, value in part.head.items() if key != "index"}
+            options = {key: value if isinstance(value, str) else str(value).lower() for key, value in given.items()}
             if not options.keys() <= _PART_OPTIONS or not part.body.strip():
                 raise Declined("parameter")
-            presentation_of(options)
+            shown = shown._replace(source_params=shown.source_params | presentation_of(options).source_params)
             async with limit:
                 answer = await self._one(part.served, "_msearch", parse(part.body), {}, shown, headers)
-            part.response, part.headers = answer
+            part.response, part.headers, part.reason = answer
+        except SourceInTrouble as trouble:
+            (_, part.headers, part.response), part.reason = trouble.reply, later_pages.REASON
         except Exception as error:
             part.reason = _reason_of(error, part.index)
 
@@ -236,10 +221,10 @@ class Endpoints:
         except Unreachable:
             raise Declined("shard failure") from None
         if reply.status == 429 or reply.status >= 500:
-            raise _SourceInTrouble(reply)
+            raise SourceInTrouble(reply)
         if reply.status != 200:  # the whole request is refused, which the source must say itself
             raise Declined("clause")
-        return list(map(bytes, msgspec.json.decode(reply.body, type=_Responses).responses))
+        return raw_responses(reply.body)
 
 
 def _params_of(exchange: Exchange) -> dict[str, str]:

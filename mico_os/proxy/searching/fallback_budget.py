@@ -15,6 +15,8 @@ _MAX_TOKENS = 5  # so that a stray failure stops nothing
 _MAX_DEBT = 10  # searches in flight can all fail at once, and that must not keep the shards idle for long
 _TOKENS_PER_SEARCH = 0.1
 _TOKENS_PER_SECOND = 0.2  # so that the shards are tried again where searches are rare
+# Passing a search on costs a worker far less than routing it, so under a burst the source takes the rest.
+_MAX_IN_FLIGHT = 128
 
 
 class FallbackBudget:
@@ -27,7 +29,9 @@ class FallbackBudget:
 
     @contextlib.contextmanager
     def attempt(self) -> Iterator[None]:
-        """Around a search of the shards. Raises Declined where the budget could not pay for its failure."""
+        """Around a search of the shards. Raises Declined where there is no room for it, or for its failure."""
+        if self._in_flight >= _MAX_IN_FLIGHT:
+            raise Declined("busy")
         now = self._clock()
         earned = _TOKENS_PER_SEARCH + _TOKENS_PER_SECOND * (now - self._earned_at)
         self._tokens, self._earned_at = min(self._tokens + earned, _MAX_TOKENS), now

@@ -14,8 +14,12 @@ from mico_os.records import Json
 
 _PARTS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _HITS = msgspec.json.Decoder(list[dict[str, msgspec.Raw]])
-_READ_OF_A_HIT = ("_id", "_index", "_score", "sort")  # by the search itself
+_PARSED_HIT_KEYS = ("_id", "_index", "_score", "sort")  # by the search itself
 _NOTHING = object()
+
+
+class _MultiSearch(msgspec.Struct):
+    responses: list[msgspec.Raw]
 
 
 def read_search(text: bytes) -> Json:
@@ -30,28 +34,40 @@ def read_search(text: bytes) -> Json:
             name: (_HITS.decode if name == "hits" else decode)(each) for name, each in _PARTS.decode(raw).items()
         }
         for hit in found["hits"]:
-            for name in _READ_OF_A_HIT:
+            for name in _PARSED_HIT_KEYS:
                 if name in hit:
                     hit[name] = decode(hit[name])
     return response
+
+
+def read_multi_search(text: bytes) -> list[Json]:
+    return [read_search(each) for each in raw_responses(text)]
+
+
+def raw_responses(text: bytes) -> list[bytes]:
+    """Those of an `_msearch`."""
+    return list(map(bytes, msgspec.json.decode(text, type=_MultiSearch).responses))
 
 
 def shards_of(copy_status: CopyStatus) -> Json:
     return {"total": copy_status.shards, "successful": copy_status.shards, "skipped": 0, "failed": 0}
 
 
-def as_the_source(
-    response: Json, asked: SearchRequest, shown: Presentation, copy_status: CopyStatus, milliseconds: float
-) -> Json:
-    hits = dict(response["hits"])
+def as_the_source(response: Json, asked: SearchRequest, copy_status: CopyStatus, milliseconds: float) -> Json:
+    kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
+    hits = with_total_as_asked(response["hits"], asked)
+    return kept | {"took": round(milliseconds), "_shards": shards_of(copy_status), "hits": hits}
+
+
+def with_total_as_asked(hits: Json, asked: SearchRequest) -> Json:
+    hits = dict(hits)
     if asked.counted and hits["total"]["value"] > asked.counted:
         hits["total"] = {"value": asked.counted, "relation": "gte"}
-    if shown.total_as_number:
+    if asked.total_as_number:
         hits["total"] = -1 if asked.counted == 0 else hits["total"]["value"]
     elif asked.counted == 0:
-        del hits["total"]
-    kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
-    return kept | {"took": round(milliseconds), "_shards": shards_of(copy_status), "hits": hits}
+        hits.pop("total", None)
+    return hits
 
 
 def encoded(response: Json, shard_prefix: str, index: str) -> bytes:

@@ -1,4 +1,4 @@
-"""A caller's search, from its URL parameters and body. What is not known to be served faithfully is declined."""
+"""A caller's search, from its URL parameters and body. What the shards are not known to answer rightly is declined."""
 
 import re
 from collections.abc import Mapping
@@ -6,24 +6,21 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.errors import UsageError
+from mico_os.generations.catalog import matcher
+from mico_os.proxy.freshness import Fresh
 from mico_os.proxy.searching.declined import Declined
 from mico_os.records import Json
-from mico_os.search.query import AGGREGATIONS, MAX_WINDOW, Query, make_query
+from mico_os.search.query import DEFAULT_TOTAL_LIMIT, Query, make_query
 
-_KEYS = {"query", "from", "size", "sort", "_source", "highlight", "post_filter", "min_score", "rescore", "collapse"}
-_KEYS |= {"track_total_hits", "track_scores", "timeout", "search_after", "stored_fields", "docvalue_fields", "fields"}
-_KEYS |= {"script_fields", "runtime_mappings", "derived", *AGGREGATIONS}
-_OFF_BY_DEFAULT = ("explain", "profile", "version", "seq_no_primary_term")
-# What differs between the copy and its source. `_index` is followed in a query's clauses, and nowhere else.
-_OF_THE_INDEX = re.compile(
-    r"(?<!\w)(_seq_no|_version|_primary_term|_doc|_shard_doc|random_score|'explain': True)(?!\w)"
-)
-_INDEX_FIELD = re.compile(r"(?<!\w)_index(?!\w)")
-_ASKS_VERSIONS = re.compile(r"'(version|seq_no_primary_term)': True")
+RANKING_KEYS = ("query", "post_filter", "min_score", "rescore", "sort", "runtime_mappings", "derived")
+_MAX_OBJECTS = 4000  # in one body, so that reading it cannot hold up other callers. An engine takes 1,024 clauses
+_ESCAPED_COLON = re.compile(rb"\\u003a", re.IGNORECASE)
+_ABOUT_THE_SOURCE = ("profile", "stats")  # they report on the work of whoever answers
 
 _FLAG, _NUMBER = re.compile("true|false|"), re.compile(r"[1-9]\d{0,8}")
-_PATHS = re.compile(".{0,2000}")
+_PATHS = re.compile(r"(?=.{0,2000}$)(?!.*(^|,)\s*-?\.*\s*(,|$)).+|")  # no path may be empty
 # Parameters that change nothing in a whole answer from one index that is open, with the values that an engine takes.
 _WITHOUT_EFFECT = {
     **dict.fromkeys(("ignore_unavailable", "allow_no_indices", "allow_partial_search_results", "request_cache"), _FLAG),
@@ -35,6 +32,7 @@ _WITHOUT_EFFECT = {
     "format": re.compile("json"),
 }
 _PRESENTING = {"pretty": _FLAG, "typed_keys": _FLAG, "rest_total_hits_as_int": _FLAG, "filter_path": _PATHS}
+_FOR_THE_SOURCE = ("preference", "search_type", "request_cache", "allow_partial_search_results")
 _OF_Q = {"df": "default_field", **{key: key for key in ("analyzer", "default_operator", "analyze_wildcard", "lenient")}}
 
 
@@ -43,20 +41,27 @@ class Presentation(NamedTuple):
     total_as_number: bool
     pretty: bool
     filter_path: list[str]
+    source_params: dict[str, str]  # for a search that we ask of the source in the caller's stead
 
 
 class SearchRequest(NamedTuple):
     body: Json  # with the URL's parameters in it
     query: Query
     counted: int | None  # how far the total is to be counted: 0 for no total, and None for no limit
+    total_as_number: bool
+    is_multi_search: bool = False
 
 
 def parse(text: bytes) -> Json:
+    if text.count(b"{") > _MAX_OBJECTS:
+        raise Declined("work")
     try:
         body = msgspec.json.decode(text or b"{}")
     except (msgspec.DecodeError, RecursionError, UnicodeError):
         raise Declined("body") from None
-    if not isinstance(body, dict):
+    # The engine refuses a key that comes twice. Our parser keeps the last, which shows in a colon less.
+    has_lost_keys = msgspec.json.encode(body).count(b":") != text.count(b":") or _ESCAPED_COLON.search(text)
+    if not isinstance(body, dict) or has_lost_keys:
         raise Declined("body")
     return body
 
@@ -72,7 +77,9 @@ def presentation_of(params: dict[str, str]) -> Presentation:
     flags = (taken.get(key, "false") != "false" for key in ("typed_keys", "rest_total_hits_as_int", "pretty"))
     typed_keys, as_number, pretty = flags
     paths = [path.strip() for path in _commas(taken.get("filter_path", ""))]
-    return Presentation(typed_keys, as_number, pretty, paths)
+    return Presentation(
+        typed_keys, as_number, pretty, paths, {key: taken[key] for key in _FOR_THE_SOURCE if key in taken}
+    )
 
 
 def _commas(text: str) -> list[str]:
@@ -101,7 +108,7 @@ def _with_params(body: Json, params: Mapping[str, str]) -> Json:
     elif given or source:
         body["_source"] = {"includes": _commas(given or "")} | source
     for key, value in params.items():
-        if key in ("size", "from", "track_total_hits", "track_scores"):
+        if key == "track_scores" or (key in ("size", "from", "track_total_hits") and value):
             body[key] = _scalar(value)
         elif key == "timeout":
             body[key] = value
@@ -118,36 +125,22 @@ def _with_params(body: Json, params: Mapping[str, str]) -> Json:
     return body
 
 
-def search_in(
-    body: Json, params: Mapping[str, str], shown: Presentation, window: int, exact_totals: bool
-) -> SearchRequest:
+def search_in(body: Json, params: Mapping[str, str], shown: Presentation, exact_totals: bool) -> SearchRequest:
     """`params` are those that `presentation_of` has left."""
     body = _with_params(body, params) if params else body
-    body = {key: value for key, value in body.items() if value is not False or key not in _OFF_BY_DEFAULT}
-    if not body.keys() <= _KEYS:
-        raise Declined("scroll" if "pit" in body else "clause")
-    written = repr(body)
-    if _OF_THE_INDEX.search(written) or _ASKS_VERSIONS.search(written):
-        raise Declined("clause")
-    if "_index" in written and _INDEX_FIELD.search(repr([body[key] for key in body.keys() - {"query", "post_filter"}])):
-        raise Declined("clause")
     tracked = body.get("track_total_hits", True if shown.total_as_number else None)
-    if not (
-        tracked is None or type(tracked) is bool or (type(tracked) is int and tracked > 0 and not shown.total_as_number)
-    ):
+    is_limit = type(tracked) is int and 0 < tracked < 2**31 - 1 and not shown.total_as_number
+    if not (type(tracked) is bool or is_limit or "track_total_hits" not in body) or body.get("query", {}) is None:
         raise Declined("clause")
     # Who asks for a count, a facet or no hit at all wants every match.
-    wants_all = bool(tracked) or not body.keys().isdisjoint(AGGREGATIONS) or str(body.get("size")) == "0"
-    exact = wants_all or (exact_totals and tracked is None)
+    is_exact = exact_totals or not body.keys().isdisjoint(AGGREGATIONS) or str(body.get("size")) == "0"
+    counting = {"track_total_hits": DEFAULT_TOTAL_LIMIT if tracked is None else tracked}
     try:
-        query = make_query(
-            None, body=body | {"track_total_hits": MAX_WINDOW if tracked is None else tracked}, exact=exact
-        )
+        query = make_query(None, body=body | counting if is_exact or tracked else body, exact_totals=is_exact)
     except UsageError:
-        raise Declined("clause") from None
-    if query.offset + query.size > window:
-        raise Declined("clause")
-    return SearchRequest(body, query, None if tracked is True else MAX_WINDOW if tracked is None else int(tracked))
+        raise Declined("scroll" if "pit" in body else "clause") from None
+    counted = None if tracked is True else int(counting["track_total_hits"])
+    return SearchRequest(body, query, counted, shown.total_as_number)
 
 
 def count_in(body: Json, params: Mapping[str, str], shown: Presentation) -> SearchRequest:
@@ -155,4 +148,25 @@ def count_in(body: Json, params: Mapping[str, str], shown: Presentation) -> Sear
         raise Declined("clause")
     if shown.typed_keys or shown.total_as_number:
         raise Declined("parameter")
-    return search_in(body | {"size": 0, "track_total_hits": True}, params, shown, MAX_WINDOW, True)
+    return search_in(body | {"size": 0, "track_total_hits": True}, params, shown, True)
+
+
+def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
+    """Raises Declined unless the copy is known to answer as the source would."""
+    query, facts, status = asked.query, asked.query.facts, fresh.copy_status
+    is_about_the_source = any(asked.body.get(key, False) is not False for key in _ABOUT_THE_SOURCE)
+    if facts.unknown or facts.has_vector_query or facts.searches_beside_query or is_about_the_source:
+        raise Declined("clause")
+    # The shards are asked for other windows, so they would not refuse these.
+    rescore_limit = int(fresh.view.bundle.catalog.settings.get("index.max_rescore_window", status.window))
+    if query.offset + query.size > status.window or max(facts.rescore_windows, default=0) > rescore_limit:
+        raise Declined("clause")
+    if any(_reads(name, field) for field in status.source_only_fields for name in facts.fields):
+        raise Declined("field")
+
+
+def _reads(name: str, field: str) -> bool:
+    """Whether a name or pattern in a body reaches a field, or an object around it."""
+    if "*" in name:
+        return bool(matcher(name).fullmatch(field)) or name.startswith(f"{field}.")
+    return f"{name}.".startswith(f"{field}.") or field.startswith(f"{name}.")

@@ -10,14 +10,16 @@ from mico_os.generations.catalog import is_on
 from mico_os.records import MAX_QUERY_CHARACTERS, Json
 from mico_os.scoring.clauses.graphs import paths_through, stretches
 from mico_os.scoring.context import Context, Fuzziness
-from mico_os.scoring.leaves import Target, Term, Terms, Value, spelled_out
+from mico_os.scoring.leaves import Term, TermGroup, Value, spelled_out
 from mico_os.scoring.nodes import NOTHING, Bool, Expansion, Node, Verbatim, all_or_any, weighted
+from mico_os.scoring.scored_field import ScoredField
 from mico_os.scoring.tokens import NotCompiled, Token, Tokens
 
 Style = Literal["boolean", "phrase", "phrase_prefix", "bool_prefix"]
 
 MAX_CLAUSES = 1024  # an engine's default limit for a query
 _AUTO = re.compile(r"AUTO(?::(\d+),(\d+))?")
+_FUZZY_LOOKUPS = 100  # finding a word's neighbours takes about as long as so many lookups
 _MOST_COMPLETIONS = 200  # that are looked up. A prefix with more may be in any shard
 
 
@@ -32,7 +34,7 @@ class Options:
     slop: int = 0
     synonym_phrases: bool = True
     lenient: bool = False
-    least: Any = None  # `minimum_should_match`
+    min_should: Any = None  # `minimum_should_match`
 
     @classmethod
     def of(cls, spec: Json) -> "Options":
@@ -78,7 +80,7 @@ def by_position(tokens: Tokens) -> list[list[Token]]:
     return [list(same) for _, same in itertools.groupby(tokens, lambda token: token.position)]
 
 
-def term_query(context: Context, target: Target, term: str, word: str | None = None) -> Node:
+def term_query(context: Context, target: ScoredField, term: str, word: str | None = None) -> Node:
     """`word` is what the term was made of, if the engine might make another."""
     stats = target.stats_of(term)
     if target.field.kind == "text":
@@ -87,16 +89,20 @@ def term_query(context: Context, target: Target, term: str, word: str | None = N
     return Value(target, stats, target.score_of_value(stats.documents) if scored else 1.0)
 
 
-def blended_term(target: Target, term: str, documents: int) -> Node:
+def blended_term(target: ScoredField, term: str, documents: int) -> Node:
     """A term that is scored as if so many documents held it."""
     if target.field.kind == "text":
         return Term(target, target.stats_of(term), documents)
     return Value(target, target.stats_of(term), target.score_of_value(documents))
 
 
-def fuzzy_query(context: Context, target: Target, term: str, word: str, options: Options) -> Node:
+def fuzzy_query(context: Context, target: ScoredField, term: str, word: str, options: Options) -> Node:
     """The nearest terms all count as the commonest of them, so that a rare misspelling does not win."""
-    near = context.fields.near(target, term, options.fuzzy(term))
+    fuzziness = options.fuzzy(term)
+    if fuzziness.edits:
+        context.expansions += 1
+        context.spend(_FUZZY_LOOKUPS)
+    near = context.fields.near(target, term, fuzziness)
     term_stats = [target.stats_of(each) for each, _ in near]
     context.note_word(word, target, term_stats)
     documents = max((stats.documents for stats in term_stats), default=0)
@@ -105,7 +111,7 @@ def fuzzy_query(context: Context, target: Target, term: str, word: str, options:
     return node
 
 
-def prefix_holders(context: Context, target: Target, prefix: str, word: str) -> Node:
+def prefix_locations(context: Context, target: ScoredField, prefix: str, word: str) -> Node:
     try:
         terms = context.fields.completions(target, prefix, _MOST_COMPLETIONS)
     except NotCompiled:
@@ -115,16 +121,16 @@ def prefix_holders(context: Context, target: Target, prefix: str, word: str) -> 
     if len(terms) == _MOST_COMPLETIONS:
         return Node()
     found = Node()
-    found.holders, found.max_matches = 0, sum(stats.documents for stats in term_stats)
+    found.possible_shards, found.max_matches = 0, sum(stats.documents for stats in term_stats)
     for stats in term_stats:
-        found.holders |= target.statistics.holders(stats)
+        found.possible_shards |= target.statistics.shards_with(stats)
     return found
 
 
 class Match:
     """Builds what the engine's own query builder would for a stream of tokens."""
 
-    def __init__(self, context: Context, target: Target, options: Options) -> None:
+    def __init__(self, context: Context, target: ScoredField, options: Options) -> None:
         self._context, self._target, self._options = context, target, options
 
     def query(self, text: str, style: Style) -> Node | None:
@@ -135,16 +141,16 @@ class Match:
             if options.lenient:
                 return NOTHING
             raise NotCompiled
-        reader = context.reader(field, options.analyzer, quoted=style in ("phrase", "phrase_prefix"))
-        sure = options.fuzziness is not None or style.endswith("prefix")
-        tokens = context.tokens(reader, text, sure=sure, gaps=style.endswith("prefix"))
-        if sure and (len(tokens) > MAX_CLAUSES or any(token.rough for token in tokens)):
+        analysis = context.analysis(field, options.analyzer, quoted=style in ("phrase", "phrase_prefix"))
+        ask_engine = options.fuzziness is not None or style.endswith("prefix")
+        tokens = context.tokens(analysis, text, ask_engine=ask_engine, gaps=style.endswith("prefix"))
+        if ask_engine and (len(tokens) > MAX_CLAUSES or any(token.guessed for token in tokens)):
             raise NotCompiled
-        if reader and context.fields.tokens.facts(reader).graphs and any(token.length > 1 for token in tokens):
-            return self._graph(context.tokens(reader, text, gaps=True), text, style)
+        if analysis and context.fields.tokens.facts(analysis).graphs and any(token.length > 1 for token in tokens):
+            return self._graph(context.tokens(analysis, text, gaps=True), text, style)
         is_stack = len(tokens) > 1 and tokens[0].position == tokens[-1].position
         if is_stack and not text.isalnum():
-            tokens = context.tokens(reader, text, gaps=True)
+            tokens = context.tokens(analysis, text, gaps=True)
         if not tokens:
             return None
         positions = by_position(tokens)
@@ -172,13 +178,13 @@ class Match:
         term_stats = [target.stats_of(token.term) for token in tokens]
         context.note_word(first.word, target, term_stats)
         if len(tokens) == 1:
-            return term_query(context, target, first.term, first.word if first.rough else None)
-        return Terms(target, "match", self._spelled_out([[token.term for token in tokens]]), [term_stats])
+            return term_query(context, target, first.term, first.word if first.guessed else None)
+        return TermGroup(target, "match", self._spelled_out([[token.term for token in tokens]]), [term_stats])
 
     def _prefix(self, token: Token) -> Node:
-        held = prefix_holders(self._context, self._target, token.term, token.word)
+        held = prefix_locations(self._context, self._target, token.term, token.word)
         node = Verbatim({"prefix": {self._target.name: token.term}}, held)
-        node.copyable = True
+        node.per_shard = True
         return node
 
     def _as_written(self, text: str) -> Json:
@@ -202,8 +208,8 @@ class Match:
         term_stats = [[self._target.stats_of(token.term) for token in tokens] for tokens in positions]
         for tokens, own in zip(positions, term_stats, strict=True):
             self._context.note_word(tokens[0].word, self._target, own)
-        rough = any(tokens[0].rough for tokens in positions)
-        return Terms(self._target, "match_phrase", spec, term_stats, rough)
+        guessed = any(tokens[0].guessed for tokens in positions)
+        return TermGroup(self._target, "match_phrase", spec, term_stats, guessed)
 
     def _phrase_prefix(self, positions: Sequence[Tokens]) -> Node:
         self._check_phrases()
@@ -232,7 +238,7 @@ class Match:
                 for tokens, own in zip(positions, term_stats, strict=True)
             }
             spec = self._spelled_out([terms.get(at, []) for at in range(min(terms), max(terms) + 1)])
-            node = Terms(target, "match_phrase", spec | {"slop": self._options.slop}, term_stats)
+            node = TermGroup(target, "match_phrase", spec | {"slop": self._options.slop}, term_stats)
         node.expands = True
         return node
 
@@ -245,7 +251,7 @@ class Match:
             # The engine makes one span query of it, which adds up the IDFs of its distinct terms.
             self._check_phrases()
             term_stats = [self._target.stats_of(term) for term in dict.fromkeys(token.term for token in tokens)]
-            return Terms(self._target, "match_phrase", self._as_written(text), [term_stats])
+            return TermGroup(self._target, "match_phrase", self._as_written(text), [term_stats])
         if style == "phrase":
             return Bool(should=[self._path(path, True, options.slop) for path in paths_through(tokens)])
         if style != "boolean":

@@ -8,9 +8,9 @@ from mico_os.engines.fields import columns_of
 from mico_os.records import Json
 from mico_os.scoring.clauses.match import as_query_text, blended_term
 from mico_os.scoring.context import Context
-from mico_os.scoring.leaves import Target
-from mico_os.scoring.nodes import Bool, Node, with_least
-from mico_os.scoring.tokens import NotCompiled, Reader
+from mico_os.scoring.nodes import Bool, Node, with_min_should
+from mico_os.scoring.scored_field import ScoredField
+from mico_os.scoring.tokens import Analysis, NotCompiled
 
 
 def more_like_this(context: Context, spec: Json) -> Node:
@@ -35,26 +35,28 @@ def more_like_this(context: Context, spec: Json) -> Node:
             values = list(map(as_query_text, columns.get(field.sources[0], ())))
             values = [each for each in values if len(each) <= field.options.get("ignore_above", math.inf)]
             indexing = context.fields.catalog.analyzers[field.name][0] if field.kind == "text" else None
-            terms += _best_terms(context, spec, [target], _counted(context, context.reader(field, indexing), values))
+            terms += _best_terms(context, spec, [target], _counted(context, context.analysis(field, indexing), values))
         parts.append(terms)
     if texts:
-        reader = context.reader(targets[0].field, spec.get("analyzer"))
-        parts.append(_best_terms(context, spec, targets, _counted(context, reader, texts)))
-    node = Bool(should=[with_least(Bool(should=terms), spec.get("minimum_should_match", "30%")) for terms in parts])
+        analysis = context.analysis(targets[0].field, spec.get("analyzer"))
+        parts.append(_best_terms(context, spec, targets, _counted(context, analysis, texts)))
+    node = Bool(
+        should=[with_min_should(Bool(should=terms), spec.get("minimum_should_match", "30%")) for terms in parts]
+    )
     node.expands = True
     return node
 
 
-def _counted(context: Context, reader: Reader | None, texts: Sequence[str]) -> Mapping[tuple[str, str], int]:
-    tokens = [token for text in texts for token in context.tokens(reader, text, sure=True)]
-    if any(token.rough for token in tokens):
+def _counted(context: Context, analysis: Analysis | None, texts: Sequence[str]) -> Mapping[tuple[str, str], int]:
+    tokens = [token for text in texts for token in context.tokens(analysis, text, ask_engine=True)]
+    if any(token.guessed for token in tokens):
         raise NotCompiled
     words = {token.term: token.word for token in tokens}
     return collections.Counter((token.term, words[token.term]) for token in tokens)
 
 
 def _best_terms(
-    context: Context, spec: Json, targets: Sequence[Target], counts: Mapping[tuple[str, str], int]
+    context: Context, spec: Json, targets: Sequence[ScoredField], counts: Mapping[tuple[str, str], int]
 ) -> list[Node]:
     """By frequency times rarity. Each is searched in the field where it is commonest."""
     ranked = []
@@ -76,5 +78,7 @@ def _best_terms(
         context.note_word(word, target, [target.stats_of(term)])
         nodes.append(blended_term(target, term, target.stats_of(term).documents))
     if len(ranked) > most and ranked[most][0] == ranked[most - 1][0]:
-        nodes[-1].unsure = True  # the engine breaks a tie for the last place by the order of a hash table
+        nodes[
+            -1
+        ].may_match_differently = True  # the engine breaks a tie for the last place by the order of a hash table
     return nodes

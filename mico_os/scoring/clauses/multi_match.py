@@ -8,9 +8,10 @@ from mico_os.records import Json
 from mico_os.scoring.clauses.match import Match, Options, Style, blended_term, by_position, term_query
 from mico_os.scoring.clauses.values import value_query
 from mico_os.scoring.context import Context
-from mico_os.scoring.leaves import Combined, Target
-from mico_os.scoring.nodes import NOTHING, Best, Node, Opaque, Verbatim, all_or_any, weighted, with_least
-from mico_os.scoring.tokens import NotCompiled, Reader, Tokens
+from mico_os.scoring.leaves import Combined
+from mico_os.scoring.nodes import NOTHING, DisMax, Node, Opaque, Verbatim, all_or_any, weighted, with_min_should
+from mico_os.scoring.scored_field import ScoredField
+from mico_os.scoring.tokens import Analysis, NotCompiled, Tokens
 
 _STYLES: dict[str, Style] = {
     "best_fields": "boolean",
@@ -19,6 +20,8 @@ _STYLES: dict[str, Style] = {
     "phrase_prefix": "phrase_prefix",
     "bool_prefix": "bool_prefix",
 }
+
+_CHARACTERS_A_LOOKUP = 20  # analysing so many takes about as long as one lookup
 
 Weights = Mapping[Field, float]
 
@@ -51,7 +54,7 @@ def tie_breaker_of(kind: str, given: Any) -> float:
 
 
 def best_of(nodes: Sequence[Node], tie_breaker: float) -> Node | None:
-    return Best(nodes, tie_breaker) if len(nodes) > 1 else nodes[0] if nodes else None
+    return DisMax(nodes, tie_breaker) if len(nodes) > 1 else nodes[0] if nodes else None
 
 
 def multi_match(
@@ -77,11 +80,12 @@ def multi_match(
             context.note_text(field, text)
             node = Opaque(_one_field(field, text, kind, options))
         if node is not None:
-            nodes.append(weighted(with_least(node, options.least), weight))
+            nodes.append(weighted(with_min_should(node, options.min_should), weight))
     return best_of(nodes, tie)
 
 
 def field_query(context: Context, field: Field, text: str, kind: str, options: Options) -> Node | None:
+    context.spend(1 + len(text) / _CHARACTERS_A_LOOKUP)
     is_term = options.analyzer is None and options.fuzziness is None and not kind.endswith("prefix")
     if is_term and context.fields.is_unscored_and_uncounted(field):
         return Verbatim(_one_field(field, text, kind, options))
@@ -91,7 +95,9 @@ def field_query(context: Context, field: Field, text: str, kind: str, options: O
         return NOTHING
     if field.kind not in ("boolean", "number", "constant"):
         raise NotCompiled
-    if options.analyzer is not None and not context.tokens(Reader("analyzer", options.analyzer), text, sure=True):
+    if options.analyzer is not None and not context.tokens(
+        Analysis("analyzer", options.analyzer), text, ask_engine=True
+    ):
         return None
     if kind == "phrase_prefix" and options.lenient:
         return NOTHING  # only text has phrases
@@ -103,7 +109,11 @@ def _one_field(field: Field, text: str, kind: str, options: Options) -> Json:
     spec |= {"operator": "and" if options.every else "or", "max_expansions": options.max_expansions}
     spec |= {"prefix_length": options.prefix_length, "fuzzy_transpositions": options.transpositions}
     spec["auto_generate_synonyms_phrase_query"] = options.synonym_phrases
-    optional = {"analyzer": options.analyzer, "fuzziness": options.fuzziness, "minimum_should_match": options.least}
+    optional = {
+        "analyzer": options.analyzer,
+        "fuzziness": options.fuzziness,
+        "minimum_should_match": options.min_should,
+    }
     optional["slop"] = options.slop or None
     return {"multi_match": spec | {key: value for key, value in optional.items() if value is not None}}
 
@@ -112,39 +122,41 @@ def _cross_fields(
     context: Context, fields: Weights, text: str, options: Options, tie: float, empty: Node | None
 ) -> list[Node]:
     """Fields with one analyzer form a group, in which each word is looked for in all of them."""
-    groups: dict[Reader | None, dict[Field, float]] = {}
+    groups: dict[Analysis | None, dict[Field, float]] = {}
     for field, weight in fields.items():
         if field.kind in ("other", "unsearchable"):
             raise NotCompiled
-        reader = None
+        analysis = None
         if field.kind in ("text", "keyword") or options.analyzer:
-            reader = context.reader(field, options.analyzer)
-        if reader and reader.key == "field":  # keywords with one normalizer are one group
+            analysis = context.analysis(field, options.analyzer)
+        if analysis and analysis.key == "field":  # keywords with one normalizer are one group
             same = (each for each in fields if each.options.get("normalizer") == field.options["normalizer"])
-            reader = Reader("field", next(same).name)
-        groups.setdefault(reader, {})[field] = weight
+            analysis = Analysis("field", next(same).name)
+        groups.setdefault(analysis, {})[field] = weight
     nodes = []
-    for reader, group in groups.items():
+    for analysis, group in groups.items():
         if len(group) == 1:
             ((field, weight),) = group.items()
             node = field_query(context, field, text, "best_fields", options) or empty
-            nodes += [weighted(with_least(node, options.least), weight)] if node else []
+            nodes += [weighted(with_min_should(node, options.min_should), weight)] if node else []
             continue
         for field in group:
             context.note_text(field, text)
-        tokens = context.tokens(reader, text, sure=True)
-        has_graph = reader and context.fields.tokens.facts(reader).graphs and any(each.length > 1 for each in tokens)
-        if has_graph or any(token.rough for token in tokens):
+        tokens = context.tokens(analysis, text, ask_engine=True)
+        has_graph = (
+            analysis and context.fields.tokens.facts(analysis).graphs and any(each.length > 1 for each in tokens)
+        )
+        if has_graph or any(token.guessed for token in tokens):
             raise NotCompiled
         words = [_blended(context, group, same, options, tie) for same in by_position(tokens)]
         node = all_or_any(words, options.every) if len(words) > 1 else words[0] if words else empty
-        nodes += [with_least(node, options.least)] if node else []
+        nodes += [with_min_should(node, options.min_should)] if node else []
     return nodes
 
 
 def _blended(context: Context, group: Weights, tokens: Tokens, options: Options, tie: float) -> Node:
     """Each term counts as the commonest of them, and as one document commoner for each rank that it lies below it."""
-    terms: list[tuple[Target, str, float]] = []
+    terms: list[tuple[ScoredField, str, float]] = []
     others = []
     traits = context.fields.traits
     for field, weight in group.items():
@@ -171,34 +183,37 @@ def _blended(context: Context, group: Weights, tokens: Tokens, options: Options,
     for (target, term, weight), count in zip(terms, counts, strict=True):
         documents = min(min(ranks[0], ceiling) + ranks.index(count), ceiling)
         node = blended_term(target, term, min(documents, target.statistics.corpus_documents))
-        node.drifting |= bool(count) and documents > target.statistics.corpus_documents and traits.is_lucene_8
+        node.may_score_differently |= (
+            bool(count) and documents > target.statistics.corpus_documents and traits.is_lucene_8
+        )
         nodes.append(weighted(node, weight))
-    return Best([*others, *filter(None, [best_of(nodes, tie)])], tie)
+    return DisMax([*others, *filter(None, [best_of(nodes, tie)])], tie)
 
 
-def combined_fields(context: Context, spec: Json, text: str, every: bool, least: Any) -> Node:
+def combined_fields(context: Context, spec: Json, text: str, every: bool, min_should: Any) -> Node:
     fields = resolve_fields(context, spec["fields"])
-    readers = {context.reader(field, None) for field in fields}
-    if len(readers) != 1 or any(field.kind != "text" or field.similarity != {"type": "BM25"} for field in fields):
+    analyses = {context.analysis(field, None) for field in fields}
+    if len(analyses) != 1 or any(field.kind != "text" or field.similarity != {"type": "BM25"} for field in fields):
         raise NotCompiled
-    (reader,), targets = readers, [context.fields.target(field) for field in fields]
+    (analysis,), targets = analyses, [context.fields.target(field) for field in fields]
     if not context.fields.catalog.combines_fields:
         # The nearest that the engine will take. It matches the same documents, but scores them otherwise.
-        nearest = Best(
-            [multi_match(context, fields, text, "cross_fields", Options(every, least=least), 0.5) or NOTHING], 0
+        nearest = DisMax(
+            [multi_match(context, fields, text, "cross_fields", Options(every, min_should=min_should), 0.5) or NOTHING],
+            0,
         )
-        nearest.drifting = True
+        nearest.may_score_differently = True
         return nearest
     for field in fields:
         context.note_text(field, text)
-    tokens, nodes = context.tokens(reader, text, sure=True), []
+    tokens, nodes = context.tokens(analysis, text, ask_engine=True), []
     for token in tokens:
         # The clause takes no analyzer, so each word is sent as written. It must give this token and no other.
-        alone = [each.term for each in context.tokens(reader, token.word, sure=True)]
-        if alone not in ([], [token.term]) or token.rough or len(by_position(tokens)) < len(tokens):
+        alone = [each.term for each in context.tokens(analysis, token.word, ask_engine=True)]
+        if alone not in ([], [token.term]) or token.guessed or len(by_position(tokens)) < len(tokens):
             raise NotCompiled
         parts = [(target, target.stats_of(token.term)) for target in targets]
         for target, stats in parts:
             context.note_word(token.word, target, [stats])
         nodes.append(Combined({"query": token.word, "fields": spec["fields"]}, parts))
-    return with_least(all_or_any(nodes, every), least) if len(nodes) > 1 else nodes[0] if nodes else NOTHING
+    return with_min_should(all_or_any(nodes, every), min_should) if len(nodes) > 1 else nodes[0] if nodes else NOTHING

@@ -7,7 +7,7 @@ from mico_os.records import Json
 from mico_os.scoring.clauses.multi_match import Weights, resolve_fields, tie_breaker_of
 from mico_os.scoring.clauses.string_atoms import Atoms
 from mico_os.scoring.context import Context
-from mico_os.scoring.nodes import NOTHING, Bool, Boost, Node, weighted, with_least
+from mico_os.scoring.nodes import NOTHING, Bool, Boost, Node, weighted, with_min_should
 from mico_os.scoring.tokens import NotCompiled
 
 _START = r'(?:[^ \t\n\r\u3000+\-!():^\[\]"{}~*?\\/]|\\.)'
@@ -72,7 +72,7 @@ def query_string(context: Context, spec: Json) -> Node:
     while isinstance(node, Boost):
         factor *= node.factor
         node = node.inner
-    return weighted(with_least(node, spec.get("minimum_should_match")), factor)
+    return weighted(with_min_should(node, spec.get("minimum_should_match")), factor)
 
 
 class _Parser:
@@ -166,7 +166,7 @@ class _Parser:
             if tilde:
                 raise NotCompiled
             prefix = _PREFIX.fullmatch(atom.text) if atom.kind == "wild" else None
-            node = self.atoms.passed_on(scope.fields, scope.written + atom.text, prefix and _unescaped(prefix[1]))
+            node = self.atoms.verbatim(scope.fields, scope.written + atom.text, prefix and _unescaped(prefix[1]))
         elif atom.kind == "quoted":
             slop = int(float(tilde.text[1:])) if tilde else int(self._spec.get("phrase_slop", 0))
             node = self.atoms.phrase(scope.fields, _unescaped(atom.text[1:-1]), slop)

@@ -5,7 +5,7 @@ import re
 from mico_os.records import Json
 from mico_os.scoring.clauses.string_atoms import Atoms
 from mico_os.scoring.context import Context
-from mico_os.scoring.nodes import NOTHING, Bool, Everything, Node, all_or_any, with_least
+from mico_os.scoring.nodes import NOTHING, Bool, Everything, Node, all_or_any, with_min_should
 from mico_os.scoring.tokens import NotCompiled
 
 # Each flag, with the characters that it makes special.
@@ -19,7 +19,7 @@ def simple_query_string(context: Context, spec: Json) -> Node:
     if text.count("(") > _MOST_BRACKETS or "\uffff" in text:
         raise NotCompiled
     node = Everything() if text.strip() == "*" else _Parser(context, spec).query(text) or NOTHING
-    return with_least(node, spec.get("minimum_should_match"))
+    return with_min_should(node, spec.get("minimum_should_match"))
 
 
 class _Parser:
@@ -116,5 +116,5 @@ class _Parser:
             if edits:
                 return atoms.fuzzy(atoms.fields, plain, min(edits, 2), 1.0), end
         elif "PREFIX" in self._flags and len(plain) > 1 and self._ends_in_star(written):
-            return atoms.passed_on(atoms.fields, written, plain[:-1]), end
+            return atoms.verbatim(atoms.fields, written, plain[:-1]), end
         return atoms.words(atoms.fields, plain), end

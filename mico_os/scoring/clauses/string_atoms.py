@@ -5,13 +5,13 @@ from typing import Any
 
 from mico_os.generations.catalog import Field, is_on
 from mico_os.records import Json
-from mico_os.scoring.clauses.match import Options, fuzzy_query, prefix_holders
+from mico_os.scoring.clauses.match import Options, fuzzy_query, prefix_locations
 from mico_os.scoring.clauses.multi_match import Weights, chosen_fields, multi_match, tie_breaker_of
 from mico_os.scoring.context import Context
-from mico_os.scoring.nodes import Best, Node, Verbatim, weighted
+from mico_os.scoring.nodes import DisMax, Node, Verbatim, weighted
 from mico_os.scoring.tokens import NotCompiled
 
-_OF_THE_WHOLE = ("query", "boost", "_name", "minimum_should_match")
+_WHOLE_CLAUSE_OPTIONS = ("query", "boost", "_name", "minimum_should_match")
 
 
 class Atoms:
@@ -57,44 +57,46 @@ class Atoms:
         for field, weight in fields.items():
             if field.kind in ("text", "keyword"):
                 context.note_text(field, word)
-                term = context.normalized(context.reader(field, options.analyzer), word)
+                term = context.normalized(context.analysis(field, options.analyzer), word)
                 nodes.append(weighted(fuzzy_query(context, context.fields.target(field), term, word, options), weight))
             elif field.kind == "other" or field.options["type"] == "keyword" or not options.lenient:
                 raise NotCompiled
-        return Best(nodes, tie_breaker)
+        return DisMax(nodes, tie_breaker)
 
-    def passed_on(self, fields: Weights, written: str, prefix: str | None) -> Node:
+    def verbatim(self, fields: Weights, written: str, prefix: str | None) -> Node:
         """A part that scores no terms, as a clause of its own."""
-        clause = {key: value for key, value in self._spec.items() if key not in _OF_THE_WHOLE} | {"query": written}
+        clause = {key: value for key, value in self._spec.items() if key not in _WHOLE_CLAUSE_OPTIONS} | {
+            "query": written
+        }
         held = None
         if prefix is not None and is_on(self._spec.get("analyze_wildcard")):
             # Analysed, a prefix can become nothing, or several words of which all but the last are scored.
             for field in fields:
                 if field.kind == "text" and len(self._tokens_of(field, prefix)) > 1:
                     raise NotCompiled
-            held = self._prefix_holders(fields, prefix, analysed=True)
+            held = self._prefix_locations(fields, prefix, analysed=True)
         elif prefix is not None:
-            held = self._prefix_holders(fields, prefix, analysed=False)
+            held = self._prefix_locations(fields, prefix, analysed=False)
         return Verbatim({self._clause: clause}, held)
 
     def _tokens_of(self, field: Field, prefix: str) -> list[str]:
-        reader = self._context.reader(field, self.options.analyzer)
-        return [token.term for token in self._context.tokens(reader, prefix, sure=True)]
+        analysis = self._context.analysis(field, self.options.analyzer)
+        return [token.term for token in self._context.tokens(analysis, prefix, ask_engine=True)]
 
-    def _prefix_holders(self, fields: Weights, prefix: str, analysed: bool) -> Node | None:
+    def _prefix_locations(self, fields: Weights, prefix: str, analysed: bool) -> Node | None:
         context, found = self._context, []
         for field in fields:
             if field.kind in ("number", "constant", "boolean") and self.options.lenient:
                 continue
             context.note_text(field, prefix)
             if analysed and field.kind == "text" and not self._tokens_of(field, prefix):
-                if context.source.is_waiting:
+                if context.source.has_pending_requests:
                     continue
                 raise NotCompiled
             try:
-                reader = context.reader(field, self.options.analyzer)
-                start = "".join(self._tokens_of(field, prefix)) if analysed else context.normalized(reader, prefix)
-                found.append(prefix_holders(context, context.fields.target(field), start, prefix))
+                analysis = context.analysis(field, self.options.analyzer)
+                start = "".join(self._tokens_of(field, prefix)) if analysed else context.normalized(analysis, prefix)
+                found.append(prefix_locations(context, context.fields.target(field), start, prefix))
             except NotCompiled:
                 found.append(Node())
-        return Best(found, 0)
+        return DisMax(found, 0)

@@ -9,7 +9,7 @@ from mico_os.generations.value_terms import number_in, number_term
 from mico_os.records import Json
 from mico_os.scoring.clauses.match import Options, term_query
 from mico_os.scoring.context import Context
-from mico_os.scoring.leaves import Held
+from mico_os.scoring.leaves import TermLocation
 from mico_os.scoring.nodes import NOTHING, Node, Verbatim
 from mico_os.scoring.tokens import NotCompiled
 
@@ -29,7 +29,7 @@ def value_query(context: Context, field: Field, text: str, options: Options, cla
         return Verbatim(clause)
     if options.lenient and (options.fuzziness is not None or _cannot_be_value(field, text, analysed)):
         return NOTHING
-    return Verbatim(clause, None if analysed else number_holders(context, field, text))
+    return Verbatim(clause, None if analysed else number_locations(context, field, text))
 
 
 def _cannot_be_value(field: Field, text: str, analysed: bool) -> bool:
@@ -43,8 +43,8 @@ def _cannot_be_value(field: Field, text: str, analysed: bool) -> bool:
     return not _NUMERIC_LOOK.fullmatch(text)
 
 
-def number_holders(context: Context, field: Field, value: Any) -> Node:
+def number_locations(context: Context, field: Field, value: Any) -> Node:
     statistics, number = context.fields.statistics.fields.get(field.name), number_in(value)
     if field.kind != "number" or statistics is None or not math.isfinite(number):
         return Node()
-    return Held(statistics, statistics.stats_of(number_term(number)))
+    return TermLocation(statistics, statistics.stats_of(number_term(number)))

@@ -22,7 +22,7 @@ import numpy as np
 
 from mico_os.inputs import Corpus
 from mico_os.inputs.logs.query_log import Hits
-from mico_os.model.model import Model, corpus_shares, document_keys_of
+from mico_os.model.model import Model, document_keys_of
 from mico_os.records import Json
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.counting import Array
@@ -73,7 +73,7 @@ def rank(model: Model, texts: Sequence[str], relevant: Relevant, assignment: Arr
         return None
     probabilities, routable = model.router.query_matrix(texts, analyzer_for(model.language), model.shards)
     order = np.argsort(-probabilities, axis=1, kind="stable")
-    worth = -np.sort(-probabilities / corpus_shares(model.sizes), axis=1)
+    worth = -np.sort(-probabilities / model.corpus_shares, axis=1)
     worth[:, 0] = worth[~routable] = np.inf
     queries, ranks = relevant.arrivals(steps_of(order), assignment)
     gains, rows = np.zeros(order.shape), relevant.wanted > 0

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from mico_os.proxy.reporting import metrics
 from mico_os.proxy.reporting.page import status_page
 from mico_os.proxy.reporting.repeats import warn
-from mico_os.proxy.searching.recording import Recording
+from mico_os.proxy.sampling.recording import Recording
 
 
 @pytest.fixture

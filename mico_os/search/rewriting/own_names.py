@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+from mico_os.dsl.queries import INDEX_NAME_CLAUSES
 from mico_os.engines.steps import Steps
 from mico_os.errors import UsageError
 from mico_os.generations.catalog import matcher
 from mico_os.records import Json
 
-_NAME_CLAUSES = ("term", "terms", "match", "match_phrase", "prefix", "wildcard")
 _DATA_KEYS = ("doc", "params", "meta")  # what is under these is the user's data, whatever it looks like
 
 
@@ -29,7 +29,7 @@ def with_index_filters(node: Any, names: Collection[str], partial_names: Collect
     """A clause on `_index` matches everything if it names one of `names`. One on a shard's own index is left alone."""
 
     def change(kind: str, spec: Json) -> Json | None:
-        if kind not in _NAME_CLAUSES or "_index" not in spec:
+        if kind not in INDEX_NAME_CLAUSES or "_index" not in spec:
             return None
         given = spec["_index"]
         options = given if isinstance(given, dict) else spec

@@ -1,4 +1,4 @@
-"""Ranks the shards for a compiled query, by what it really asks.
+"""The route stage: ranks the shards for a compiled query by what it really asks, and chooses how many to search.
 
 The router has learned the words of the documents. A typo or a prefix is given to it as the terms that it stands for.
 Its verdict is then weighed together with how the query's terms are spread in the fields that the query names.
@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mico_os.generations.bundle import OTHER_SHAPES
 from mico_os.generations.statistics import RARE_DOCUMENTS, TermStats, mask_of
-from mico_os.generations.view import View
 from mico_os.model.model import Model
-from mico_os.scoring.context import Asked
+from mico_os.model.selection import LEAST_PROBABILITY, Selection, select_shards
+from mico_os.scoring.context import WordTerms
 from mico_os.scoring.leaves import weighted_terms
-from mico_os.search.compiled import Compiled
+from mico_os.search.compile import Compiled
 from mico_os.search.query import checked_text
 from mico_os.text.analyzer import Word, analyzer_for, term_key
 from mico_os.text.counting import Array
 
-# The signals, each a logarithm for every shard:
+# The signals, each a logarithm for every shard. Stored calibrations have a weight for each, in this order:
 #   0  the router's probability
 #   1  the product of the shard's shares of the words that the router knows
 #   2  the same of the other words
@@ -27,18 +28,17 @@ from mico_os.text.counting import Array
 #   4  the mean of its shares of each term, weighted likewise
 # Where no bodies were calibrated on, the router is trusted as it was trained, and the words that it lacks count half.
 DEFAULT_WEIGHTS = (1.0, 0.0, 0.5, 0.0, 0.0)
-# The powers of a term's score by which it counts in signals 3 and 4. Of 2 to 8, these needed the fewest shards over
+# The powers of a term's score by which it counts in signals 3 and 4. Of 2 to 8, these required the fewest shards over
 # five shapes of body on two corpora.
 _DOCUMENTS_POWER, _SHARES_POWER = 3, 4
 _ALTERNATIVES = 3  # of the terms that a word stands for, the commonest so many are routed by
 _ABSENT_SHARE = 0.25  # of an even share. A shard that lacks one word can still hold the hits of the others
-_LEAST_PROBABILITY = 1e-9
 
 
 class Signals(NamedTuple):
     rows: Array | None  # (signals, shards), or None where the router alone decides
     by_router: Array | None  # None where it knows nothing of the query
-    needed: int  # the shards that hold a rare value which the query asks for
+    required: int  # the shards that hold a rare value which the query asks for
 
     def probabilities(self, weights: Sequence[float]) -> Array | None:
         if self.rows is None:
@@ -48,31 +48,54 @@ class Signals(NamedTuple):
         return powers / powers.sum()  # type: ignore[no-any-return]
 
 
-def read_signals(view: View, compiled: Compiled, every_signal: bool) -> Signals:
+def route(compiled: Compiled, coverage: float | None) -> Selection:
+    query, bundle, possible = compiled.query, compiled.index.view.bundle, compiled.possible_shards()
+    if (
+        query.ranks_every_match
+        and compiled.needs_dfs
+        and query.facts.uses_scores - ({"hits"} if not query.size else set())
+    ):
+        possible = -1  # DFS gathers statistics only from the shards searched, so search all
+    if query.ranks_every_match and not query.size:
+        return select_shards(bundle.model, None, top=query.top, coverage=coverage, possible=possible)
+    tuning = None
+    if bundle.tunings and query.clause is not None and query.text is None:
+        tuning = bundle.tunings.get(compiled.shape) or bundle.tunings[OTHER_SHAPES]
+    weights = tuning.weights if tuning else DEFAULT_WEIGHTS
+    signals = read_signals(compiled, tuple(weights) != DEFAULT_WEIGHTS)
+    selection = select_shards(
+        bundle.model, signals.probabilities(weights), top=query.top, coverage=coverage,
+        cutoffs=tuning.cutoffs if tuning else None, possible=possible, required=signals.required,
+    )  # fmt: skip
+    return selection._replace(chosen_count=len(selection.order)) if query.ranks_every_match else selection
+
+
+def read_signals(compiled: Compiled, every_signal: bool) -> Signals:
     """Unless `every_signal` is set, only those that have a weight by default are worked out."""
+    view = compiled.index.view
     model, notes, query = view.bundle.model, compiled.notes, compiled.query
     analyzer = analyzer_for(model.language)
     text = checked_text(" ".join(notes.texts)) if query.text is None else query.text
-    words, needed = analyzer.words(text), compiled.node.rare
+    words, required = analyzer.words(text), compiled.node.rare_value_shards
     for each in words if view.statistics.fresh_words else ():
-        needed |= view.statistics.fresh_words.get(each.key, 0)
+        required |= view.statistics.fresh_words.get(each.key, 0)
     # A text that is given beside a body is all that routes it.
     asked = {} if query.text is not None and query.clause is not None else notes.words
     asked = {
         word: own for word, own in asked.items() if any(each.documents for _, term_stats in own for each in term_stats)
     }
-    strange = {word: own for word, own in asked.items() if word in notes.prefixes or not _is_known(model, word, own)}
-    by_router = _by_router(model, text, words, strange)
-    if not strange and not (every_signal and asked):
-        return Signals(None, by_router, needed)
+    unlearned = {word: own for word, own in asked.items() if word in notes.prefixes or not _is_known(model, word, own)}
+    by_router = _by_router(model, text, words, unlearned)
+    if not unlearned and not (every_signal and asked):
+        return Signals(None, by_router, required)
     rows, floor = np.zeros((len(DEFAULT_WEIGHTS), model.shards)), _ABSENT_SHARE / model.shards
     if by_router is not None:
-        rows[0] = np.log(by_router + _LEAST_PROBABILITY)
-    for word, own in (asked if every_signal else strange).items():
+        rows[0] = np.log(by_router + LEAST_PROBABILITY)
+    for word, own in (asked if every_signal else unlearned).items():
         counts = np.max([_counts(term_stats, model.shards).sum(axis=0) for _, term_stats in own if term_stats], axis=0)
-        rows[2 if word in strange else 1] += np.log(counts / counts.sum() + floor)
-        if word in strange and counts.sum() <= RARE_DOCUMENTS and len(analyzer.words(word)) < 2:
-            needed |= mask_of(np.flatnonzero(counts).tolist())
+        rows[2 if word in unlearned else 1] += np.log(counts / counts.sum() + floor)
+        if word in unlearned and counts.sum() <= RARE_DOCUMENTS and len(analyzer.words(word)) < 2:
+            required |= mask_of(np.flatnonzero(counts).tolist())
     if every_signal and (terms := weighted_terms(compiled.node)):
         counts, scores = _counts([stats for stats, _ in terms], model.shards), np.array([each for _, each in terms])
         scores /= scores.max()
@@ -81,14 +104,14 @@ def read_signals(view: View, compiled: Compiled, every_signal: bool) -> Signals:
             rows[row] = np.log(masses / masses.sum() + floor)
     if by_router is None and not every_signal:
         rows[2] /= DEFAULT_WEIGHTS[2]  # with nothing else to go by, they count in full
-    return Signals(rows, by_router, needed)
+    return Signals(rows, by_router, required)
 
 
 def _knows(model: Model, text: str, words: Sequence[Word]) -> bool:
     return model.router.query_probabilities(text, words) is not None
 
 
-def _is_known(model: Model, word: str, asked: Sequence[Asked]) -> bool:
+def _is_known(model: Model, word: str, asked: Sequence[WordTerms]) -> bool:
     """Whether the router's words, in the fields that it has learned, already say what a word of the query asks."""
     words = analyzer_for(model.language).words(word)
     routed = [stats for target, term_stats in asked if target.routed for stats in term_stats if stats.documents]
@@ -97,10 +120,10 @@ def _is_known(model: Model, word: str, asked: Sequence[Asked]) -> bool:
     return any(stats.term == words[0].term for stats in routed) or all(_knows(model, word, [each]) for each in words)
 
 
-def _by_router(model: Model, text: str, words: list[Word], strange: dict[str, list[Asked]]) -> Array | None:
-    """The mean over the likeliest readings of the query, in each of which a strange word is one of its terms."""
+def _by_router(model: Model, text: str, words: list[Word], unlearned: dict[str, list[WordTerms]]) -> Array | None:
+    """The mean over the likeliest readings of the query, in each of which an unlearned word is one of its terms."""
     analyzer, router = analyzer_for(model.language), model.router
-    meanings = {word: found for word, own in strange.items() if (found := _meanings(model, own))}
+    meanings = {word: found for word, own in unlearned.items() if (found := _meanings(model, own))}
     if not meanings:
         return router.query_probabilities(text, words)
     replaced = {each.key for word in meanings for each in analyzer.words(word)}
@@ -115,7 +138,7 @@ def _by_router(model: Model, text: str, words: list[Word], strange: dict[str, li
     return mixed / total if total else None
 
 
-def _meanings(model: Model, asked: Sequence[Asked]) -> list[tuple[Word, float]]:
+def _meanings(model: Model, asked: Sequence[WordTerms]) -> list[tuple[Word, float]]:
     """The commonest terms that a word stands for, as words of the router's, each with its share of their documents."""
     counts: dict[str, int] = {}
     for target, term_stats in asked:
@@ -139,14 +162,3 @@ def _counts(term_stats: Sequence[TermStats], shards: int) -> Array:
         columns = np.concatenate([each.shards for each in held])
         counts[rows, columns] = np.concatenate([each.frequencies for each in held])
     return counts
-
-
-def among(probabilities: Array, possible: int) -> Array:
-    """The probabilities, given that only the possible shards can match."""
-    if possible == (1 << len(probabilities)) - 1:
-        return probabilities
-    bits = np.frombuffer(possible.to_bytes(len(probabilities) // 8 + 1, "little"), np.uint8)
-    kept: Array = (probabilities + _LEAST_PROBABILITY) * np.unpackbits(
-        bits, count=len(probabilities), bitorder="little"
-    )
-    return kept / (kept.sum() or 1)

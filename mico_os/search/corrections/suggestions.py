@@ -61,7 +61,7 @@ def _best(entry: Json, spec: Json, statistics: FieldStatistics, documents: int) 
     """As Lucene's DirectSpellChecker chooses. Also returns whether that is sure."""
     word, mode = entry["text"], spec.get("suggest_mode", "missing").lower()
     stats = statistics.stats_of(word)
-    holders = stats.documents + (statistics.holders(stats) & ~stats.built).bit_count()
+    holders = stats.documents + (statistics.shards_with(stats) & ~stats.built).bit_count()
     most, least = spec.get("max_term_freq", 0.01), spec.get("min_doc_freq", 0)
     if (mode == "missing" and holders) or holders > (most if most >= 1 else math.ceil(most * documents - 1e-6)):
         return [], True

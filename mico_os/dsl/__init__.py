@@ -1,0 +1,1 @@
+"""Reads a search body of the query DSL, without knowing any index."""

@@ -1,0 +1,121 @@
+"""The answer stage: a plan's responses become one result, with its cost."""
+
+import logging
+import time
+from typing import NamedTuple
+
+from mico_os.generations.manifest import shard_of
+from mico_os.generations.statistics import mask_of
+from mico_os.records import Json
+from mico_os.search.plan import Plan
+from mico_os.search.result import Cost, Hit, Result
+from mico_os.search.run import Responses
+
+log = logging.getLogger(__name__)
+
+
+class Timing(NamedTuple):
+    """By `time.perf_counter`."""
+
+    started: float
+    planned: float
+
+
+def answer(plan: Plan, responses: Responses, timing: Timing) -> Result:
+    compiled, query = plan.compiled, plan.compiled.query
+    request, main = plan.hits or plan.counts, responses.hits or responses.counts
+    assert request and main
+    both = [each for each in (responses.hits, responses.counts) if each]
+    reported = both if query.exact_total or query.exact_facets or query.allow_partial else [main]
+    failed = {shard: reason for each in reported for shard, reason in each.failed.items()}
+    if failed:
+        log.warning("shards %s of %r did not answer", sorted(failed), compiled.index.engine.name)
+    total = _total(plan, responses)
+    raw = main.body | {"hits": {"total": total} | main.body["hits"] | {"total": total}}
+    if "aggregations" in both[-1].body:
+        raw["aggregations"] = both[-1].body["aggregations"]
+    compiled.index.view.bundle.hide_own_fields(raw)
+    shards = [shard for shard in request.shards if shard not in main.failed]
+    is_spread = compiled.is_rewritten and compiled.index.view.generation.shards > 1
+    return Result(
+        hits=_hits(raw, query.hides_ids),
+        shards=shards,
+        total=total["value"],
+        total_is_exact=total["relation"] == "eq",
+        aggregations=raw.get("aggregations", {}),
+        aggregations_are_partial="aggregations" in raw and not _has_whole_facets(plan, responses, is_spread),
+        approximate_scores=any(each.is_approximate for each in both)
+        or (compiled.is_rewritten and query.facts.is_unknown("matches", "hits")),
+        widened=plan.is_widened,
+        failed_shards=failed,
+        generation=compiled.index.view.generation.id,
+        raw=raw,
+        cost=_cost(plan, responses, shards, timing),
+    )
+
+
+def _hits(raw: Json, hides_ids: bool) -> list[Hit]:
+    hits: dict[str, Hit] = {}
+    for hit in raw["hits"]["hits"]:
+        key = hit.pop("_id") if hides_ids else hit["_id"]
+        if key not in hits:  # a document is in two shards for a moment while an edit moves it
+            shard = shard_of(hit["_index"])
+            hits[key] = Hit(key, hit["_score"], hit.get("_source", {}), shard, hit.get("highlight", {}))
+    return list(hits.values())
+
+
+def _total(plan: Plan, responses: Responses) -> Json:
+    """What the requests counted, and the lower bounds of the shards that did not count."""
+    query, (lower, upper), uncounted = plan.compiled.query, plan.estimates.bounds, plan.uncounted
+    value, is_exact = int(lower[uncounted].sum()), bool((lower[uncounted] == upper[uncounted]).all())
+    counting = [(each, own) for each, own in ((plan.counts, responses.counts), (plan.hits, responses.hits)) if each]
+    for request, response in counting:
+        assert response
+        is_exact &= not response.failed
+        if request.total and (found := response.body["hits"].get("total")):
+            # OpenSearch 3 also says "terminated early" of a search for no hits, which has counted them all.
+            is_cut_short = "terminate_after" in query.options and response.body.get("terminated_early")
+            value, is_exact = value + found["value"], is_exact and found["relation"] == "eq" and not is_cut_short
+        elif request.total:
+            is_exact = False
+        if request.on_source:
+            break
+    if value > query.total_limit and (plan.compiled.is_rewritten or not is_exact):
+        value, is_exact = int(query.total_limit), False
+    if responses.hits and (shown := len(responses.hits.body["hits"]["hits"])):
+        value = max(value, query.offset + shown) if not is_exact else value
+    return {"value": value, "relation": "eq" if is_exact else "gte"}
+
+
+def _has_whole_facets(plan: Plan, responses: Responses, is_spread: bool) -> bool:
+    request, response = (
+        (plan.hits, responses.hits) if plan.hits and plan.hits.facets else (plan.counts, responses.counts)
+    )
+    assert request and response
+    if request.on_source:
+        return True
+    query = plan.compiled.query
+    is_left_out = plan.compiled.possible_shards(for_facets=True) & ~mask_of(request.shards)
+    is_unknown = query.facts.is_unknown("matches", "facets") and is_spread
+    return not (is_left_out or response.failed or response.has_cut_facets or is_unknown)
+
+
+def _cost(plan: Plan, responses: Responses, shards: list[int], timing: Timing) -> Cost:
+    bundle, postings = plan.compiled.index.view.bundle, plan.estimates.postings
+    searched = [bundle.sizes[shard] for shard in shards]
+    documents, largest = sum(searched), max(searched, default=0)
+    all_documents, largest_of_all = bundle.exhaustive_cost
+    all_postings = postings.sum()
+    return Cost(
+        shards=len(shards),
+        counting_shards=len(plan.counts.shards) if plan.counts and plan.hits else 0,
+        documents=documents,
+        documents_share=documents / all_documents,
+        postings_share=float(postings[shards].sum() / all_postings) if all_postings else documents / all_documents,
+        largest_shard=largest,
+        largest_shard_share=largest / largest_of_all,
+        requests=responses.round_trips,
+        route_ms=(timing.planned - timing.started) * 1000,
+        engine_ms=responses.engine_ms,
+        total_ms=(time.perf_counter() - timing.started) * 1000,
+    )

@@ -1,0 +1,1 @@
+"""Changes that a body needs before it is compiled, because it was written for an ordinary index."""
