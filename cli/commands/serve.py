@@ -38,7 +38,7 @@ def _address(text: str) -> tuple[str, int]:
     help="The share of the source's hits to keep, on average.",
 )
 @click.option("--shadow", is_flag=True, help="Let the source answer everything, and measure what the shards would do.")
-@click.option("--exact-totals", is_flag=True, help="Count all matches, for an application that ignores `relation`.")
+@click.option("--exact-totals", is_flag=True, help="Give the exact total, also where a body does not ask for it.")
 @click.option(
     "--ignore-cost", is_flag=True, help="Let the shards answer all that they can answer rightly, for trials and tests."
 )
@@ -53,10 +53,8 @@ def _address(text: str) -> tuple[str, int]:
 @click.option(
     "--sample",
     type=_SHARE,
-    default=0.02,
-    show_default=True,
     metavar="P",
-    help="The share of searches to check against the source.",
+    help="The share of searches to check against the source. Default: 0.02, falling to 0.002 as overlap settles.",
 )
 @click.option("--record/--no-record", default=True, help="Keep a sample of search bodies to train on. Default: on.")
 @click.option(

@@ -4,20 +4,49 @@ Prices are milliseconds on the machine of docs/performance.md, which says how th
 """
 
 import math
+import operator
 from typing import NamedTuple
 
-REQUEST = 0.35  # HTTP, and the coordination of one search
-FURTHER_SEARCH = 0.15  # in the same request
-_ORDINARY_VISIT = 0.052  # to one shard of an ordinary index
-_VISIT = 0.08  # to one of ours, which is an index of its own
-_BRANCH_LEAF = 0.004  # each of our shards reads every clause of every branch in its search
-_RANKED_POSTING = 4e-5  # where the engine skips those that cannot reach the page
-_SCORED_POSTING = 8.5e-5  # where it may skip none, because it counts
-_FUNCTION_MATCH = 1.4e-4  # on top of that, for a score that a function changes
-_COUNTED_POSTING = 5.5e-5
-_FACET_MATCH, _FACET_VISIT = 5e-5, 0.02
-_EXPANSION = 1.0  # of one fuzzy word in one field of one ordinary shard. We expand it once, outside the engine
-_FETCHED_HIT = 0.02
+
+class Units(NamedTuple):
+    """What a search is made of. `PRICES` has the price of one of each."""
+
+    requests: float = 0  # over HTTP
+    searches: float = 0  # to coordinate. One request may hold several
+    visits: float = 0  # to one of our shards, each of which is an index
+    ordinary_visits: float = 0
+    branch_leaves: float = 0  # each of our shards reads every clause of every branch in its search
+    term_lookups: float = 0  # of one term in one shard
+    ranked_postings: float = 0  # where the engine skips those that cannot reach the page
+    scored_postings: float = 0  # where it may skip none
+    counted_postings: float = 0  # without scores
+    function_matches: float = 0  # whose score a function changes
+    facet_visits: float = 0
+    facet_matches: float = 0
+    expansions: float = 0  # of one fuzzy word in one field of an ordinary shard. We expand it once, outside the engine
+    fetched_hits: float = 0
+
+    @property
+    def price(self) -> float:
+        return float(sum(map(operator.mul, self, PRICES)))
+
+
+PRICES = Units(
+    requests=0.35, searches=0.15, visits=0.08, ordinary_visits=0.052, branch_leaves=0.004, term_lookups=0,
+    ranked_postings=4e-5, scored_postings=8.5e-5, counted_postings=5.5e-5, function_matches=1.4e-4,
+    facet_visits=0.02, facet_matches=5e-5, expansions=1.0, fetched_hits=0.02,
+)  # fmt: skip
+REQUEST = PRICES.requests
+ANALYSIS = 0.25  # a request for a text's tokens
+# The proxy's own requests, which run too seldom for the JVM to compile them well.
+POLL = 1.0
+FOLLOWING_STEP, FOLLOWING_STEP_SHARD = 8.0, 0.05
+COPIED_DOCUMENT, SYNCED_DOCUMENT = 1.0, 0.15
+
+WORTHWHILE_SAVING = 1.25  # less would not pay for a second copy, and is within the model's error
+# Of a typical plain search, on our corpora: its postings for each document of the corpus, and at the best, the shards
+# that give its hits and their share of those postings.
+_POSTINGS_PER_DOCUMENT, _FEWEST_SHARDS, _LEAST_POSTINGS_SHARE = 0.04, 3, 0.3
 
 
 class Work(NamedTuple):
@@ -26,6 +55,7 @@ class Work(NamedTuple):
     shards: float
     postings: float  # of its terms. A posting is one document in one term's list
     matches: float
+    terms: int = 1
     hits: int = 0  # that it returns
     scored: bool = False
     counted_share: float = 1.0  # of the postings, which are read before any can be skipped
@@ -33,31 +63,49 @@ class Work(NamedTuple):
     facets: int = 0
 
 
-def _reading(work: Work) -> float:
-    posting = _COUNTED_POSTING
-    if work.scored:
-        unskipped = 1.0 if work.has_function or work.facets else work.counted_share
-        posting = unskipped * _SCORED_POSTING + (1 - unskipped) * _RANKED_POSTING
-    functions = _FUNCTION_MATCH * work.matches * (work.scored and work.has_function)
-    return (
-        posting * work.postings + functions + work.facets * (_FACET_MATCH * work.matches + _FACET_VISIT * work.shards)
+def _units(work: Work, parts: int, is_ordinary: bool, branch_leaves: int, expansions: int) -> Units:
+    shards, postings, matches = work.shards, work.postings, work.matches
+    unskipped = postings * (1.0 if work.has_function or work.facets else work.counted_share)
+    return Units(
+        searches=parts,
+        visits=0 if is_ordinary else shards,
+        ordinary_visits=shards if is_ordinary else 0,
+        branch_leaves=branch_leaves * shards**2 / parts,
+        term_lookups=work.terms * shards,
+        ranked_postings=postings - unskipped if work.scored else 0,
+        scored_postings=unskipped if work.scored else 0,
+        counted_postings=0 if work.scored else postings,
+        function_matches=matches if work.scored and work.has_function else 0,
+        facet_visits=work.facets * shards,
+        facet_matches=work.facets * matches,
+        expansions=expansions * shards,
+        fetched_hits=min(work.hits * parts, matches),
     )
 
 
-def on_shards(work: Work, branch_leaves: int = 0, parts: int = 1) -> float:
-    """Without the `REQUEST`. `branch_leaves` are the clauses of one shard's branch, and `parts` the searches."""
-    branches = _BRANCH_LEAF * branch_leaves * work.shards**2 / parts
-    fetching = _FETCHED_HIT * min(work.hits * parts, work.matches)
-    return FURTHER_SEARCH * parts + _VISIT * work.shards + branches + fetching + _reading(work)
+def on_shards(work: Work, branch_leaves: int = 0, parts: int = 1) -> Units:
+    """Without the request. `branch_leaves` are the clauses of one shard's branch, and `parts` the searches."""
+    return _units(work, parts, False, branch_leaves, 0)
 
 
-def on_ordinary_index(work: Work, expansions: int = 0) -> float:
-    """Without the `REQUEST`. `expansions` are the fuzzy words and the like, times their fields."""
-    visits = (_ORDINARY_VISIT + _EXPANSION * expansions) * work.shards
-    return FURTHER_SEARCH + visits + _FETCHED_HIT * min(work.hits, work.matches) + _reading(work)
+def on_ordinary_index(work: Work, expansions: int = 0) -> Units:
+    """Without the request. `expansions` are the fuzzy words, times their fields."""
+    return _units(work, 1, True, 0, expansions)
 
 
-def cheapest_parts(shards: int, branch_leaves: int, hits: int) -> int:
+def cheapest_parts(shards: float, branch_leaves: int, hits: int) -> int:
     """Into how many searches to split a scored one. Each part spares branches, but fetches a page of its own."""
-    best = shards * math.sqrt(_BRANCH_LEAF * branch_leaves / (FURTHER_SEARCH + _FETCHED_HIT * hits))
-    return max(min(round(best), shards), 1)
+    best = shards * math.sqrt(PRICES.branch_leaves * branch_leaves / (PRICES.searches + PRICES.fetched_hits * hits))
+    return max(min(round(best), int(shards)), 1)
+
+
+def doubt_of_gain(documents: int, shards: int) -> str | None:
+    """Why plain searches of an ordinary index cannot gain, however well they are routed. None where they can."""
+    postings = _POSTINGS_PER_DOCUMENT * documents
+    theirs = Work(shards, postings, postings, hits=10, scored=True)
+    ours = theirs._replace(shards=_FEWEST_SHARDS, postings=_LEAST_POSTINGS_SHARE * postings)
+    if not documents or REQUEST + on_ordinary_index(theirs).price >= WORTHWHILE_SAVING * (
+        REQUEST + on_shards(ours, 4).price
+    ):
+        return None
+    return f"{documents:,} documents in {shards} {'shard' if shards == 1 else 'shards'} are cheap to search already"

@@ -16,9 +16,11 @@ from typing import NamedTuple
 from mico_os.errors import MicoError
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import View, ViewCache
+from mico_os.indexing.following.demand import Demand
 from mico_os.indexing.following.lease import BEAT_SECONDS
 from mico_os.indexing.following.log_filter import log_as
 from mico_os.indexing.following.notes import CopyStatus, Notes, NotesReading
+from mico_os.model import cost_model
 from mico_os.proxy.http.target import Target
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.settings import ProxySettings
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # between reads of the copy's status
 # Other proxies raise barriers too. Beside them, a status is trusted only this long, and a write waits as long.
 _TRUST_SECONDS = 3 * _POLL_SECONDS
+_IDLE_POLL_SECONDS = 0.55  # within that time, so that a proxy which has just started is heard in time
 _PEER_SECONDS = 10 * BEAT_SECONDS  # without a sign of it, another proxy is taken to be gone
 # Endpoints that change a search's results at once. So do `refresh`, and creating or deleting an index.
 _VISIBLE_AT_ONCE = {"_refresh", "_flush", "_forcemerge", "_alias", "_aliases", "_rollover", "_restore"}
@@ -67,9 +70,14 @@ class Freshness:
     """For one index in one worker. `barriers[slot]` is a time, shared by all workers: no older reading is trusted."""
 
     def __init__(
-        self, settings: ProxySettings, engine: OpenSearchEngine, barriers: MutableSequence[float], slot: int
+        self,
+        settings: ProxySettings,
+        engine: OpenSearchEngine,
+        barriers: MutableSequence[float],
+        slot: int,
+        demand: Demand,
     ) -> None:
-        self._settings, self._barriers, self._slot = settings, barriers, slot
+        self._settings, self._barriers, self._slot, self._demand = settings, barriers, slot, demand
         self._notes, self._views = Notes(engine), ViewCache(engine, math.inf)
         self._reading = _Reading(NotesReading(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
         self._peer_seen_at = -math.inf
@@ -111,7 +119,9 @@ class Freshness:
             except (MicoError, OSError) as error:
                 log.debug("the copy's status could not be read: %s", error)
                 self.is_reachable = getattr(error, "kind", "") not in ("connection", "timeout", "tls")
-            stop.wait(_POLL_SECONDS)
+            self._demand.add_cost(cost_model.POLL)
+            is_idle = not (self._demand.is_needed or self._reading.has_peers or self.copy_status.obstacle)
+            stop.wait(min(_IDLE_POLL_SECONDS, self._demand.idle_pause / 3) if is_idle else _POLL_SECONDS)
 
     def _poll(self) -> None:
         before, read_at = self._reading, time.monotonic()

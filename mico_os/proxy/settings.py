@@ -29,7 +29,7 @@ class ProxySettings:
     exact_totals: bool = False
     ignore_cost: bool = False
     max_lag: float = 5.0
-    sample: float = 0.02
+    sample: float | None = None
     record: bool = True
     workers: int = 1
     tls_cert: str | None = None

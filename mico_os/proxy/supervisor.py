@@ -85,7 +85,7 @@ def serve(settings: ProxySettings, set_up: SetUp) -> None:
             )
             for number in range(settings.workers)
         ]
-        children = [*workers, _Child("the follower", functools.partial(start, _follow, settings, set_up))]
+        children = [*workers, _Child("the follower", functools.partial(start, _follow, settings, shared, set_up))]
         host, port = listener.getsockname()[:2]
         address = f"http{'s' * bool(settings.tls_cert)}://{f'[{host}]' if ':' in host else host}:{port}"
         log.info("listening on %s; the status is at %s/_mico/status", address, address)
@@ -185,7 +185,7 @@ def _work(*arguments: Any) -> None:
     work(*arguments)
 
 
-def _follow(settings: ProxySettings, set_up: SetUp) -> None:
+def _follow(settings: ProxySettings, shared: SharedMemory, set_up: SetUp) -> None:
     from mico_os.indexing.following.follower import CopySettings, Follower
     from mico_os.indexing.following.task_queue import TaskQueue
 
@@ -194,7 +194,9 @@ def _follow(settings: ProxySettings, set_up: SetUp) -> None:
     queue = TaskQueue(functools.partial(_start, set_up, None))
     for name in settings.names:
         copy_settings = CopySettings(name, where, settings.shards, settings.recorded(name))
-        follower = Follower(settings.engine(name), copy_settings, settings.identity, queue, stop)
+        follower = Follower(
+            settings.engine(name), copy_settings, settings.identity, queue, stop, shared.demand(settings, name)
+        )
         threads.append(threading.Thread(target=follower.run))
         threads[-1].start()
     for thread in threads:

@@ -30,6 +30,7 @@ class ShardRequest(NamedTuple):
     facets: bool
     scored: bool
     parts: int  # the searches that it is split into, each for some of the shards
+    units: cost_model.Units
     price: float
     on_source: bool = False  # the source answers it, for all shards
 
@@ -56,11 +57,13 @@ class Plan:
     @property
     def ordinary_price(self) -> float:
         """Of the same search on the source."""
+        assert self.compiled.index.source
+        return cost_model.REQUEST + self.ordinary_units(self.compiled.index.source.shards).price
+
+    def ordinary_units(self, shards: int) -> cost_model.Units:
         compiled = self.compiled
-        assert compiled.index.source
         work = _work(compiled, self.estimates, slice(None), True, bool(compiled.query.total_limit), True)
-        work = work._replace(shards=compiled.index.source.shards)
-        return cost_model.REQUEST + cost_model.on_ordinary_index(work, compiled.notes.expansions)
+        return cost_model.on_ordinary_index(work._replace(shards=shards), compiled.notes.expansions)
 
     @property
     def uncounted(self) -> list[int]:
@@ -152,11 +155,11 @@ def _with_total(plan: Plan, chosen: Sequence[int], is_whole: bool) -> Plan:
 def _counts(plan: Plan, shards: Sequence[int], facets: bool = False) -> ShardRequest:
     compiled = plan.compiled
     request = _request(plan, shards, total=True, facets=facets)
-    if source := compiled.index.source:
+    if (source := compiled.index.source) and source.may_count and compiled.query.size:
         work = _work(compiled, plan.estimates, slice(None), False, True, facets)._replace(shards=source.shards)
-        price = cost_model.on_ordinary_index(work, compiled.notes.expansions)
-        if price < request.price and plan.compiled.query.size and source.may_count:
-            return request._replace(shards=(), parts=1, price=price, on_source=True)
+        units = cost_model.on_ordinary_index(work, compiled.notes.expansions)
+        if units.price < request.price:
+            return request._replace(shards=(), parts=1, units=units, price=units.price, on_source=True)
     return request
 
 
@@ -172,7 +175,8 @@ def _request(
     leaves, parts = compiled.node.leaves + _GATE_LEAVES if has_branches else 0, 1
     if has_branches and not (facets or compiled.needs_dfs) and can_merge(compiled):
         parts = cost_model.cheapest_parts(len(shards), leaves, work.hits)
-    return ShardRequest(shards, hits, total, facets, work.scored, parts, cost_model.on_shards(work, leaves, parts))
+    units = cost_model.on_shards(work, leaves, parts)
+    return ShardRequest(shards, hits, total, facets, work.scored, parts, units, units.price)
 
 
 def _work(
@@ -186,6 +190,7 @@ def _work(
         shards=len(sizes),
         postings=float(estimates.postings[shards].sum()) or matches,
         matches=matches,
+        terms=compiled.node.leaves,
         hits=(query.offset + query.size) * hits,
         scored=not query.facts.uses_scores.isdisjoint(parts),
         counted_share=min(query.total_limit * len(sizes) / (matches or 1), 1) * total,

@@ -47,3 +47,22 @@ def test_hits_that_tie_in_the_source_count_as_kept():
     assert kept_share(ours(("0", 9), ("3", 7)), theirs([9, 7, 7, 7]), 2) == 1
     assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9] + [7] * (1 + TIE_DEPTH)), 2) == 1
     assert kept_share(ours(("0", 9), ("far", 7.05)), theirs([9, 7] + [3] * TIE_DEPTH), 2) == 0.5
+
+
+def test_samples_grow_rare_once_the_overlap_has_settled():
+    random.seed(0)
+    controller, samples = CoverageController(0.95, is_calibrated=True), []
+    for _ in range(100_000):
+        samples.append(controller.wants_sample(None))
+        if samples[-1]:
+            controller.note(0.95)
+    assert sum(samples[:2000]) > 40 and 50 < sum(samples[50_000:]) < 150
+
+
+def test_a_worker_takes_over_what_anothers_samples_have_taught():
+    other = CoverageController(0.95, is_calibrated=True)
+    sampled = CoverageController(0.95, is_calibrated=True, publish=other.take_over)
+    sampled.note(0.9)
+    assert other.coverage == sampled.coverage > 0.95 == sampled.steady(0.95)
+    sampled.note(0)
+    assert other.steady(0.95) == sampled.coverage

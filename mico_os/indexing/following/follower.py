@@ -1,6 +1,7 @@
 """Keeps the copy of one index equal to its source, and tells all proxies when the copy may answer.
 
-One proxy at a time follows a name (`lease.py`). Twice a second it takes a step:
+One proxy at a time follows a name (`lease.py`). It takes a step twice a second, or every few seconds while nothing
+changes and nobody searches (`demand.py`):
 
 1. The mirror copies the source's latest changes (`mirror.py`).
 2. The source's mapping, aliases and settings are read. This comes second, so that no change was made under a mapping
@@ -30,6 +31,7 @@ from mico_os.generations.journal.journal import Rewritten
 from mico_os.generations.opensearch.disk_space import DiskFull
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import View, ViewCache
+from mico_os.indexing.following.demand import IDLE_AFTER_SECONDS, Demand
 from mico_os.indexing.following.lease import Lease
 from mico_os.indexing.following.log_filter import log_as
 from mico_os.indexing.following.mapping_changes import added_fields, source_only_fields
@@ -40,11 +42,14 @@ from mico_os.indexing.following.task_queue import TaskQueue, Tasks
 from mico_os.indexing.following.tasks import SHORTFALL, rebuild, recorded_bodies, renew_statistics
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.status import is_sync_due
+from mico_os.model import cost_model
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS, _SLOWEST_POLL_SECONDS = 0.5, 8.0  # the pause doubles with each step in a row that fails
+_WAKING_SECONDS = 0.1  # between looks at the workers' demand, which cost the cluster nothing
+_MAX_UNSYNCED_WRITES = 200_000  # even for a copy that answers nothing, since each worker holds them in memory
 _BROKEN_SECONDS = 60  # for which a shard of the copy may fail before the copy is built again
 # A copy is trained again once it has doubled, or once enough bodies are recorded to train and calibrate on.
 _ENOUGH_BODIES, _RECORDING_SECONDS, _COUNTING_SECONDS = 400, 900, 5
@@ -65,8 +70,15 @@ class _Deposed(Exception):
 
 class Follower:
     def __init__(
-        self, engine: OpenSearchEngine, settings: CopySettings, owner: str, queue: TaskQueue, stop: threading.Event
+        self,
+        engine: OpenSearchEngine,
+        settings: CopySettings,
+        owner: str,
+        queue: TaskQueue,
+        stop: threading.Event,
+        demand: Demand,
     ) -> None:
+        self._demand = demand
         self._engine, self._settings, self._stop = engine, settings, stop
         self._lease, self._tasks = Lease(engine, owner, self._source_exists), Tasks(queue, settings.source)
         self._views = ViewCache(engine, _POLL_SECONDS)
@@ -77,6 +89,9 @@ class Follower:
         self._failing_since: float | None = None  # a shard of the copy
         self._new_fields_since: float | None = None
         self._is_training_due = False
+        self._last_seen: object = None  # all that a step reads, and that changes when something happens
+        self._changed_at = self._peer_seen_at = -float("inf")
+        self._standby: int | None = None
         self._started = self._next_body_count = time.monotonic()
 
     def run(self) -> None:
@@ -89,11 +104,31 @@ class Follower:
                 began = time.monotonic()
                 pause = _POLL_SECONDS if self._try_step(began) else min(2 * pause, _SLOWEST_POLL_SECONDS)
                 self._stop.wait(max(began + pause - time.monotonic(), 0))
+                self._rest(began + self._demand.idle_pause)
         finally:
             self._stop.set()
             heartbeat.join()
             self._tasks.stop()
             self._close_mirror()
+
+    @property
+    def _has_peers(self) -> bool:
+        """Their workers' searches are not seen here."""
+        return time.monotonic() < self._peer_seen_at + IDLE_AFTER_SECONDS
+
+    @property
+    def _is_idle(self) -> bool:
+        is_quiet = self._state is State.UP_TO_DATE and time.monotonic() > self._changed_at + IDLE_AFTER_SECONDS
+        return (
+            is_quiet and self._lease.is_held and not (self._demand.is_needed or self._has_peers or self._tasks.running)
+        )
+
+    def _rest(self, until: float) -> None:
+        """While nothing changes and nobody searches. The note of the next step renews the lease in time."""
+        while self._is_idle and (left := until - time.monotonic()) > 0:
+            self._lease.postpone_heartbeat(until)
+            if self._stop.wait(min(left, _WAKING_SECONDS)):
+                return
 
     def _try_step(self, began: float) -> bool:
         """False means that it failed."""
@@ -136,7 +171,10 @@ class Follower:
         self._enter(state, **facts)
 
     def _step(self, began: float) -> None:
-        barrier = self._lease.notes.read().barrier
+        _, _, barrier, standby = self._lease.notes.read()
+        if self._standby not in (None, standby):
+            self._peer_seen_at = began
+        self._standby = standby
         failure = self._copy_changes()
         if (source := self._read_source()) is None:
             return None
@@ -164,6 +202,12 @@ class Follower:
         if failure:
             log.warning("%s", failure)
             return self._enter(State.DISK_SPACE if isinstance(failure, DiskFull) else State.FOLLOWING_FAILS, **facts)
+        if (
+            seen := (barrier, source.state, source.names, view.generation.id, view.journal.position)
+        ) != self._last_seen:
+            self._last_seen, self._changed_at = seen, began
+        copying = cost_model.COPIED_DOCUMENT * mirror.take_written()
+        self._demand.add_cost(cost_model.FOLLOWING_STEP + cost_model.FOLLOWING_STEP_SHARD * source.shards + copying)
         self._maintain(view, mirror.documents, has_new_fields=bool(added))
         facts |= {"generation": view.generation.id, "position": view.journal.position, "documents": mirror.documents}
         facts["source_only_fields"] = source_only_fields(view.bundle.schema, source, added)
@@ -173,7 +217,7 @@ class Follower:
         """Returns a failure, which may only mean that the source or the copy has been replaced."""
         try:
             if self._mirror:
-                self._mirror.catch_up()
+                self._mirror.catch_up(is_idle=self._is_idle)
         except (MicoError, sqlite3.Error) as error:
             if isinstance(error, Rewritten | FormatError | sqlite3.Error):
                 self._close_mirror()
@@ -220,6 +264,9 @@ class Follower:
         if not self._tasks.running:
             if not (documents := source.count()):
                 return State.EMPTY_INDEX
+            self._lease.publish(documents=documents)
+            if doubt := cost_model.doubt_of_gain(documents, source.shards):
+                log.warning("no gain is expected on plain searches, since %s. The copy is built all the same", doubt)
             self._request_build(documents, urgent=True)
         if not self._tasks.builds.failures:
             return State.BUILDING
@@ -240,14 +287,17 @@ class Follower:
         wanted, copied = self._settings.shards, view.bundle.schema.copied or {}
         resized = wanted is not None and wanted != view.generation.shards and documents >= wanted
         new_fields_wait = max(_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_PER_DOCUMENT * documents)
-        self._is_training_due = self._is_training_due or self._has_bodies_to_learn(view)
+        is_useful = self._demand.is_useful or self._has_peers
+        self._is_training_due = self._is_training_due or (is_useful and self._has_bodies_to_learn(view))
         if self._is_training_due or (resized and copied["documents"] >= (wanted or 0)):
             self._request_build(documents, urgent=True)
         elif resized or documents > 2 * copied["documents"] or now > (self._new_fields_since or now) + new_fields_wait:
             self._request_build(documents)
         # Also while a build rests or keeps failing.
-        if is_sync_due(self._engine, view) or view.has_gap or view.unlogged_version:
+        is_due = (is_useful or view.writes > _MAX_UNSYNCED_WRITES) and is_sync_due(self._engine, view)
+        if is_due or view.has_gap or view.unlogged_version:
             self._tasks.request("sync", renew_statistics, self._engine.name, self._settings.where)
+            self._demand.add_cost(cost_model.SYNCED_DOCUMENT * documents if self._tasks.running == "sync" else 0)
 
     def _has_bodies_to_learn(self, view: View) -> bool:
         folder, now = self._settings.recorded, time.monotonic()

@@ -33,7 +33,7 @@ class Lease:
         self.copy_status = CopyStatus()
         self._lock = threading.RLock()
         self._token: Json | None = None  # while it is held
-        self._equal_at = self._published = -float("inf")
+        self._equal_at = self._published = self._next_step = -float("inf")
         self._seen: tuple[Json | None, float] = (None, 0.0)  # the token of the other proxy's note, and since when
 
     @property
@@ -48,13 +48,16 @@ class Lease:
                 with self._lock:
                     if not self.is_held:
                         self._try_to_take()
-                    elif time.monotonic() > self._published + BEAT_SECONDS / 2:
+                    elif time.monotonic() > max(self._published, self._next_step) + BEAT_SECONDS / 2:
                         self.publish()
             except MicoError as error:
                 log.warning("the follower's note cannot be written: %s", error)
             stop.wait(BEAT_SECONDS)
         with contextlib.suppress(MicoError):
             self.publish(owner=None)  # so that another need not wait
+
+    def postpone_heartbeat(self, next_step: float) -> None:
+        self._next_step = next_step
 
     def _try_to_take(self) -> None:
         copy_status, token, _, _ = self.notes.read()

@@ -33,7 +33,7 @@ from mico_os.writes.writer import BATCH, Writer, batched, rejected_error
 
 log = logging.getLogger(__name__)
 
-_AUDIT_SECONDS, _AUDITED_DOCUMENTS = 10, 20
+_AUDIT_SECONDS, _IDLE_AUDIT_SECONDS, _AUDITED_DOCUMENTS = 10, 120, 20
 # Moves double the cost of a batch. One as large as this means a backlog. A sync that copies places them later.
 _MAX_MOVED = 200
 
@@ -63,7 +63,7 @@ class Mirror:
         self._writer = Writer(engine, views)
         self._own_batches: set[str] = set()  # those that this mirror has written, until it has seen them closed
         self._written_by_others: set[str] = set()
-        self._audited_at = -float("inf")
+        self._audited_at, self._written = -float("inf"), 0
         self._disk: dict[str, DiskBudget] = {}  # by the prefix of the copy's indices
         self._mapped: tuple[str, str] | None = None  # that prefix, and the state of the source whose fields they have
         with contextlib.ExitStack() as stack:
@@ -99,13 +99,18 @@ class Mirror:
     def documents(self) -> int:
         return len(self._ledger)
 
-    def catch_up(self) -> None:
+    def take_written(self) -> int:
+        """The number of documents that it has written since the last call."""
+        written, self._written = self._written, 0
+        return written
+
+    def catch_up(self, is_idle: bool = False) -> None:
         """Afterwards the copy holds all that the source could be searched for when this was called.
 
         Raises ShardError where a shard of the copy fails, and BeyondRepair.
         """
         self._copy_changes()
-        if time.monotonic() > self._audited_at + _AUDIT_SECONDS:
+        if time.monotonic() > self._audited_at + (_IDLE_AUDIT_SECONDS if is_idle else _AUDIT_SECONDS):
             if difference := self._audit():
                 self._repair(difference)
             self._audited_at = time.monotonic()
@@ -169,6 +174,7 @@ class Mirror:
             self._add_new_fields(view)
         report = self._writer.write(writes, moving=len(writes) <= _MAX_MOVED)
         self._own_batches.update(report.batches)
+        self._written += len(writes)
         if report.rejected:
             raise rejected_error(report.rejected, "so the copy is not whole")
 

@@ -24,6 +24,10 @@ _METRICS = {
     "mico_shards_searched": ("summary", "Shards, in searches of the copy.", ()),
     "mico_documents_share": ("summary", "The share of all documents in those shards.", ()),
     "mico_overlap": ("summary", "The share of the source's page that a sample kept.", ()),
+    "mico_source_overlap": ("summary", "The same for the source's own page, scored shard by shard.", ()),
+    "mico_source_price": ("summary", "What searches would cost the engine on the source, in estimated ms.", ()),
+    "mico_served_price": ("summary", "What the same searches cost it as they were served.", ()),
+    "mico_sample_price": ("summary", "What samples cost it.", ()),
 }
 _COUNTERS_PER_INDEX, _BYTES_PER_KEY = 200, 80  # twice what all reasons and buckets take; a key also has the name
 _MAX_UNSERVED_NAMES, _MAX_NAME_LENGTH = 100, 255  # for each worker. Callers choose the names, so both are bounded
@@ -77,8 +81,21 @@ class Meters:
         self._observe("mico_shards_searched", cost.shards)
         self._observe("mico_documents_share", cost.documents_share)
 
-    def sampled(self, overlap: float) -> None:
+    def priced(self, on_source: float | None, spent: float, by_shards: bool) -> None:
+        """`spent` on the shards. Unless they gave the answer, the source's price comes on top."""
+        if on_source is not None:
+            self._observe("mico_source_price", on_source)
+            self._observe("mico_served_price", spent if by_shards else spent + on_source)
+        elif spent:
+            _own.metrics.add(("mico_served_price_sum", self._name), spent)
+
+    def sampled(self, overlap: float, source_overlap: float | None) -> None:
         self._observe("mico_overlap", overlap)
+        if source_overlap is not None:
+            self._observe("mico_source_overlap", source_overlap)
+
+    def spent_on_sample(self, price: float) -> None:
+        self._observe("mico_sample_price", price)
 
     def _observe(self, metric: str, value: float, *labels: str) -> None:
         _own.metrics.add((f"{metric}_count", self._name, *labels))

@@ -97,16 +97,33 @@ def _section(name: str, own: Json, status: Json, snapshots: list[Snapshot]) -> s
         not own["follows"] and own["reason"] != "no such index"
     )
     about += f" It has {', '.join(own['existing_indices'])}." * bool(own["existing_indices"])
+    work = own["engine_ms"] or {}
+    overhead = (work["samples"] + work["following"]) / work["without"] if work else None
     rows = [
+        (
+            "Saving in engine CPU",
+            _or_unknown(own["saving"], lambda saving: f"{saving:.2f} x"),
+            "estimated on this traffic; under 1 is a loss",
+        ),
+        (
+            "Samples and following",
+            _or_unknown(overhead, percent),
+            "of the work without mico-os; the saving counts them",
+        ),
         (
             "Would go to the shards" if shadow else "Answered by the shards",
             _or_unknown(counts["shards"] / total if total else None, percent),
             f"of {total:,} searches" + " that were tried" * shadow,
         ),
         (
-            "Overlap with the source",
+            "True hits kept by the shards",
             _or_unknown(own["overlap"], percent),
             f"in {own['samples']:,} samples; the target is {percent(status['coverage'])}",
+        ),
+        (
+            "True hits kept by the source",
+            _or_unknown(own["source_overlap"], percent),
+            "each of its shards scores by its own statistics",
         ),
         ("Shards searched", _or_unknown(own["mean_shards"], plain), "on average, where the shards answer"),
         ("Documents searched", _or_unknown(own["documents_share"], percent), "of all, in those shards"),
@@ -114,8 +131,10 @@ def _section(name: str, own: Json, status: Json, snapshots: list[Snapshot]) -> s
         *((f"Time from the {side}", f"{ms:.1f} ms", "on average") for side, ms in times.items() if ms is not None),
     ]
     parts = [
-        f'<h1>{escape(name)}</h1><div class="advice"><p class="choice">{escape(headline)}</p>',
-        f"<p>{escape(REASONS.get(own['reason'], ''))} {escape(about)}</p></div><h2>Since the start</h2>{_table(rows)}",
+        f'<h1>{escape(name)}</h1><div class="advice"><p class="choice">{escape(own["verdict"]["headline"])}</p>',
+        f"<p>{escape(own['verdict']['reason'])}</p></div>",
+        f"<p><b>{escape(headline)}.</b> {escape(REASONS.get(own['reason'], ''))} {escape(about)}</p>",
+        f"<h2>Since the start</h2>{_table(rows)}",
     ]
     if counts["reasons"]:
         reasons = [(key, f"{count:,}", REASONS.get(key, "")) for key, count in counts["reasons"].items()]
@@ -165,7 +184,7 @@ def _plots(snapshots: list[Snapshot], target: float, shadow: bool) -> list[str]:
     reasons = [key for key, _ in answers(snapshots).most_common() if key][:_PLOTTED_REASONS]
     plots = [
         (
-            "Overlap with the source",
+            "True hits kept by the shards",
             "kept",
             percent,
             [series("sampled", mean("overlap")), series("target", lambda _: target)],

@@ -9,6 +9,7 @@ import orjson
 from mico_os.proxy.exchange import Exchange
 from mico_os.proxy.reporting import metrics
 from mico_os.proxy.reporting.page import Snapshot, status_page
+from mico_os.proxy.reporting.verdict import EngineWork, engine_work, verdict
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.served_index import ServedIndex
 from mico_os.proxy.settings import ProxySettings
@@ -67,12 +68,20 @@ class Routes:
         served = self._served.items()
         lags = [(name, lag) for name, each in served if (lag := each.freshness.lag) is not None]
         fresh = [(name, float(self._state(each)[1] in (None, "shadow"))) for name, each in served]
+        totals = metrics.totals()
+        savings = [(name, work.saving) for name, each in served if (work := self._engine_work(each, totals[name]))]
+        following = [(name, each.demand.cost) for name, each in served]
         return metrics.exposition(
             {
+                ("mico_saving", "The engine's work without mico-os over its work with it, since the start."): savings,
+                ("mico_following_price", "What following has cost the engine, in estimated ms."): following,
                 ("mico_lag_seconds", "How far the copy may be behind its source."): lags,
                 ("mico_copy_ready", "1 while the copy is fresh enough to answer."): fresh,
             }
         )
+
+    def _engine_work(self, served: ServedIndex, totals: metrics.Totals) -> EngineWork | None:
+        return engine_work(totals, served.demand.cost, self._settings.shadow)
 
     def _status(self) -> Json:
         totals = metrics.totals()
@@ -95,7 +104,8 @@ class Routes:
         def milliseconds(side: str) -> float | None:
             return (seconds := totals.mean(f"{side}_search_seconds")) and 1000 * seconds
 
-        return {
+        work = self._engine_work(served, totals)
+        own: Json = {
             "served": state,
             "reason": reason,
             "lag_seconds": served.freshness.lag,
@@ -114,4 +124,10 @@ class Routes:
             "documents_share": totals.mean("documents_share"),
             "highest_coverage": served.controllers.highest_coverage,
             "mean_ms": {side: milliseconds(side) for side in ("shards", "source")},
+            "source_shards": copy_status.shards,
+            "source_overlap": totals.mean("source_overlap"),
+            "saving": work.saving if work else None,
+            "engine_ms": work._asdict() if work else None,
         }
+        priced = int(totals.sums["source_price_count"])
+        return own | {"verdict": verdict(own, priced, self._settings.shadow, self._settings.coverage)._asdict()}

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import random
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
@@ -13,9 +14,10 @@ from mico_os.proxy.sampling.recording import Recording
 from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.search_request import RANKING_KEYS, SearchRequest
+from mico_os.proxy.searching.shard_searcher import Bill, ShardPage
 from mico_os.proxy.settings import ProxySettings
 from mico_os.records import Json
-from mico_os.search.result import Hit, Result
+from mico_os.search.result import Hit
 
 log = logging.getLogger(__name__)
 
@@ -24,29 +26,32 @@ _DRIFT = 0.02  # by which the copy's score of a hit may differ from the source's
 _SAMPLES_AT_ONCE = 2
 _SAMPLE_SECONDS = 10  # a sample that takes longer is dropped
 
-Trial = Callable[[], Awaitable[tuple[Result, CoverageController | None]]]
+# A sample costs the source so many searches: it gathers statistics first, and fetches more hits.
+_SAMPLE_PRICE = 2.5
+_EARLY_SOURCE_SAMPLES, _SOURCE_SAMPLE_SHARE = 50, 0.1  # of samples, in which the source's own page is measured too
+
+Trial = Callable[[Bill], Awaitable[ShardPage]]
 
 
 class Sampler:
     """For one served name in one worker."""
 
     def __init__(self, name: str, settings: ProxySettings, meters: Meters, recording: Recording | None) -> None:
-        self._name, self._rate, self._meters, self._recording = name, settings.sample, meters, recording
+        self._name, self._settings, self._meters, self._recording = name, settings, meters, recording
         self._running: set[asyncio.Task[None]] = set()
         self._shadow = CoverageController(settings.coverage, True)  # for its rate of sampling alone
+        self._samples = 0
 
-    def offer(
-        self, controller: CoverageController, asked: SearchRequest, connection: CallerConnection, result: Result
-    ) -> None:
+    def offer(self, asked: SearchRequest, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
         """A first page that the shards have answered."""
-        if self._has_room() and controller.wants_sample(self._rate):
-            self._start(self._compare(controller, asked, connection, result))
+        if page.controller and self._has_room() and page.controller.wants_sample(self._settings.sample):
+            self._start(self._compare(asked, connection, page, bill))
 
     def offer_trial(
         self, controller: CoverageController | None, asked: SearchRequest, connection: CallerConnection, trial: Trial
     ) -> None:
         """A search that the source answers, in shadow or for too low an overlap. `trial` tries it on the shards."""
-        if self._has_room() and (controller or self._shadow).wants_sample(self._rate):
+        if self._has_room() and (controller or self._shadow).wants_sample(self._settings.sample):
             self._start(self._try(asked, connection, trial))
 
     def _has_room(self) -> bool:
@@ -63,27 +68,44 @@ class Sampler:
         task.add_done_callback(self._running.discard)
 
     async def _try(self, asked: SearchRequest, connection: CallerConnection, trial: Trial) -> None:
+        bill, page = Bill(), None
         try:
-            result, controller = await trial()
+            page = await trial(bill)
         except Declined as declined:
-            return self._meters.tried(declined.reason)
-        self._meters.searched(result.cost)
-        self._meters.tried(None)
-        return await self._compare(controller, asked, connection, result) if controller else None
+            self._meters.tried(declined.reason)
+        if self._settings.shadow:  # it stands for a live search
+            self._meters.priced(bill.on_source, bill.spent, by_shards=page is not None)
+        else:
+            self._meters.spent_on_sample(bill.spent)
+        if page:
+            self._meters.searched(page.result.cost)
+            self._meters.tried(None)
+            await self._compare(asked, connection, page, bill)
 
-    async def _compare(
-        self, controller: CoverageController, asked: SearchRequest, connection: CallerConnection, result: Result
-    ) -> None:
-        """Under DFS, since each of the source's shards would otherwise score by its own statistics."""
-        size, params = asked.query.size, {"search_type": "dfs_query_then_fetch"}
+    async def _compare(self, asked: SearchRequest, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
+        """The truth is found under DFS, since each of the source's shards would otherwise score by its own counts."""
+        if not page.controller:
+            return
+        size, price, self._samples = asked.query.size, bill.on_source or 0, self._samples + 1
         body = {key: asked.body[key] for key in RANKING_KEYS if key in asked.body}
         body |= {"size": size + TIE_DEPTH, "_source": False, "track_total_hits": False}
-        if is_complete(response := await connection.search_source(self._name, params, body, "sample")):
-            overlap = kept_share(result.hits, response["hits"]["hits"], size)
-            controller.note(overlap)
-            self._meters.sampled(overlap)
-            if controller.is_exhausted and self._recording:
-                self._recording.falls_short = True
+        self._meters.spent_on_sample(_SAMPLE_PRICE * price)
+        truth = await connection.search_source(self._name, {"search_type": "dfs_query_then_fetch"}, body, "sample")
+        if not is_complete(truth):
+            return
+        overlap, true_hits = kept_share(page.result.hits, truth["hits"]["hits"], size), truth["hits"]["hits"]
+        page.controller.note(overlap)
+        if page.controller.is_exhausted and self._recording:
+            self._recording.falls_short = True
+        source_overlap = 1.0 if truth["_shards"]["total"] == 1 else None
+        if source_overlap is None and (
+            self._samples <= _EARLY_SOURCE_SAMPLES or random.random() < _SOURCE_SAMPLE_SHARE
+        ):
+            self._meters.spent_on_sample(price)
+            own = await connection.search_source(self._name, {}, body | {"size": size}, "sample")
+            hits = [Hit(each["_id"], each["_score"], {}, 0, {}) for each in own["hits"]["hits"]]
+            source_overlap = kept_share(hits, true_hits, size)
+        self._meters.sampled(overlap, source_overlap)
 
 
 def kept_share(ours: Sequence[Hit], theirs: Sequence[Json], size: int) -> float:

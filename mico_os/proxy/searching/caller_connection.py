@@ -31,6 +31,7 @@ class CallerConnection:
         self._upstream, self.headers = upstream, headers
         self._search_params = {"typed_keys": "true"} if typed_keys else {}
         self.response_headers: Headers = []
+        self.analyses = 0  # requests to `_analyze` so far
 
     async def run(self, steps: Steps[T]) -> T:
         try:
@@ -52,6 +53,7 @@ class CallerConnection:
         if reply.status != 200:
             raise Declined(_REASONS.get(reply.status, "shard failure"))
         if endpoint == "_analyze":
+            self.analyses += 1
             return dict(orjson.loads(reply.body))
         self.response_headers = reply.headers
         responses = read_multi_search(reply.body) if endpoint == "_msearch" else [read_search(reply.body)]

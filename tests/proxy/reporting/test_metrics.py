@@ -43,6 +43,8 @@ def test_metrics_add_up_all_workers_and_outlive_one(tables):
         "mico_trials": "counter",
         "mico_search_seconds": "histogram",
         **dict.fromkeys(["mico_shards_searched", "mico_documents_share", "mico_overlap"], "summary"),
+        **dict.fromkeys([f"mico_{each}_price" for each in ("source", "served", "sample")], "summary"),
+        "mico_source_overlap": "summary",
     }
 
 

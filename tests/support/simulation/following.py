@@ -20,7 +20,7 @@ from greenlet import getcurrent
 from mico_os.generations import lifecycle
 from mico_os.generations.opensearch import disk_space
 from mico_os.indexing import build, maintenance
-from mico_os.indexing.following import follower, lease, ledger, mirror, notes, source_changes, task_queue, tasks
+from mico_os.indexing.following import demand, follower, lease, ledger, mirror, notes, source_changes, task_queue, tasks
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.inputs import Layout, read_corpus
 from tests.support.simulation.concurrency import Event, Process, RLock
@@ -101,7 +101,8 @@ class FollowingScenario(Scenario):
             RLock=lambda: RLock(scheduler),
         )
         patches = [
-            (each, "time", scheduler) for each in (disk_space, follower, lease, mirror, source_changes, task_queue)
+            (each, "time", scheduler)
+            for each in (demand, disk_space, follower, lease, mirror, source_changes, task_queue)
         ]
         patches += [(each, "log_as", lambda *_, **__: None) for each in (follower, lease, task_queue)]
         patches += [(each, "is_missing", lambda *_: False) for each in (follower, notes)]
@@ -141,8 +142,9 @@ class FollowingScenario(Scenario):
             own.is_dead, own.machine = False, self.rng.choice([own.machine, next(self._numbers)])
             self._stops.append(stop := Event(self.scheduler))
             queue = task_queue.TaskQueue(lambda target, *args: Process(self.scheduler, target, args).start())
+            needs = demand.Demand([0.0] * demand.Demand.VALUES, 0, 5, is_always_useful=True)
             with contextlib.suppress(Killed):
-                follower.Follower(self.engine, settings, f"proxy {number}", queue, stop).run()
+                follower.Follower(self.engine, settings, f"proxy {number}", queue, stop, needs).run()
             self.counts["restart"] += not self._is_over
             self.scheduler.sleep(self.rng.choice([0.1, 1, 6]))
 

@@ -1,0 +1,105 @@
+"""Answers one first page from the shards, as the client would, if that is right and cheaper than the source."""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mico_os.generations.protocol import Searchable
+from mico_os.indexing.following.demand import Demand
+from mico_os.model import cost_model
+from mico_os.proxy.freshness import Fresh
+from mico_os.proxy.sampling.coverage import Controllers, CoverageController
+from mico_os.proxy.searching.caller_connection import CallerConnection
+from mico_os.proxy.searching.declined import Declined
+from mico_os.proxy.searching.fallback_budget import FallbackBudget
+from mico_os.scoring.clauses.match import MAX_CLAUSES
+from mico_os.search import pipeline
+from mico_os.search.compile import LiveIndex, Source, compile_query
+from mico_os.search.query import Query
+from mico_os.search.result import Result
+
+# What one body may cost a worker, in lookups of a term and in clauses written. Each is some 50 ms, for which the
+# worker's other callers wait.
+_MAX_LOOKUPS, _MAX_WRITTEN_CLAUSES = 15_000, 30_000
+
+
+class ShardPage(NamedTuple):
+    result: Result
+    controller: CoverageController | None  # None where every shard that can match was searched
+    coverage: float | None
+
+
+@dataclass(slots=True)
+class Bill:
+    """The engine's work for one search, by the cost model."""
+
+    on_source: float | None = None  # None until it has been planned
+    spent: float = 0  # on the shards
+
+
+class OverlapTooLow(Declined):
+    def __init__(self, controller: CoverageController) -> None:
+        super().__init__("overlap")
+        self.controller = controller
+
+
+class ShardSearcher:
+    def __init__(
+        self, name: str, engine: Searchable, controllers: Controllers, demand: Demand, ignores_cost: bool
+    ) -> None:
+        self._name, self._engine, self._controllers, self._demand = name, engine, controllers, demand
+        self._ignores_cost, self._budget = ignores_cost, FallbackBudget()
+
+    async def search(
+        self,
+        query: Query,
+        connection: CallerConnection,
+        fresh: Fresh,
+        bill: Bill,
+        *,
+        earlier_coverage: float | None = None,
+        is_trial: bool = False,
+    ) -> ShardPage:
+        """Raises Declined where the source must answer. A trial goes ahead even where overlap is too low."""
+        started, status = time.perf_counter(), fresh.copy_status
+        source = Source(self._name, status.shards, status.names, may_count=not self._ignores_cost)
+        index = LiveIndex(self._engine, fresh.view, True, source, _MAX_LOOKUPS)
+        controller, coverage, analyses = None, None, connection.analyses
+        try:
+            with self._budget.attempt():
+                compiled = await connection.run(compile_query(index, query, pipeline.needs_engine_tokens(index, query)))
+                if query.size and not query.ranks_every_match:
+                    controller = self._controllers.of(fresh.view, compiled.shape)
+                    if controller.is_exhausted and not is_trial:
+                        raise OverlapTooLow(controller)
+                    coverage = controller.steady(earlier_coverage)
+                outcome: pipeline.Prepared | Result = await connection.run(
+                    pipeline.prepare(compiled, coverage, started)
+                )
+                while isinstance(outcome, pipeline.Prepared):
+                    self._approve(outcome, bill)
+                    outcome = await connection.run(pipeline.advance(outcome))
+        finally:
+            bill.spent += cost_model.ANALYSIS * (connection.analyses - analyses)
+        if outcome.approximate_scores or outcome.aggregations_are_partial:
+            raise Declined("clause")
+        if len(outcome.hits) < len(outcome.raw["hits"]["hits"]):
+            raise Declined("recent write")  # a document is moving, and so is in two shards
+        return ShardPage(outcome, controller, coverage)
+
+    def _approve(self, prepared: pipeline.Prepared, bill: Bill) -> None:
+        """Before a plan's requests are written, which for many shards takes a while."""
+        plan = prepared.plan
+        node, scored = plan.compiled.node, [each for each in (plan.hits, plan.counts) if each and each.scored]
+        # An engine may refuse so many clauses, and would not see them all in one of our shards.
+        if (scored and plan.compiled.needs_dfs) or (node.leaves > MAX_CLAUSES and not node.expands):
+            raise Declined("clause")
+        if node.leaves * sum(len(each.shards) for each in scored) > _MAX_WRITTEN_CLAUSES:
+            raise Declined("work")
+        bill.on_source, main = plan.ordinary_price, plan.hits or plan.counts
+        if main and cost_model.REQUEST + main.price < bill.on_source:
+            self._demand.note_useful()
+        if prepared.price > bill.on_source and not self._ignores_cost:
+            raise Declined("cost")
+        self._demand.note_needed()
+        bill.spent += prepared.price - plan.deferred_price
