@@ -74,10 +74,11 @@ KINDS = {
     "facet": Kind(facet, {"exact_totals": True}, 3),
     "exact": Kind(exact_total, {"exact": True}, 3),
 }
+CALIBRATED_KINDS = ("fuzzy", "exact_count")
 
 
 def write_calibration_bodies(path: Path, queries: Sequence[str], fields: Sequence[str]) -> None:
     """For `index --bodies`. Plain queries need none, since the model is calibrated on them."""
     texts = random.Random(0).sample(list(queries), min(len(queries), _CALIBRATION_BODIES))
-    bodies = (kind(text, fields) for text, kind in zip(texts, itertools.cycle([fuzzy, exact_count])))
+    bodies = (KINDS[kind].body(text, fields) for text, kind in zip(texts, itertools.cycle(CALIBRATED_KINDS)))
     path.write_text("".join(f"{json.dumps(body)}\n" for body in bodies))

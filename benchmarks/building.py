@@ -33,6 +33,16 @@ def timed_command(*arguments: object) -> Json:
     return {"seconds": time.perf_counter() - started, "peak_mb": float(peak)}
 
 
+def node_cpu_seconds(pid: int) -> float:
+    """Without the JVM's compilers, which rest on a node that has run for a while. Linux only."""
+    nanoseconds = 0
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with contextlib.suppress(OSError):  # it has just ended
+            if not (thread / "comm").read_text().startswith(("C1", "C2")):
+                nanoseconds += int((thread / "schedstat").read_text().split()[0])
+    return nanoseconds / 1e9
+
+
 def read_documents(path: Path) -> Iterator[Json]:
     with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as lines:
         yield from map(orjson.loads, lines)

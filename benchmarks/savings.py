@@ -9,21 +9,24 @@ from statistics import fmean
 from typing import Any
 
 import mico_os
-from benchmarks.bodies import KINDS
+from benchmarks.bodies import CALIBRATED_KINDS, KINDS
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, exhaustive_truth, through
+from mico_os.evaluation.bench import OrdinaryIndex, exhaustive_truth, found_in, through
 from mico_os.evaluation.replay import TOP, Found, Measured, replay
 from mico_os.records import Json
+from mico_os.search.corrections.sending import without
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.search.result import overlap
 from mico_os_cli.printing.terminal import print_table
 
 _WARM_UPS = 3  # the JVM compiles for some thousands of searches
 _PAGES, _PAGED_QUERIES = 4, 500
-_PASSES = 2  # for each number of clients, so that each side goes first once
+_PASSES = 10  # for each number of clients. The sides take short turns, so that a machine's changing speed hits both
 
 
-def savings(name: str, url: str, ordinary: str, queries: Sequence[str], clients: int) -> Iterator[Json]:
+def savings(
+    name: str, url: str, ordinary: str, queries: Sequence[str], clients: int, cpu: Callable[[], float]
+) -> Iterator[Json]:
     """A row for each kind of search, from one client and from several.
 
     Every pass has queries of its own, as has the warm-up, so that no cache of ours has seen them.
@@ -35,16 +38,16 @@ def savings(name: str, url: str, ordinary: str, queries: Sequence[str], clients:
         mico_os.Client(name, url) as client,
         mico_os.Client(name, url) as judge,
     ):
-        cpu = functools.partial(cluster_cpu_seconds, cluster)
         for kind, (body_of, _, thinning) in KINDS.items():
             bodies = [body_of(text, fields) for text in queries[::thinning]]
-            warm_up, *parts = (bodies[start :: 1 + 2 * _PASSES] for start in range(1 + 2 * _PASSES))
+            warm_up, rest = bodies[: len(bodies) // 5], bodies[len(bodies) // 5 :]
+            parts = [rest[start :: _PASSES * len({1, clients})] for start in range(_PASSES * len({1, clients}))]
             sides = [("ours", _ours(client, kind)), ("ordinary", peer.search)]
             # Even under DFS, each ordinary shard picks its own fuzzy terms. All of our shards answer as one index does.
             truth = functools.partial(exhaustive_truth, judge) if kind == "fuzzy" else peer.truth
             for body, (_, search) in itertools.product(warm_up * (1 if kind == "fuzzy" else _WARM_UPS), sides):
                 search(body)
-            for concurrency in (1, clients):
+            for concurrency in sorted({1, clients}):
                 passes = []
                 for part in (parts.pop() for _ in range(_PASSES)):
                     sides.reverse()
@@ -55,9 +58,14 @@ def savings(name: str, url: str, ordinary: str, queries: Sequence[str], clients:
 
 
 def _ours(client: mico_os.Client, kind: str) -> Callable[[Any], Found]:
-    """As an application would ask: a plain query by its text."""
-    search = through(client, **KINDS[kind].options)
-    return (lambda body: search(body["query"]["multi_match"]["query"])) if kind == "plain" else search
+    """As an application would ask: by the text alone, unless the body scores otherwise than a text does."""
+
+    def by_text(body: Json) -> Found:
+        query, rest = body["query"].get("bool", {"must": body["query"]}), without(body, "query")
+        text = query["must"]["multi_match"]["query"]
+        return found_in(client.search(text, body=rest, filter=query.get("filter"), **KINDS[kind].options))
+
+    return through(client, **KINDS[kind].options) if kind in CALIBRATED_KINDS else by_text
 
 
 def pages(name: str, url: str, queries: Sequence[str]) -> Json:
@@ -81,7 +89,9 @@ def pages(name: str, url: str, queries: Sequence[str]) -> Json:
 
 def _mean(passes: Sequence[Measured], side: str) -> Json:
     own = [dataclasses.asdict(each) for each in passes if each.name == side]
-    return {figure: fmean(each[figure] for each in own) for figure in own[0] if figure != "name"}
+    return {
+        figure: fmean(each[figure] for each in own if each[figure] is not None) for figure in own[0] if figure != "name"
+    }
 
 
 def print_savings(rows: Sequence[Json], predicted: Json) -> None:

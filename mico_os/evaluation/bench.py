@@ -23,6 +23,7 @@ from mico_os.generations.connect import Folder, cluster_url
 from mico_os.indexing.sources.user_mapping import index_path
 from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
+from mico_os.search.result import Result
 
 log = logging.getLogger(__name__)
 
@@ -85,15 +86,17 @@ def _truth(body: Json, hits: Callable[[Json], list[tuple[str, float | None]]]) -
     return truth_of(lambda size: hits(bare | {"size": size}), min(int(body.get("size", TOP)), TOP))
 
 
+def found_in(result: Result) -> Found:
+    return Found([hit.id for hit in result.hits], result.cost.documents, result.cost.shards, result.cost.postings_share)
+
+
 def through(client: Client, **selection: Any) -> Callable[[Request], Found]:
     def search(request: Request) -> Found:
         if isinstance(request, str):
             result = client.search(request, size=TOP, **selection)
         else:
             result = client.search(body=_first_page(request), **selection)
-        return Found(
-            [hit.id for hit in result.hits], result.cost.documents, result.cost.shards, result.cost.postings_share
-        )
+        return found_in(result)
 
     return search
 

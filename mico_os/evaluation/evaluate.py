@@ -115,7 +115,8 @@ class _RoutedQueries:
             self.order[row], self.routable[row] = route.shards, route.routable
         self.steps = steps_of(self.order)
         # For a query that cannot be routed, a client asks the shards that can match, or one where none can.
-        self.unrouted = np.where(postings.any(axis=1, keepdims=True), postings > 0, self.steps == 0)[~self.routable]
+        can_match = postings.of_all_words > 0
+        self.unrouted = np.where(can_match.any(axis=1, keepdims=True), can_match, self.steps == 0)[~self.routable]
 
     def select(self, *, top: int | None = None, coverage: float | None = None) -> Array:
         """For each query, a mark on each shard that a client searches."""

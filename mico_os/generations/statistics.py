@@ -23,6 +23,7 @@ _CACHED_TERMS = 40_000  # of all fields together, at about 800 bytes each
 _MOST_FRESH_TERMS = 500_000  # what a client keeps in memory until the next sync, at about 200 bytes each
 # Replaced documents leave the engine's counts unannounced, so a correction larger than this may be well off.
 _TOLERATED_DILUTION = 0.2
+_NO_SHARDS = memoryview(b"")
 
 
 def mask_of(shards: Iterable[int]) -> int:
@@ -43,14 +44,24 @@ class TermStats(NamedTuple):
     term: str
     key: int
     built: int  # the shards that held it
-    shards: Sequence[int]  # the same, in rising order
-    frequencies: Sequence[int]  # for each of those, the documents that did
+    shards: memoryview  # the same, in rising order, in 16 bits each
+    frequencies: memoryview  # for each of those, the documents that did, in 32 bits
     documents: int
 
     def frequency(self, shard: int) -> int:
         if not self.built >> shard & 1:
             return 0
         return self.frequencies[(self.built & (1 << shard) - 1).bit_count()]
+
+
+def frequency_table(terms: Sequence[TermStats], shards: int) -> Array:
+    """(terms, shards): the documents that hold each."""
+    table = np.zeros((len(terms), shards))
+    columns = np.frombuffer(b"".join([each.shards for each in terms]), np.uint16)
+    rows = np.arange(len(terms)).repeat([len(each.shards) for each in terms]) if len(terms) > 1 else 0
+    if len(columns):
+        table[rows, columns] = np.frombuffer(b"".join([each.frequencies for each in terms]), np.int32)
+    return table
 
 
 class FieldStatistics:
@@ -78,7 +89,7 @@ class FieldStatistics:
 
     def _look_up(self, term: str, key: int) -> TermStats:
         if (at := self._keys.find(key)) < 0:
-            return TermStats(term, key, 0, (), (), 0)
+            return TermStats(term, key, 0, _NO_SHARDS, _NO_SHARDS, 0)
         entries = slice(self._starts[at], self._starts[at + 1])
         shards, frequencies = self._shards[entries], self._frequencies[entries]
         return TermStats(term, key, sum([1 << shard for shard in shards]), shards, frequencies, sum(frequencies))
@@ -98,7 +109,10 @@ class FieldStatistics:
         documents = self.documents[shard]
         if self.diluting and stats.key in self.diluting:
             documents += self.diluting[stats.key].get(shard, 0)
-        return idf(documents, stats.frequency(shard) or 1)
+        # As `idf` of `stats.frequency`, in one call: this runs for every term in every branch.
+        built = stats.built
+        frequency = stats.frequencies[(built & (1 << shard) - 1).bit_count()] if built >> shard & 1 else 1
+        return log(1 + (documents - frequency + 0.5) / (frequency + 0.5))
 
     def gain(self, terms: Iterable[str | int], shard: int) -> None:
         for term in terms:

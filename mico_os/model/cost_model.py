@@ -32,9 +32,9 @@ class Units(NamedTuple):
 
 
 PRICES = Units(
-    requests=0.35, searches=0.15, visits=0.08, ordinary_visits=0.052, branch_leaves=0.004, term_lookups=0,
-    ranked_postings=4e-5, scored_postings=8.5e-5, counted_postings=5.5e-5, function_matches=1.4e-4,
-    facet_visits=0.02, facet_matches=5e-5, expansions=1.0, fetched_hits=0.02,
+    requests=0.5, searches=0.35, visits=0.087, ordinary_visits=0.054, branch_leaves=0.0014, term_lookups=0.0003,
+    ranked_postings=4.8e-5, scored_postings=1.2e-4, counted_postings=1.7e-5, function_matches=2e-5,
+    facet_visits=0.028, facet_matches=1.5e-4, expansions=1.0, fetched_hits=0.03,
 )  # fmt: skip
 REQUEST = PRICES.requests
 ANALYSIS = 0.25  # a request for a text's tokens
@@ -42,6 +42,8 @@ ANALYSIS = 0.25  # a request for a text's tokens
 POLL = 1.0
 FOLLOWING_STEP, FOLLOWING_STEP_SHARD = 8.0, 0.05
 COPIED_DOCUMENT, SYNCED_DOCUMENT = 1.0, 0.15
+
+_GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
 
 WORTHWHILE_SAVING = 1.25  # less would not pay for a second copy, and is within the model's error
 # Of a typical plain search, on our corpora: its postings for each document of the corpus, and at the best, the shards
@@ -55,22 +57,27 @@ class Work(NamedTuple):
     shards: float
     postings: float  # of its terms. A posting is one document in one term's list
     matches: float
-    terms: int = 1
+    terms: float = 1
     hits: int = 0  # that it returns
     scored: bool = False
     counted_share: float = 1.0  # of the postings, which are read before any can be skipped
     has_function: bool = False
     facets: int = 0
+    has_branches: bool = True  # if it is scored on our shards: each gets the terms with boosts of its own
 
 
-def _units(work: Work, parts: int, is_ordinary: bool, branch_leaves: int, expansions: int) -> Units:
+def _branch_leaves(work: Work) -> float:
+    return (work.terms + _GATE_LEAVES) * (work.scored and work.has_branches)
+
+
+def _units(work: Work, parts: int, is_ordinary: bool, expansions: float) -> Units:
     shards, postings, matches = work.shards, work.postings, work.matches
     unskipped = postings * (1.0 if work.has_function or work.facets else work.counted_share)
     return Units(
         searches=parts,
         visits=0 if is_ordinary else shards,
         ordinary_visits=shards if is_ordinary else 0,
-        branch_leaves=branch_leaves * shards**2 / parts,
+        branch_leaves=0 if is_ordinary else _branch_leaves(work) * shards**2 / parts,
         term_lookups=work.terms * shards,
         ranked_postings=postings - unskipped if work.scored else 0,
         scored_postings=unskipped if work.scored else 0,
@@ -83,20 +90,25 @@ def _units(work: Work, parts: int, is_ordinary: bool, branch_leaves: int, expans
     )
 
 
-def on_shards(work: Work, branch_leaves: int = 0, parts: int = 1) -> Units:
-    """Without the request. `branch_leaves` are the clauses of one shard's branch, and `parts` the searches."""
-    return _units(work, parts, False, branch_leaves, 0)
+def on_shards(work: Work, parts: int = 1) -> Units:
+    """Without the request. `parts` are the searches that it is split into."""
+    return _units(work, parts, False, 0)
 
 
-def on_ordinary_index(work: Work, expansions: int = 0) -> Units:
+def on_ordinary_index(work: Work, expansions: float = 0) -> Units:
     """Without the request. `expansions` are the fuzzy words, times their fields."""
-    return _units(work, 1, True, 0, expansions)
+    return _units(work, 1, True, expansions)
 
 
-def cheapest_parts(shards: float, branch_leaves: int, hits: int) -> int:
+def may_count_apart(counting: Units) -> bool:
+    """Whether the postings that a search could skip if it did not count are worth as much as a second search."""
+    return counting.scored_postings * (PRICES.scored_postings - PRICES.ranked_postings) > PRICES.searches
+
+
+def cheapest_parts(work: Work) -> int:
     """Into how many searches to split a scored one. Each part spares branches, but fetches a page of its own."""
-    best = shards * math.sqrt(PRICES.branch_leaves * branch_leaves / (PRICES.searches + PRICES.fetched_hits * hits))
-    return max(min(round(best), int(shards)), 1)
+    spared, added = PRICES.branch_leaves * _branch_leaves(work), PRICES.searches + PRICES.fetched_hits * work.hits
+    return max(min(round(work.shards * math.sqrt(spared / added)), int(work.shards)), 1)
 
 
 def doubt_of_gain(documents: int, shards: int) -> str | None:
@@ -105,7 +117,7 @@ def doubt_of_gain(documents: int, shards: int) -> str | None:
     theirs = Work(shards, postings, postings, hits=10, scored=True)
     ours = theirs._replace(shards=_FEWEST_SHARDS, postings=_LEAST_POSTINGS_SHARE * postings)
     if not documents or REQUEST + on_ordinary_index(theirs).price >= WORTHWHILE_SAVING * (
-        REQUEST + on_shards(ours, 4).price
+        REQUEST + on_shards(ours).price
     ):
         return None
     return f"{documents:,} documents in {shards} {'shard' if shards == 1 else 'shards'} are cheap to search already"

@@ -23,7 +23,7 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.engines.opensearch.transport_options import transport_options
 from mico_os.errors import EngineError, MicoError, UsageError
 from mico_os.indexing.sources.user_mapping import index_path
-from mico_os.proxy.reporting.repeats import warn
+from mico_os.proxy.reporting.warnings import warn
 from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.shared_memory import SharedMemory
 

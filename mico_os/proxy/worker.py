@@ -13,8 +13,8 @@ from mico_os.proxy.freshness import needs_barrier
 from mico_os.proxy.http.server import Server
 from mico_os.proxy.open_files import connection_limits
 from mico_os.proxy.reporting import metrics
-from mico_os.proxy.reporting.repeats import warn
 from mico_os.proxy.reporting.routes import PREFIX, SNAPSHOT_SECONDS, Routes
+from mico_os.proxy.reporting.warnings import warn
 from mico_os.proxy.searching.endpoints import ENDPOINTS, Endpoints
 from mico_os.proxy.searching.served_index import ServedIndex
 from mico_os.proxy.settings import ProxySettings

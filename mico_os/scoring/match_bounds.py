@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mico_os.generations.statistics import Statistics, TermStats
+from mico_os.generations.statistics import Statistics, TermStats, frequency_table
 from mico_os.model.selection import marks_of
 from mico_os.scoring.leaves import Term, TermGroup, TermLocation
-from mico_os.scoring.nodes import Bool, DisMax, Everything, Node
+from mico_os.scoring.nodes import Bool, Boost, DisMax, Everything, Node
 from mico_os.text.counting import Array
 
 
@@ -31,20 +31,18 @@ def match_bounds(node: Node, statistics: Statistics) -> Bounds:
         lower, upper = _AtBuild(statistics).of(node)
         if changes.any:
             lower, upper = np.maximum(lower - changes.removed, 0), upper + changes.added
-    if node.possible_shards & statistics.every_shard != statistics.every_shard:
-        upper = np.where(marks_of(node.possible_shards & statistics.every_shard, shards), upper, 0)
+    if (possible := node.possible_shards & statistics.every_shard) != statistics.every_shard:
+        upper = np.where(marks_of(possible, shards), upper, 0)
     return Bounds(lower, upper)
 
 
 def postings_by_shard(node: Node, shards: int) -> Array:
     """The postings of a query's text terms."""
-    postings, waiting = np.zeros(shards), [node]
+    terms, waiting = list[TermStats](), [node]
     for each in waiting:
         waiting += each.scoring_parts
-        for stats in each.term_stats:
-            if stats.documents:
-                postings[stats.shards] += stats.frequencies
-    return postings
+        terms += each.term_stats
+    return np.add.reduce(frequency_table(terms, shards))  # type: ignore[no-any-return]
 
 
 class _AtBuild:
@@ -68,19 +66,16 @@ class _AtBuild:
         upper = np.minimum(self._sizes, node.max_matches)
         if isinstance(node, TermGroup) and node.max_matches < np.inf:
             for position in node.positions:
-                upper = np.minimum(upper, sum(map(self._counts, position), self._none))
+                upper = np.minimum(upper, self._table(position).sum(axis=0))
         return Bounds(self._none, upper)
 
-    def _counts(self, stats: TermStats) -> Array:
-        counts = self._none.copy()
-        if stats.documents:
-            counts[stats.shards] = stats.frequencies
-        return counts
+    def _table(self, terms: Sequence[TermStats]) -> Array:
+        return frequency_table(terms, len(self._sizes))
 
     def _term(self, node: TermLocation) -> Bounds:
         if node.max_matches == np.inf:  # the engine may make another term of its word
             return Bounds(self._none, self._sizes)
-        counts = self._counts(node.stats)
+        counts = self._table([node.stats])[0]
         if not node.is_exact:
             return Bounds(self._none, counts)
         return Bounds(counts if isinstance(node, Term) else counts * self._is_checked, counts)
@@ -90,8 +85,18 @@ class _AtBuild:
             return Bounds(self._none, self._none)
         if len(nodes) == min_should:
             return self._all(list(map(self.of, nodes)))
-        lower, upper = self.of(nodes[0])
-        for own_lower, own_upper in map(self.of, nodes[1:]):
+        # Most queries are any of some words in some fields. Those are taken together, which is much quicker.
+        words, others, waiting = list[TermStats](), list[Bounds](), list(nodes)
+        for each in waiting:
+            if type(each) is Term and each.is_exact and each.max_matches < np.inf:
+                words.append(each.stats)
+            elif min_should == 1 and (isinstance(each, Boost | DisMax) or (isinstance(each, Bool) and each.is_any_of)):
+                waiting += each.scoring_parts
+            else:
+                others.append(self.of(each))
+        table = self._table(words)
+        lower, upper = np.maximum.reduce(table, initial=0), np.add.reduce(table)
+        for own_lower, own_upper in others:
             lower, upper = np.maximum(lower, own_lower), upper + own_upper
         if min_should > 1:
             lower, upper = self._none, upper // min_should

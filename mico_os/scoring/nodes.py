@@ -212,6 +212,7 @@ class Bool(Node):
             filters, min_should = [Everything()], 0
         self.must, self.should, self.must_not, self.filters = must, should, must_not, filters
         self.min_should = min_should if must or filters else max(min_should, 1)
+        self.is_any_of = self.min_should == 1 and not (must or filters or must_not)
         if self.min_should:
             self.possible_shards = _shards_matching(should, self.min_should)
             self.max_matches = sum([each.max_matches for each in should])
@@ -222,7 +223,7 @@ class Bool(Node):
 
     def write(self, writer: Writer, boost: float) -> Json | None:
         should = [clause for each in self.should if (clause := writer.child(each, boost))]
-        if not (self.must or self.filters or self.must_not) and self.min_should == 1:
+        if self.is_any_of:
             return {"bool": {"should": should}} if len(should) > 1 else should[0] if should else None
         must = [writer.child(each, boost) for each in self.must]
         filters = [writer.unscored.child(each, 1) for each in self.filters]

@@ -66,8 +66,8 @@ def _hits(raw: Json, hides_ids: bool) -> list[Hit]:
 
 def _total(plan: Plan, responses: Responses) -> Json:
     """What the requests counted, and the lower bounds of the shards that did not count."""
-    query, (lower, upper), uncounted = plan.compiled.query, plan.estimates.bounds, plan.uncounted
-    value, is_exact = int(lower[uncounted].sum()), bool((lower[uncounted] == upper[uncounted]).all())
+    query, (at_least, at_most) = plan.compiled.query, plan.estimates.totals.bounds_of(plan.uncounted)
+    value, is_exact = int(at_least), at_least == at_most
     counting = [(each, own) for each, own in ((plan.counts, responses.counts), (plan.hits, responses.hits)) if each]
     for request, response in counting:
         assert response
@@ -80,7 +80,7 @@ def _total(plan: Plan, responses: Responses) -> Json:
             is_exact = False
         if request.on_source:
             break
-    if value > query.total_limit and (plan.compiled.is_rewritten or not is_exact):
+    if value > query.total_limit > 0 and (plan.compiled.is_rewritten or not is_exact):
         value, is_exact = int(query.total_limit), False
     if responses.hits and (shown := len(responses.hits.body["hits"]["hits"])):
         value = max(value, query.offset + shown) if not is_exact else value
@@ -105,13 +105,15 @@ def _cost(plan: Plan, responses: Responses, shards: list[int], timing: Timing) -
     searched = [bundle.sizes[shard] for shard in shards]
     documents, largest = sum(searched), max(searched, default=0)
     all_documents, largest_of_all = bundle.exhaustive_cost
-    all_postings = postings.sum()
+    all_postings = sum(postings)
     return Cost(
         shards=len(shards),
         counting_shards=len(plan.counts.shards) if plan.counts and plan.hits else 0,
         documents=documents,
         documents_share=documents / all_documents,
-        postings_share=float(postings[shards].sum() / all_postings) if all_postings else documents / all_documents,
+        postings_share=sum([postings[shard] for shard in shards]) / all_postings
+        if all_postings
+        else documents / all_documents,
         largest_shard=largest,
         largest_shard_share=largest / largest_of_all,
         requests=responses.round_trips,

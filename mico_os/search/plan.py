@@ -4,23 +4,20 @@ Hits and counts are separate work. Hits come from the chosen shards, with scores
 far as they prove it, and the rest of it, like whole facets, from a request without scores, which the engine may cache.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mico_os.dsl.facts import Part
 from mico_os.generations.statistics import mask_of, shards_in
 from mico_os.model import cost_model
 from mico_os.model.selection import Selection
-from mico_os.scoring.match_bounds import Bounds, match_bounds, postings_by_shard
+from mico_os.scoring.match_bounds import match_bounds, postings_by_shard
 from mico_os.search.compile import Compiled
 from mico_os.search.corrections.ordering import can_merge
-from mico_os.search.totals import shards_to_count
-from mico_os.text.counting import Array
-
-_GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
+from mico_os.search.totals import Totals
 
 
 class ShardRequest(NamedTuple):
@@ -36,8 +33,9 @@ class ShardRequest(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    bounds: Bounds  # of each shard's matches
-    postings: Array  # of the query's text terms in each shard
+    totals: Totals
+    matches: list[float]  # for each shard, as many as it may have to read
+    postings: list[float]  # for each shard, of the query's text terms
 
 
 @dataclass(slots=True)
@@ -62,29 +60,30 @@ class Plan:
 
     def ordinary_units(self, shards: int) -> cost_model.Units:
         compiled = self.compiled
-        work = _work(compiled, self.estimates, slice(None), True, bool(compiled.query.total_limit), True)
+        work = _work(compiled, self.estimates, None, True, bool(compiled.query.total_limit), True)
         return cost_model.on_ordinary_index(work._replace(shards=shards), compiled.notes.expansions)
 
     @property
     def uncounted(self) -> list[int]:
         """The shards that can match and count in neither request."""
-        left = self.compiled.possible_shards()
-        for request in (self.hits, self.counts):
-            if request and request.total:
-                left = 0 if request.on_source else left & ~mask_of(request.shards)
-        return shards_in(left)
+        counting = [each for each in (self.hits, self.counts) if each and each.total]
+        if any(each.on_source for each in counting):
+            return []
+        counted = {shard for each in counting for shard in each.shards}
+        return [shard for shard in self.selection.order if shard not in counted]
 
 
 def estimate(compiled: Compiled) -> Estimates:
     statistics, query = compiled.index.view.statistics, compiled.query
     shards = len(statistics.sizes)
+    lower, upper = [0.0] * shards, [math.inf] * shards
+    matches = statistics.sizes
     if compiled.trusts_statistics and not query.needs_all_shards:
         bounds = match_bounds(compiled.matching, statistics)
-    else:
-        bounds = Bounds(np.zeros(shards), np.full(shards, np.inf))
-    if "matches" in query.facts.uses_scores or query.facts.is_unknown("matches"):
-        bounds = bounds._replace(lower=np.zeros(shards))
-    return Estimates(bounds, postings_by_shard(compiled.node, shards))
+        upper, matches = bounds.upper.tolist(), np.minimum(bounds.upper, matches)
+        if "matches" not in query.facts.uses_scores and not query.facts.is_unknown("matches"):
+            lower = bounds.lower.tolist()
+    return Estimates(Totals(query, lower, upper), matches.tolist(), postings_by_shard(compiled.node, shards).tolist())
 
 
 def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, widen: bool = False) -> Plan:
@@ -99,14 +98,14 @@ def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, 
     if query.facts.has_facets and (is_whole or query.exact_facets):
         return _with_whole_facets(plan, chosen)
     if not (query.size or query.facts.has_facets or query.needs_all_shards):
-        shards = shards_to_count(query, estimates.bounds, selection.order, 0) or chosen[:1]
+        shards = _to_count(plan, selection.order, 0) or chosen[:1]
         return replace(plan, counts=_counts(plan, selection.order if query.exhaustive else shards))
     return _with_total(plan, chosen, is_whole)
 
 
 def plan_counts(plan: Plan, counted: float) -> Plan | None:
     """The request for counts that waited for the hits, if it is still needed. `counted` is what those shards found."""
-    shards = shards_to_count(plan.compiled.query, plan.estimates.bounds, plan.uncounted, counted)
+    shards = _to_count(plan, plan.uncounted, counted)
     return replace(plan, counts=_counts(plan, shards), deferred_price=0) if shards else None
 
 
@@ -125,38 +124,47 @@ def _with_whole_facets(plan: Plan, chosen: Sequence[int]) -> Plan:
 
 
 def _with_total(plan: Plan, chosen: Sequence[int], is_whole: bool) -> Plan:
-    query, order, bounds = plan.compiled.query, plan.selection.order, plan.estimates.bounds
-    facets = query.facts.has_facets
-    if is_whole:  # it costs little more to be exact
-        needed = list(order) if bounds.lower.sum() <= query.total_limit != 0 else []
+    query, order, totals = plan.compiled.query, plan.selection.order, plan.estimates.totals
+    must_share_request = query.facts.has_facets or query.needs_all_shards
+    at_least, at_most = totals.bounds_of(order)
+    # Where every shard that can match is searched anyway, it costs little more to be exact.
+    is_past_limit = not query.total_limit or at_least > query.total_limit
+    is_proven = is_past_limit or not order or (not is_whole and totals.are_proven(at_least, at_most))
+    counts_too = must_share_request or not is_proven
+    plan.hits = _request(plan, chosen, hits=True, total=counts_too, facets=query.facts.has_facets)
+    if not (is_proven or is_whole):
+        _add_other_shards_counts(plan, chosen)
+    # On large shards, counting keeps the engine from skipping postings, which can cost more than a second visit.
+    if not (is_proven or must_share_request) and cost_model.may_count_apart(plan.hits.units):
+        counts = _counts(plan, order if is_whole else _to_count(plan, order, 0))
+        apart = replace(plan, hits=_request(plan, chosen, hits=True), counts=counts, deferred_price=0)
+        return apart if apart.price < plan.price else plan
+    return plan
+
+
+def _add_other_shards_counts(plan: Plan, chosen: Sequence[int]) -> None:
+    """The hits' own count may show that fewer shards need to count, which can be worth a second round trip."""
+    totals = plan.estimates.totals
+    perhaps, surely = totals.shards_to_count(plan.selection.order[len(chosen) :], *totals.bounds_of(chosen))
+    if not perhaps:
+        return
+    counts = _counts(plan, perhaps)
+    least = counts.price * len(surely) / len(perhaps)
+    if surely and counts.price <= least + cost_model.REQUEST:
+        plan.counts = counts
     else:
-        needed = shards_to_count(query, bounds, order, 0)
-    if not needed and not facets and not query.needs_all_shards:
-        return replace(plan, hits=_request(plan, chosen, hits=True))
-    counting = replace(plan, hits=_request(plan, chosen, hits=True, total=True, facets=facets))
-    if not is_whole:
-        others, (at_least, at_most) = order[len(chosen) :], (float(each[chosen].sum()) for each in bounds)
-        surely, perhaps = (shards_to_count(query, bounds, others, counted) for counted in (at_most, at_least))
-        # The hits' own count may show that fewer shards need to count, which can be worth a second round trip.
-        if perhaps:
-            counts = _counts(plan, perhaps)
-            least = 0 if not surely else counts.price if surely == perhaps else _counts(plan, surely).price
-            if surely and counts.price <= least + cost_model.REQUEST:
-                counting.counts = counts
-            else:
-                counting.deferred_price = (cost_model.REQUEST * (1 + bool(surely)) + least + counts.price) / 2
-    if facets or query.needs_all_shards:
-        return counting
-    # On large shards, counting keeps the engine from skipping postings, which costs more than a second visit.
-    apart = replace(plan, hits=_request(plan, chosen, hits=True), counts=_counts(plan, needed))
-    return counting if counting.price <= apart.price else apart
+        plan.deferred_price = (cost_model.REQUEST * (1 + bool(surely)) + least + counts.price) / 2
+
+
+def _to_count(plan: Plan, uncounted: Sequence[int], counted: float) -> list[int]:
+    return plan.estimates.totals.shards_to_count(uncounted, counted)[0]
 
 
 def _counts(plan: Plan, shards: Sequence[int], facets: bool = False) -> ShardRequest:
     compiled = plan.compiled
     request = _request(plan, shards, total=True, facets=facets)
     if (source := compiled.index.source) and source.may_count and compiled.query.size:
-        work = _work(compiled, plan.estimates, slice(None), False, True, facets)._replace(shards=source.shards)
+        work = _work(compiled, plan.estimates, None, False, True, facets)._replace(shards=source.shards)
         units = cost_model.on_ordinary_index(work, compiled.notes.expansions)
         if units.price < request.price:
             return request._replace(shards=(), parts=1, units=units, price=units.price, on_source=True)
@@ -167,33 +175,34 @@ def _request(
     plan: Plan, shards: Sequence[int], hits: bool = False, total: bool = False, facets: bool = False
 ) -> ShardRequest:
     compiled = plan.compiled
-    work = _work(compiled, plan.estimates, list(shards), hits, total, facets)
+    work = _work(compiled, plan.estimates, shards, hits, total, facets)
     if work.scored and compiled.needs_dfs and not hits:
         # DFS gathers statistics only from the shards searched, so search all.
         shards = range(len(plan.estimates.postings))
-    has_branches = work.scored and compiled.is_rewritten and compiled.node.has_shard_boosts
-    leaves, parts = compiled.node.leaves + _GATE_LEAVES if has_branches else 0, 1
-    if has_branches and not (facets or compiled.needs_dfs) and can_merge(compiled):
-        parts = cost_model.cheapest_parts(len(shards), leaves, work.hits)
-    units = cost_model.on_shards(work, leaves, parts)
+    parts = 1 if facets or compiled.needs_dfs else cost_model.cheapest_parts(work)
+    if parts > 1 and not can_merge(compiled):
+        parts = 1
+    units = cost_model.on_shards(work, parts)
     return ShardRequest(shards, hits, total, facets, work.scored, parts, units, units.price)
 
 
 def _work(
-    compiled: Compiled, estimates: Estimates, shards: list[int] | slice, hits: bool, total: bool, facets: bool
+    compiled: Compiled, estimates: Estimates, shards: Sequence[int] | None, hits: bool, total: bool, facets: bool
 ) -> cost_model.Work:
-    query, sizes = compiled.query, compiled.index.view.statistics.sizes[shards]
+    """`shards` is None for all of them."""
+    query, uses_scores = compiled.query, compiled.query.facts.uses_scores
     hits, facets = hits and bool(query.size), facets and query.facts.has_facets
-    parts: list[Part] = ["matches", *(["hits"] if hits else []), *(["facets"] if facets else [])]  # type: ignore[list-item]
-    matches = float(np.minimum(estimates.bounds.upper[shards], sizes).sum())
+    shards = range(len(estimates.matches)) if shards is None else shards
+    matches = sum(map(estimates.matches.__getitem__, shards))
     return cost_model.Work(
-        shards=len(sizes),
-        postings=float(estimates.postings[shards].sum()) or matches,
+        shards=len(shards),
+        postings=sum(map(estimates.postings.__getitem__, shards)) or matches,
         matches=matches,
         terms=compiled.node.leaves,
         hits=(query.offset + query.size) * hits,
-        scored=not query.facts.uses_scores.isdisjoint(parts),
-        counted_share=min(query.total_limit * len(sizes) / (matches or 1), 1) * total,
+        scored="matches" in uses_scores or (hits and "hits" in uses_scores) or (facets and "facets" in uses_scores),
+        counted_share=min(query.total_limit * len(shards) / (matches or 1), 1) * total,
         has_function=query.facts.has_score_function,
         facets=query.facts.facets * facets,
+        has_branches=compiled.is_rewritten and compiled.node.has_shard_boosts,
     )

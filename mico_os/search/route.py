@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mico_os.generations.bundle import OTHER_SHAPES
-from mico_os.generations.statistics import RARE_DOCUMENTS, TermStats, mask_of
+from mico_os.generations.statistics import RARE_DOCUMENTS, frequency_table, mask_of
 from mico_os.model.model import Model
 from mico_os.model.selection import LEAST_PROBABILITY, Selection, select_shards
 from mico_os.scoring.context import WordTerms
@@ -92,12 +92,17 @@ def read_signals(compiled: Compiled, every_signal: bool) -> Signals:
     if by_router is not None:
         rows[0] = np.log(by_router + LEAST_PROBABILITY)
     for word, own in (asked if every_signal else unlearned).items():
-        counts = np.max([_counts(term_stats, model.shards).sum(axis=0) for _, term_stats in own if term_stats], axis=0)
+        counts = np.max(
+            [frequency_table(term_stats, model.shards).sum(axis=0) for _, term_stats in own if term_stats], axis=0
+        )
         rows[2 if word in unlearned else 1] += np.log(counts / counts.sum() + floor)
         if word in unlearned and counts.sum() <= RARE_DOCUMENTS and len(analyzer.words(word)) < 2:
             required |= mask_of(np.flatnonzero(counts).tolist())
     if every_signal and (terms := weighted_terms(compiled.node)):
-        counts, scores = _counts([stats for stats, _ in terms], model.shards), np.array([each for _, each in terms])
+        counts, scores = (
+            frequency_table([stats for stats, _ in terms], model.shards),
+            np.array([each for _, each in terms]),
+        )
         scores /= scores.max()
         for row, weights in ((3, scores**_DOCUMENTS_POWER), (4, scores**_SHARES_POWER / counts.sum(axis=1))):
             masses = weights @ counts
@@ -151,14 +156,3 @@ def _meanings(model: Model, asked: Sequence[WordTerms]) -> list[tuple[Word, floa
         if counts[term] and (word := next((form for form in forms if _knows(model, term, [form])), None)):
             found.append((word, counts[term] / total))
     return found
-
-
-def _counts(term_stats: Sequence[TermStats], shards: int) -> Array:
-    """(terms, shards): the documents that hold each."""
-    counts = np.zeros((len(term_stats), shards))
-    rows = np.repeat(np.arange(len(term_stats)), [len(each.shards) for each in term_stats])
-    held = [each for each in term_stats if each.documents]
-    if held:
-        columns = np.concatenate([each.shards for each in held])
-        counts[rows, columns] = np.concatenate([each.frequencies for each in held])
-    return counts

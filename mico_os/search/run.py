@@ -67,8 +67,8 @@ def _respond(compiled: Compiled, request: ShardRequest | None, earlier: Response
     limit = query.total_limit if request.total else 0
     options["track_total_hits"] = True if limit == math.inf else int(limit) or False
     options |= {"from": query.offset, "size": query.size} if request.hits else {"from": 0, "size": 0}
-    is_whole = request.on_source or not compiled.possible_shards(for_facets=True) & ~mask_of(request.shards)
-    corrects_facets = request.facets and is_whole and compiled.is_rewritten and not request.on_source
+    corrects_facets = request.facets and compiled.is_rewritten and not request.on_source
+    corrects_facets = corrects_facets and not compiled.possible_shards(for_facets=True) & ~mask_of(request.shards)
     if request.facets:
         asked = {key: query.options[key] for key in AGGREGATIONS if key in query.options}
         options |= facets.with_room(asked) if corrects_facets else asked

@@ -1,28 +1,43 @@
 """Which shards must count their matches, where the statistics' bounds do not already give a good enough total."""
 
+import bisect
+import itertools
+import operator
 from collections.abc import Sequence
 
-from mico_os.scoring.match_bounds import Bounds
 from mico_os.search.query import Query
 
 PAGER_SHARE = 0.9  # a total that was not asked to be exact is at least this share of the true one
 
 
-def shards_to_count(query: Query, bounds: Bounds, uncounted: Sequence[int], counted: float) -> list[int]:
-    """The fewest of the `uncounted` shards. The others give their lower bounds.
+class Totals:
+    """For one search. `lower` and `upper` bound each shard's matches."""
 
-    `counted` is the number of matches that the rest of the shards are sure to report.
-    """
-    # To be exact is also to say whether the total is the limit or more.
-    share, limit = (1.0, query.total_limit + 1) if query.exact_total else (PAGER_SHARE, query.total_limit)
-    lower, upper = bounds.lower.tolist(), bounds.upper.tolist()
-    known = counted + sum([lower[shard] for shard in uncounted])
-    if known >= limit or not query.total_limit:
-        return []
-    # The narrowest gaps stay uncounted for as long as all that they may hide is within the tolerance.
-    by_gap, hidden = sorted([(upper[shard] - lower[shard], shard) for shard in uncounted]), 0.0
-    for at, (gap, _) in enumerate(by_gap):
-        hidden += gap
-        if known < share * min(known + hidden, limit):
-            return [shard for _, shard in by_gap[at:]]
-    return []
+    def __init__(self, query: Query, lower: Sequence[float], upper: Sequence[float]) -> None:
+        self.lower, self.upper = lower, upper
+        # To be exact is also to say whether the total is the limit, or more.
+        self._share, self._limit = (
+            (1.0, query.total_limit + 1) if query.exact_total else (PAGER_SHARE, query.total_limit)
+        )
+        self._is_wanted = query.total_limit > 0
+
+    def are_proven(self, at_least: float, at_most: float) -> bool:
+        return not self._is_wanted or at_least >= self._share * min(at_most, self._limit)
+
+    def bounds_of(self, shards: Sequence[int]) -> tuple[float, float]:
+        return sum(map(self.lower.__getitem__, shards)), sum(map(self.upper.__getitem__, shards))
+
+    def shards_to_count(self, uncounted: Sequence[int], *counted: float) -> list[list[int]]:
+        """The fewest of the `uncounted` shards, for each number of matches that the other shards may report."""
+        at_least, at_most = self.bounds_of(uncounted)
+        if self.are_proven(min(counted) + at_least, min(counted) + at_most):
+            return [[] for _ in counted]
+        # The narrowest gaps stay uncounted for as long as all that they may hide is within the tolerance.
+        gaps = list(map(operator.sub, self.upper, self.lower))
+        by_gap = sorted(uncounted, key=gaps.__getitem__)
+        hidden = list(itertools.accumulate(map(gaps.__getitem__, by_gap)))
+
+        def beyond_tolerance(known: float) -> list[int]:
+            return by_gap[bisect.bisect(hidden, False, key=lambda each: not self.are_proven(known, known + each)) :]
+
+        return [beyond_tolerance(each + at_least) for each in counted]

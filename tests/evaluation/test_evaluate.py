@@ -53,7 +53,7 @@ def test_postings_are_counted_where_the_querys_words_are(planted):
     assert [row["postings_share"] for row in result["by_top"]] == pytest.approx(shares)
     first, *_, last = (row["predicted_saving"] for row in result["by_top"])
     assert first["plain"] > 1 > last["plain"]
-    assert last["exact_count"] < first["exact_count"] < 1  # every shard holds a match to count
+    assert first["exact_count"] > 1 > last["exact_count"]  # the other shards hold one word, so need not count
 
 
 def test_documents_that_tie_beyond_the_tenth_count_as_found(planted):

@@ -7,6 +7,7 @@ import pytest
 
 from mico_os.indexing.following import log_filter, task_queue
 from mico_os.indexing.following.task_queue import TaskQueue, Tasks
+from mico_os.running import repeats
 
 
 class Machine:
@@ -38,7 +39,7 @@ class Machine:
 @pytest.fixture
 def machine(monkeypatch):
     monkeypatch.setattr(task_queue, "time", own := Machine())
-    monkeypatch.setattr(log_filter, "time", own)
+    monkeypatch.setattr(repeats, "time", own)
     return own
 
 

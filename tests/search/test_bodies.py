@@ -269,18 +269,14 @@ def test_an_empty_shard_costs_no_field_its_statistics(newest, shop_model, name, 
 
 
 def test_a_query_that_passes_the_clause_limit_is_no_failure_of_a_shard(copy):
-    filters = [
-        {"bool": {"should": [{"term": {"serial": 5000 + n}} for n in range(start, start + 400)]}} for start in (0, 1, 2)
-    ]
+    filters = [match(" ".join(["guitar", *(f"w{part}x{n}" for n in range(400))])) for part in range(3)]
     try:
-        expected = copy.right({"query": {"bool": {"must": match("guitar"), "filter": filters}}})["hits"]["total"][
-            "value"
-        ]
+        expected = copy.right({"query": {"bool": {"must": match("guitar"), "filter": filters}}})
     except urllib.error.HTTPError:
-        with pytest.raises(mico_os.QueryError, match=r"maxClauseCount|too many"):
+        with pytest.raises(mico_os.QueryError, match="maxClauseCount"):
             copy.client.search("guitar", filter=filters)
-    else:
-        assert copy.client.count(body={"query": match("guitar")}, filter=filters) == expected
+    else:  # an older engine limits each `bool`, and not the whole query
+        assert copy.client.count(body={"query": match("guitar")}, filter=filters) == expected["hits"]["total"]["value"]
 
 
 def test_a_query_error_does_not_say_where_the_cluster_is(copy):

@@ -3,12 +3,9 @@
 import logging
 import re
 import threading
-import time
 
-from cachetools import LRUCache
+from mico_os.running.repeats import Repeats
 
-_FIRST_SILENCE_SECONDS = 600  # before the same warning is shown again. It doubles each time
-_REMEMBERED_WARNINGS = 1000
 _VARYING = re.compile(r"\b[\d,.a-f]*\d[\d,.a-f]*\b")  # counts, sizes and the ids of generations
 
 
@@ -16,26 +13,16 @@ class IndexLogFilter(logging.Filter):
     def __init__(self) -> None:
         super().__init__()
         self.of_thread, self.of_process = threading.local(), ""
-        self._lock = threading.Lock()
-        # For a warning: until when it is dropped, and for how long it will be after that.
-        self._silences = LRUCache[tuple[str, str], tuple[float, float]](_REMEMBERED_WARNINGS)
+        self._repeats = Repeats()
 
     def filter(self, record: logging.LogRecord) -> bool:
         if not (index := getattr(self.of_thread, "index", self.of_process)) or hasattr(record, "index"):
             return True
         message = record.getMessage()
-        if record.levelno >= logging.WARNING and self._is_repeat((index, _VARYING.sub("", message))):
+        if record.levelno >= logging.WARNING and self._repeats.is_repeat((index, _VARYING.sub("", message))):
             return False
         record.index, record.msg, record.args = index, f"{index}: {message}", None
         return True
-
-    def _is_repeat(self, warning: tuple[str, str]) -> bool:
-        with self._lock:
-            until, silence = self._silences.get(warning, (-float("inf"), _FIRST_SILENCE_SECONDS))
-            if time.monotonic() < until:
-                return True
-            self._silences[warning] = time.monotonic() + silence, 2 * silence
-            return False
 
 
 _FILTER = IndexLogFilter()

@@ -18,7 +18,7 @@ from typing import TypeVar
 
 from mico_os.proxy.http.client import Call, Request
 from mico_os.proxy.http.connection import Connection
-from mico_os.proxy.reporting.repeats import warn
+from mico_os.proxy.reporting.warnings import warn
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from mico_os.proxy.exchange import BadRequest, Exchange, refusal
 from mico_os.proxy.http.connection import Connection
 from mico_os.proxy.http.message import Malformed, Message
-from mico_os.proxy.reporting.repeats import log_internal_error, warn
+from mico_os.proxy.reporting.warnings import log_internal_error, warn
 
 log = logging.getLogger(__name__)
 

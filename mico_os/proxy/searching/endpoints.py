@@ -15,7 +15,7 @@ from mico_os.proxy.exchange import BadRequest, Exchange, Headers
 from mico_os.proxy.http.message import end_to_end
 from mico_os.proxy.paging import later_pages
 from mico_os.proxy.reporting.metrics import count_unserved
-from mico_os.proxy.reporting.repeats import log_internal_error
+from mico_os.proxy.reporting.warnings import log_internal_error
 from mico_os.proxy.searching.caller_connection import CallerConnection, SourceInTrouble
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.responses import encoded, presented, raw_responses, shards_of

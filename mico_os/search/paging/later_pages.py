@@ -3,10 +3,8 @@
 from dataclasses import replace
 
 import cachetools
-import xxhash
 
 from mico_os.dsl.aggregations import AGGREGATIONS
-from mico_os.engines.opensearch.cluster import encode
 from mico_os.engines.steps import Steps
 from mico_os.generations.journal.journal import ForkSafeLock
 from mico_os.records import Json, listed
@@ -41,7 +39,7 @@ class FirstPageSizes:
 
 
 def _key(query: Query) -> int:
-    return xxhash.xxh3_64_intdigest(encode([query.text, query.clause, query.filters, query.options.get("post_filter")]))
+    return hash(repr([query.text, query.clause, query.filters, query.options.get("post_filter")]))
 
 
 def search_page(index: LiveIndex, query: Query, sizes: FirstPageSizes) -> Steps[Result]:

@@ -11,7 +11,7 @@ _USUAL_SIZES = (10, 20, 25, 12, 15, 24, 30, 50, 100)
 def remembered_size(recent: Sequence[int], offset: int, size: int) -> int | None:
     """Of the sizes of a query's `recent` first pages, newest first, the one that this page follows."""
     fitting = (each for each in recent if each == size or (each > size and offset % each == 0))
-    return next(fitting, recent[0] if recent else None)
+    return next(fitting, next((each for each in recent if each <= offset), None))
 
 
 def likely_size(offset: int, size: int, total: int | None = None) -> int:

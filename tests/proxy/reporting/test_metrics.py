@@ -3,14 +3,16 @@
 import copy
 import logging
 import shutil
+from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mico_os.proxy.reporting import metrics
 from mico_os.proxy.reporting.page import status_page
-from mico_os.proxy.reporting.repeats import warn
+from mico_os.proxy.reporting.warnings import warn
 from mico_os.proxy.sampling.recording import Recording
+from mico_os.running import repeats
 
 
 @pytest.fixture
@@ -70,7 +72,10 @@ def test_a_cleaned_folder_of_recorded_bodies_comes_back_private(tmp_path):
     assert len((tmp_path / "run/bodies/shop/0.jsonl").read_bytes().splitlines()) == 2
 
 
-def test_a_warning_is_repeated_ever_more_rarely(caplog, name):
-    for _ in range(999):
+def test_a_warning_is_repeated_ever_more_rarely(caplog, name, monkeypatch):
+    shown_at = []
+    for minute in range(200):
+        monkeypatch.setattr(repeats, "time", SimpleNamespace(monotonic=lambda minute=minute: 60 * minute))
         warn(logging.getLogger(__name__), "%s: it fails", name)
-    assert caplog.messages == [f"{name}: it fails{more}" for more in ("", " (10 times so far)", " (100 times so far)")]
+        shown_at += [minute] * (len(caplog.messages) - len(shown_at))
+    assert (shown_at, caplog.messages[0]) == ([0, 10, 30, 70, 150], f"{name}: it fails")

@@ -3,18 +3,16 @@
 import contextlib
 import logging
 
-import cachetools
+from mico_os.running.repeats import Repeats
 
-_counts = cachetools.LRUCache[str, int](maxsize=1000)  # far more than the distinct warnings that a proxy has
+_REPEATS = Repeats()
 
 
 def warn(log: logging.Logger, template: str, *arguments: object) -> None:
-    """Logs the same words only the 1st, 10th, 100th time and so on."""
-    text = template % arguments
-    count = _counts[text] = _counts.get(text, 0) + 1
-    if str(count).rstrip("0") == "1":
+    """Logs the same words ever more rarely."""
+    if not _REPEATS.is_repeat(text := template % arguments):
         with contextlib.suppress(OSError):  # the log may be on a full disk
-            log.warning("%s", text if count == 1 else f"{text} ({count:,} times so far)")
+            log.warning("%s", text)
 
 
 def log_internal_error(log: logging.Logger, outcome: str, error: Exception) -> None:

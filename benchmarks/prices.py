@@ -1,0 +1,103 @@
+"""Fits the cost model's prices to a node's CPU, and checks them on corpora that they were not fitted to."""
+
+import functools
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import numpy as np
+from scipy import optimize
+
+import mico_os
+from benchmarks.bodies import KINDS
+from mico_os.engines.steps import Request
+from mico_os.generations.connect import connect
+from mico_os.generations.view import ViewCache
+from mico_os.model.cost_model import PRICES, Units
+from mico_os.records import Json
+from mico_os.search.compile import LiveIndex, compile_query
+from mico_os.search.plan import Plan, estimate, plan_search
+from mico_os.search.query import make_query
+from mico_os.search.route import route
+from mico_os.search.run import Responses, run_plan
+from mico_os_cli.printing.terminal import print_table
+
+_BANDS = 3  # queries are measured in so many groups by their postings, so that the fit can tell postings from visits
+_FUZZY_THINNING = 10
+_PULL_TO_PRESENT = 0.02  # settles the prices that the measurements leave open
+
+
+def observations(
+    name: str, url: str, ordinary: str, queries: Sequence[str], cpu: Callable[[], float]
+) -> Iterator[Json]:
+    """The mean units and engine CPU of each kind of request, on our shards and on the ordinary index."""
+    engine, fields = connect(name, url), mico_os.status(name, url=url).text_fields
+    cluster, index = engine.cluster, LiveIndex(engine, ViewCache(engine, 0).current())
+    shards = int(cluster.call("GET", f"/{ordinary}/_settings")[ordinary]["settings"]["index"]["number_of_shards"])
+
+    def planned(body: Json, options: Json) -> Plan:
+        compiled = engine.run(compile_query(index, make_query(None, body=body, **options), ask_engine=True))
+        return plan_search(compiled, route(compiled, None), estimate(compiled))
+
+    def measured(label: str, searches: Sequence[tuple[Units, Callable[[], object]]]) -> Json:
+        for _ in range(2):  # the first pass warms the node up
+            cluster.call("POST", "/_cache/clear?request=true")
+            before = cpu()
+            for _, send in searches:
+                send()
+        units = np.mean([each._replace(requests=1) for each, _ in searches], axis=0)
+        return {"label": label, "units": units.tolist(), "ms": 1000 * (cpu() - before) / len(searches)}
+
+    for kind in ("plain", "exact_count", "facet", "exact", "fuzzy"):
+        bodies = [KINDS[kind].body(text, fields) for text in queries[:: _FUZZY_THINNING if kind == "fuzzy" else 1]]
+        pairs = [(planned(body, KINDS[kind].options), body) for body in bodies]
+        pairs.sort(key=lambda pair: sum(pair[0].estimates.postings))
+        for band in range(_BANDS):
+            own = pairs[len(pairs) * band // _BANDS : len(pairs) * (band + 1) // _BANDS]
+            sends = (functools.partial(cluster.send, Request("POST", f"/{ordinary}/_search", body)) for _, body in own)
+            yield measured(
+                f"{kind}, ordinary", list(zip((each.ordinary_units(shards) for each, _ in own), sends, strict=True))
+            )
+            for part, other in (("hits", "counts"), ("counts", "hits")):
+                alone = [replace(plan, **{other: None}) for plan, _ in own if getattr(plan, part)]
+                searches = [
+                    (getattr(plan, part).units, lambda plan=plan: engine.run(run_plan(plan, Responses())))
+                    for plan in alone
+                ]
+                if len(searches) > len(own) / 4:
+                    yield measured(f"{kind}, {part}", searches)
+
+
+def fitted(rows: Sequence[Json]) -> Units:
+    """Least squares of the relative errors, with no price below zero."""
+    units, present = np.array([np.divide(row["units"], row["ms"]) for row in rows]), np.array(PRICES)
+    pull = _PULL_TO_PRESENT * np.sqrt(len(rows))
+    scale = 1 / np.median(units @ present)  # this machine's speed
+    system = np.vstack([units * present * scale, pull * np.eye(len(present))])
+    factors, _ = optimize.nnls(system, np.concatenate([np.ones(len(rows)), np.full(len(present), pull)]))
+    return Units(*(factors * present).tolist())
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, type=click.Path(True, dir_okay=False, path_type=Path))
+def main(files: Sequence[Path]) -> None:
+    """FILES are the figures of `make bench ARGS="DATA --prices"`. It fits to the first, and checks on all."""
+    runs = {path.stem: json.loads(path.read_text())["observations"] for path in files}
+    prices = fitted(next(iter(runs.values())))
+    print_table(
+        ("unit", "present", "fitted"),
+        [(key, f"{getattr(PRICES, key):.2g}", f"{value:.2g}") for key, value in prices._asdict().items()],
+    )
+    table = []
+    for name, rows in runs.items():
+        for label, each in (("present", PRICES), ("fitted", prices)):
+            ratios = np.array([np.dot(row["units"], each) / row["ms"] for row in rows])
+            errors = np.abs(ratios / np.median(ratios) - 1)
+            table.append((name, label, f"{np.median(errors):.0%}", f"{np.mean(errors < 1 / 3):.0%}"))
+    print_table(("data", "prices", "median error", "within a third"), table, left=(0, 1))
+
+
+if __name__ == "__main__":
+    main()
