@@ -35,6 +35,7 @@ class BodyFacts:
     facets: int = 0  # aggregations, at any depth
     facets_read_non_matches: bool = False  # so no shard can be left out of them
     filters_by_index: bool = False
+    has_inner_hits: bool = False  # in its hits or in its facets
     names_clauses: bool = False  # for `matched_queries`
     likes_documents: bool = False  # `more_like_this` names documents, and not only texts
     highlights_by_boost: bool = False  # a highlighter ranks fragments by the query's boosts

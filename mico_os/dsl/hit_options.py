@@ -74,6 +74,7 @@ def read_highlight(facts: BodyFacts, highlight: Json, part: Part) -> bool:
 
 def read_inner_hits(facts: BodyFacts, options: Json, part: Part) -> tuple[list[SortKey], bool]:
     """As `read_hit_options`, for hits inside a hit or a bucket, which nothing puts right afterwards."""
+    facts.has_inner_hits = True
     facts.unknown += [(part, key) for key in options.keys() - HIT_OPTIONS]
     if "highlight" in options and read_highlight(facts, options["highlight"], part):
         facts.unknown.append((part, "a highlighter of inner hits"))

@@ -31,9 +31,18 @@ def read(response, number=float):
     return json.loads(response.body, parse_float=number, object_pairs_hook=essence)
 
 
+def first_difference(ours, theirs, path=""):
+    if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
+        ours, theirs = dict(enumerate(ours)), dict(enumerate(theirs))
+    if isinstance(ours, dict) and isinstance(theirs, dict) and ours.keys() == theirs.keys():
+        key = next(key for key in ours if ours[key] != theirs[key])
+        return first_difference(ours[key], theirs[key], f"{path}.{key}")
+    return f"at {path}: {str(ours)[:300]} for the source's {str(theirs)[:300]}"
+
+
 def compare(ours, theirs, body, every_hit):
     """`every_hit` gives the source's hits without paging."""
-    assert ours.status == theirs.status
+    assert ours.status == theirs.status, theirs.body[:400]
     if ours.status != 200:
         return
     found, expected = read(ours), read(theirs, close)
@@ -47,7 +56,7 @@ def compare(ours, theirs, body, every_hit):
             assert [hit["_score"] for hit in hits["hits"]] == [hit["_score"] for hit in right["hits"]]
             by_id = {hit["_id"]: hit for hit in every_hit()}
             right["hits"] = [by_id[key] for key in dict.fromkeys(hit["_id"] for hit in hits["hits"])]
-    assert found == expected
+    assert found == expected, first_difference(found, expected)
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.extended] * (seed > 0)) for seed in SEEDS])
@@ -76,7 +85,7 @@ def test_each_response_is_the_sources(cluster, seed):
             try:
                 compare(ours, request(cluster.url, "POST", path, body), body, every_hit)
             except (AssertionError, KeyError) as error:
-                faults.append(f"{ending} {json.dumps(body)}\n{error}")
+                faults.append(f"{ending} {json.dumps(body)}\n{str(error).splitlines()[0]}")
     print(f"seed {seed}: {dict(answers)}")
     assert not faults, f"{len(faults)} differ, with {definition['mappings']}\n" + "\n\n".join(faults[:12])
     assert answers["shards"] > 0.35 * REQUESTS

@@ -33,6 +33,8 @@ def read_search(text: bytes) -> Json:
         found = response[key] = {
             name: (_HITS.decode if name == "hits" else decode)(each) for name, each in _PARTS.decode(raw).items()
         }
+        if isinstance(found.get("total"), int):  # by `rest_total_hits_as_int`
+            found["total"] = {"value": found["total"], "relation": "eq"}
         for hit in found["hits"]:
             for name in _PARSED_HIT_KEYS:
                 if name in hit:

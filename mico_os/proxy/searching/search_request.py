@@ -32,7 +32,13 @@ _WITHOUT_EFFECT = {
     "format": re.compile("json"),
 }
 _PRESENTING = {"pretty": _FLAG, "typed_keys": _FLAG, "rest_total_hits_as_int": _FLAG, "filter_path": _PATHS}
-_FOR_THE_SOURCE = ("preference", "search_type", "request_cache", "allow_partial_search_results")
+_FOR_THE_SOURCE = (
+    "rest_total_hits_as_int",
+    "preference",
+    "search_type",
+    "request_cache",
+    "allow_partial_search_results",
+)
 _OF_Q = {"df": "default_field", **{key: key for key in ("analyzer", "default_operator", "analyze_wildcard", "lenient")}}
 
 
@@ -157,6 +163,8 @@ def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
     is_about_the_source = any(asked.body.get(key, False) is not False for key in _ABOUT_THE_SOURCE)
     if facts.unknown or facts.has_vector_query or facts.searches_beside_query or is_about_the_source:
         raise Declined("clause")
+    if asked.total_as_number and facts.has_inner_hits:  # their totals would have to be numbers too
+        raise Declined("parameter")
     # The shards are asked for other windows, so they would not refuse these.
     rescore_limit = int(fresh.view.bundle.catalog.settings.get("index.max_rescore_window", status.window))
     if query.offset + query.size > status.window or max(facts.rescore_windows, default=0) > rescore_limit:

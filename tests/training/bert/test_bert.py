@@ -70,7 +70,7 @@ def tiny(tmp_path_factory, planted):
     return folder
 
 
-def hyperparameters(planted, tiny, method="mico", **settings):
+def tuned(planted, tiny, method="mico", **settings):
     settings = {"encoder": str(tiny), "fine_tune": True, "steps": 20, "learning_rate": 0.02} | settings
     return train(planted.docs, planted.log, shards=4, method=method, settings=Settings(**settings))
 
@@ -116,7 +116,7 @@ def test_vectors_are_those_of_transformers_whatever_their_neighbours(tiny):
 def test_only_fine_tuning_changes_the_encoder_and_the_tower_repeats_training(planted, tiny, method, settings):
     pretrained = load_encoder(str(tiny)).stored()[1]["encoder"]
     for fine_tune in (False, True):
-        model = hyperparameters(planted, tiny, method, fine_tune=fine_tune, **settings)
+        model = tuned(planted, tiny, method, fine_tune=fine_tune, **settings)
         assert np.array_equal(model.router.arrays["encoder"], pretrained) != fine_tune
         with read_corpus(planted.docs) as corpus:
             assert (
@@ -137,11 +137,11 @@ def test_a_resumed_run_repeats_an_unbroken_one(planted, tiny, tmp_path, monkeypa
             raise KeyboardInterrupt
         real_step(self, number)
 
-    unbroken = hyperparameters(planted, tiny)
+    unbroken = tuned(planted, tiny)
     monkeypatch.setattr(stage.Stage, "_step", step)
     with pytest.raises(KeyboardInterrupt):
-        hyperparameters(planted, tiny, checkpoints=tmp_path)
-    assert same_towers(hyperparameters(planted, tiny, checkpoints=tmp_path, resume=True), unbroken)
+        tuned(planted, tiny, checkpoints=tmp_path)
+    assert same_towers(tuned(planted, tiny, checkpoints=tmp_path, resume=True), unbroken)
     assert len(steps) == 20 + 20 + 1
 
 
@@ -149,24 +149,24 @@ def test_fine_tuning_that_validates_worse_stops_early_and_is_undone(planted, tin
     merits = itertools.count(0, -1)
     monkeypatch.setattr(fit, "_merit", lambda queries, documents: next(merits))
     monkeypatch.setattr(stage, "_PATIENCE", 1)
-    model = hyperparameters(planted, tiny, steps=1000, batch_size=2)
+    model = tuned(planted, tiny, steps=1000, batch_size=2)
     assert next(merits) == -4  # two checks in each stage
     assert np.array_equal(model.router.arrays["encoder"], load_encoder(str(tiny)).stored()[1]["encoder"])
 
 
 def test_checkpoints_are_neither_overwritten_nor_misapplied(planted, tiny, tmp_path, monkeypatch):
-    hyperparameters(planted, tiny, checkpoints=tmp_path, fine_tune=False)
+    tuned(planted, tiny, checkpoints=tmp_path, fine_tune=False)
     with pytest.raises(UsageError, match="add --resume"):
-        hyperparameters(planted, tiny, checkpoints=tmp_path)
+        tuned(planted, tiny, checkpoints=tmp_path)
     with pytest.raises(UsageError, match="other data or settings"):
-        hyperparameters(planted, tiny, checkpoints=tmp_path, resume=True, beta=0)
+        tuned(planted, tiny, checkpoints=tmp_path, resume=True, beta=0)
     with monkeypatch.context() as older, pytest.raises(FormatError, match="newer release"):
         older.setattr(checkpoints, "VERSION", 0)
-        hyperparameters(planted, tiny, checkpoints=tmp_path, resume=True)
+        tuned(planted, tiny, checkpoints=tmp_path, resume=True)
     file = tmp_path / "heads.checkpoint.safetensors"
     file.write_bytes(file.read_bytes()[:-10])
     with pytest.raises(FormatError, match="damaged"):
-        hyperparameters(planted, tiny, checkpoints=tmp_path, resume=True)
+        tuned(planted, tiny, checkpoints=tmp_path, resume=True)
 
 
 def test_a_hub_name_is_found_in_the_hubs_cache(tiny, tmp_path, monkeypatch):
@@ -255,10 +255,10 @@ def test_a_pooling_that_we_lack_is_warned_of(tiny, tmp_path, values, named, capl
 
 def test_texts_encoded_with_another_pooling_are_not_resumed_from(planted, tiny, tmp_path):
     settings = {"checkpoints": tmp_path / "run", "fine_tune": False}
-    hyperparameters(planted, tiny, **settings)
+    tuned(planted, tiny, **settings)
     pooled_by(tiny, tmp_path, {"pooling_mode": "mean"})
     with pytest.raises(UsageError, match="other data or settings"):
-        hyperparameters(planted, tmp_path / "encoder", resume=True, **settings)
+        tuned(planted, tmp_path / "encoder", resume=True, **settings)
 
 
 def test_an_encoders_own_code_is_never_run(tiny, tmp_path):
@@ -273,7 +273,7 @@ def test_an_encoders_own_code_is_never_run(tiny, tmp_path):
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(planted, tiny, tmp_path):
-    hyperparameters(planted, tiny, fine_tune=False).save(tmp_path / "model")
+    tuned(planted, tiny, fine_tune=False).save(tmp_path / "model")
     without = "import sys; sys.modules['torch'] = None; from mico_os_cli.main import main; main()"
     for arguments in (
         ("train", "--docs", planted.docs_file, "--method", "mico", "--encoder", tiny, "--out", tmp_path / "other"),
