@@ -39,6 +39,10 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, str)
 
 
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and value != ""
+
+
 def _is_value(value: Any) -> bool:
     """Also a date or the like from a Python caller, which is sent as a string."""
     return value is not None and not isinstance(value, dict | list | tuple)
@@ -59,7 +63,8 @@ def _one_of(*choices: str) -> Check:
 _TYPES = ("best_fields", "most_fields", "cross_fields", "phrase", "phrase_prefix", "bool_prefix")
 _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("query", "value", "fuzziness", "minimum_should_match", "flags"), _is_value),
-    **dict.fromkeys(("analyzer", "quote_analyzer", "quote_field_suffix", "default_field", "time_zone"), _is_text),
+    **dict.fromkeys(("analyzer", "quote_analyzer", "default_field", "time_zone"), _is_name),
+    "quote_field_suffix": _is_text,
     **dict.fromkeys(("lenient", "analyze_wildcard", "allow_leading_wildcard", "case_insensitive", "include"), is_flag),
     **dict.fromkeys(("transpositions", "fuzzy_transpositions", "auto_generate_synonyms_phrase_query"), is_flag),
     **dict.fromkeys(("prefix_length", "max_expansions", "fuzzy_prefix_length", "fuzzy_max_expansions"), is_count),
@@ -104,7 +109,7 @@ _NAMES = {
     "dis_max": {"queries", "tie_breaker"},
 }
 REWRITTEN = {kind: {name: _CHECKS[name] for name in (*names, "boost", "_name")} for kind, names in _NAMES.items()}
-REWRITTEN["multi_match"]["fields"] = lambda value: _is_text(value) or _is_texts(value)
+REWRITTEN["multi_match"]["fields"] = lambda value: _is_name(value) or _is_texts(value)
 
 MATCH_KINDS = ("match", "match_phrase", "match_phrase_prefix", "match_bool_prefix")
 # These have the form {kind: {field: options}}, where a bare value can stand for the options.

@@ -178,7 +178,8 @@ class Wrapper(Node):
         self.per_shard = False
 
     def write(self, writer: Writer, boost: float) -> Json:
-        return boosted(self.build(*(writer.child(part, 1) or MATCH_NONE for part in self.scoring_parts)), boost)
+        parts = (writer.child(part, 1) or MATCH_NONE for part in self.scoring_parts)
+        return boosted(self.build(*(_NEVER_MATCHES if each is MATCH_NONE else each for each in parts)), boost)
 
 
 class Named(Wrapper):

@@ -62,7 +62,9 @@ def _respond(compiled: Compiled, request: ShardRequest | None, earlier: Response
     if request is None or earlier:
         return earlier
     sender, query = _Sender(compiled, request), compiled.query
-    kept = query.options if request.hits else {key: query.options[key] for key in _OF_COUNTS if key in query.options}
+    # A search for no hits keeps its other options too, so that the engine refuses what it would have refused.
+    has_all_options = request.hits or not query.size
+    kept = query.options if has_all_options else {key: query.options[key] for key in _OF_COUNTS if key in query.options}
     options = {key: value for key, value in kept.items() if key not in AGGREGATIONS}
     limit = query.total_limit if request.total else 0
     options["track_total_hits"] = True if limit == math.inf else int(limit) or False

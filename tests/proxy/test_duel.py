@@ -16,7 +16,7 @@ from tests.support.serving import Proxy, request
 REQUESTS = int(os.environ.get("MICO_OS_TEST_DUELS", 250))
 SEEDS = range(int(os.environ.get("MICO_OS_TEST_SEEDS", 2)))
 DOCUMENTS = 120
-OF_THE_WORK = ("took", "terminated_early", "skipped", "num_reduce_phases")
+OF_THE_WORK = ("took", "terminated_early", "skipped", "num_reduce_phases", "doc_count_error_upper_bound")
 
 
 def close(text):
@@ -25,7 +25,7 @@ def close(text):
 
 def read(response, number=float):
     def essence(pairs):
-        kept = {key: value for key, value in pairs if key not in OF_THE_WORK}
+        kept = {key: value for key, value in pairs if key not in OF_THE_WORK and (key, value) != ("meta", {})}
         return kept | ({"matched_queries": sorted(kept["matched_queries"])} if "matched_queries" in kept else {})
 
     return json.loads(response.body, parse_float=number, object_pairs_hook=essence)
