@@ -72,7 +72,7 @@ def test_a_write_that_outlasts_the_engines_memory_of_a_delete_takes_itself_back(
         newest.client(name).delete(["p0"])
         time.sleep(0.5)  # the engine's clock ticks five times a second
         outcome = real(*arguments)
-        revived.append(not outcome.overtaken)
+        revived.append(not outcome.had_conflict)
         return outcome
 
     monkeypatch.setattr(newest.engine_class, "apply", stalled)

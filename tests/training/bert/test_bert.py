@@ -54,8 +54,8 @@ def quick(monkeypatch):
 
 @pytest.fixture
 def keep_last_step(monkeypatch):
-    merits = itertools.count()
-    monkeypatch.setattr(fit, "_merit", lambda queries, documents: next(merits))
+    scores = itertools.count()
+    monkeypatch.setattr(fit, "_validation_score", lambda queries, documents: next(scores))
 
 
 @pytest.fixture(scope="module")
@@ -146,11 +146,11 @@ def test_a_resumed_run_repeats_an_unbroken_one(planted, tiny, tmp_path, monkeypa
 
 
 def test_fine_tuning_that_validates_worse_stops_early_and_is_undone(planted, tiny, monkeypatch):
-    merits = itertools.count(0, -1)
-    monkeypatch.setattr(fit, "_merit", lambda queries, documents: next(merits))
+    scores = itertools.count(0, -1)
+    monkeypatch.setattr(fit, "_validation_score", lambda queries, documents: next(scores))
     monkeypatch.setattr(stage, "_PATIENCE", 1)
     model = tuned(planted, tiny, steps=1000, batch_size=2)
-    assert next(merits) == -4  # two checks in each stage
+    assert next(scores) == -4  # two checks in each stage
     assert np.array_equal(model.router.arrays["encoder"], load_encoder(str(tiny)).stored()[1]["encoder"])
 
 
