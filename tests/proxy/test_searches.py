@@ -226,6 +226,8 @@ def test_its_own_routes_add_up_all_workers_and_show_no_query(served):
     for _ in range(12):
         served.call("GET", f"/{served.name}/_search?q=text:secret")
         served.call("GET", f"/{served.name}/_search?q=text:secret&secret=secret")
+    # A search is counted after its response has gone, and another worker may be asked first.
+    served.wait_for(lambda: served.status(served.name)["searches"]["source"] >= before["source"] + 12)
     after = served.status(served.name)["searches"]
     assert (after["shards"] - before["shards"], after["source"] - before["source"]) == (12, 12)
     pages = [

@@ -241,8 +241,7 @@ class Follower:
             return None
         if source.uuids != self._source_uuids:
             self._source_uuids = source.uuids
-            self._tasks.stop()  # it is copying an index that is no longer wanted
-            self._tasks.builds.failures = 0
+            self._tasks.start_over()
         return source
 
     def _holds_own_documents(self, view: View) -> bool:

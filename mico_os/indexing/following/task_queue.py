@@ -119,6 +119,11 @@ class Tasks:
 
         self._queue.start_in_turn(self._index, start_with)
 
+    def start_over(self) -> None:
+        """For another source. What the last one's tasks took, or why they failed, says nothing of its own."""
+        self.stop()
+        self.builds.failures, self._syncs = 0, _History()
+
     def stop(self) -> None:
         """A task that is stopped removes what it has made."""
         if self.running and self._running:
