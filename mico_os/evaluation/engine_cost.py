@@ -15,7 +15,7 @@ from mico_os.training.exhaustive_search import by_shard
 from mico_os.training.matrices import as_matrix
 from mico_os.training.relevance import PAGE_SIZE
 
-# On our corpora, a fuzzy word stands for about so many terms, which have so many times its postings.
+# On the manuals, a fuzzy word stands for about so many terms, which have so many times its postings.
 _FUZZY_TERMS, _FUZZY_POSTINGS = 20, 4
 
 

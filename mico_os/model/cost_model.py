@@ -1,6 +1,6 @@
 """What a search costs the engine in CPU: the one price list, for plans, the proxy's choices and `evaluate`.
 
-Prices are milliseconds on the machine of docs/performance.md, which says how they were fitted. Only ratios are used.
+Prices are about milliseconds, but only their ratios are used. docs/performance.md says how they were fitted.
 """
 
 import math
@@ -38,7 +38,7 @@ PRICES = Units(
 )  # fmt: skip
 REQUEST = PRICES.requests
 ANALYSIS = 0.25  # a request for a text's tokens
-# The proxy's own requests, which run too seldom for the JVM to compile them well.
+# Estimates for the proxy's own requests, which run too seldom for the JVM to compile them well.
 POLL = 1.0
 FOLLOWING_STEP, FOLLOWING_STEP_SHARD = 8.0, 0.05
 COPIED_DOCUMENT, SYNCED_DOCUMENT = 1.0, 0.15
