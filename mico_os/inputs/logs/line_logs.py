@@ -70,7 +70,7 @@ def _add(form: str, line: str, counter: LinkCounter) -> None:
     if form == "qrels":
         if not (row := _QREL.fullmatch(line)):
             raise InputError("a line of qrels must hold a topic, an iteration, a document and a grade")
-        counter.add_numbered_link(row[1], row[3], [("link", float(row[4]))])
+        counter.add_numbered_link(row[1], row[3], [("link", float(row[4]))], float(row[4]))
     elif form == "numbered":
         if not (row := _NUMBERED.fullmatch(line)):
             raise InputError("a line of topics must hold a number and a query")

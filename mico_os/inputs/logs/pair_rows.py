@@ -99,27 +99,30 @@ class RowReader:
         if text is None and roles.query not in row:
             if number in (None, "") or documents in (None, ""):
                 raise InputError(f"the row has no {shown(roles.query or (roles.doc_id if number else roles.query_id))}")
-            self._counter.add_numbered_link(as_id(number), as_id(documents), self._row_weights(row, roles))
+            self._counter.add_numbered_link(as_id(number), as_id(documents), *self._weights_and_grade(row, roles))
             return
         query = as_query("" if text is None else text)
         if roles.doc_id:
-            self._add_links(query, documents, self._row_weights(row, roles))
+            self._add_links(query, documents, *self._weights_and_grade(row, roles))
         elif number not in (None, ""):
             self._counter.add_topic(as_id(number), query)
         else:
             self._counter.add_query(query)
 
-    def _add_links(self, query: str, documents: Any, weights: Weights) -> None:
+    def _add_links(self, query: str, documents: Any, weights: Weights, grade: float | None = None) -> None:
         if documents in (None, "", []):
             self._counter.add_query(query)
             return
         for doc_id in list(map(as_id, documents)) if isinstance(documents, list) else [as_id(documents)]:
-            self._counter.add_link(query, doc_id, weights)
+            self._counter.add_link(query, doc_id, weights, grade)
 
-    def _row_weights(self, row: Json, roles: Roles) -> Weights:
+    def _weights_and_grade(self, row: Json, roles: Roles) -> tuple[Weights, float | None]:
         weight = self._amount(lookup(row, roles.times), "count", 1.0) if roles.times else 1.0
+        grade = None
         if roles.grade:
-            weight *= self._amount(lookup(row, roles.grade), "grade", 0.0)
+            judged = lookup(row, roles.grade)
+            grade = None if judged in (None, "") else self._amount(judged, "grade", 0.0)
+            weight *= grade or 0.0
         relation = "impression" if roles.is_mico else "link"
         if roles.relation:
             relation = str(lookup(row, roles.relation) or relation).strip().lower()
@@ -127,4 +130,5 @@ class RowReader:
         if not weights or roles.is_mico or roles.times or roles.grade or roles.relation:
             weights.insert(0, (relation, weight))
         given, alike = self._options.action_weights, roles.is_mico
-        return [(name, size * given.get(name, 1.0 if alike else default_weight(name))) for name, size in weights]
+        weights = [(name, size * given.get(name, 1.0 if alike else default_weight(name))) for name, size in weights]
+        return weights, grade

@@ -1,12 +1,14 @@
 """Sums a log's rows into links. Rows may name their query by a number whose text comes from another file."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mico_os.errors import InputError
 from mico_os.inputs.logs.column_roles import Roles
+from mico_os.inputs.logs.weights import is_impression
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.values import composed
 from mico_os.records import MAX_QUERY_CHARACTERS, Link
@@ -32,6 +34,23 @@ class QueryLog:
     hits: Mapping[str, Hits] = field(default_factory=dict)  # what an index really answers to some of the queries
     held_out: frozenset[str] = frozenset()  # queries that must not be fitted
     readings: Sequence[Roles] = field(default=(), compare=False)  # which column of each file served as what
+    grades: Mapping[tuple[str, str], float] = field(default_factory=dict, compare=False)  # by query and id, if judged
+
+    def judgments(self) -> dict[str, dict[str, float]]:
+        """For each query that has a relevant document, the grades of those documents by id.
+
+        A judged pair keeps its grade. Any other gets log2(1 + its weight), so that one click is a grade of 1, and a
+        popular document does not drown the rest. An impression says nothing of relevance.
+        """
+        weights: dict[tuple[str, str], float] = {}
+        for query, doc_id, weight, relation in self.links:
+            if (query, doc_id) in self.grades or not is_impression(relation):
+                weights[query, doc_id] = weights.get((query, doc_id), 0.0) + weight
+        found: dict[str, dict[str, float]] = {}
+        for (query, doc_id), weight in weights.items():
+            if (grade := self.grades.get((query, doc_id), math.log2(1 + weight))) > 0:
+                found.setdefault(query, {})[doc_id] = grade
+        return found
 
 
 def as_query(value: object) -> str:
@@ -57,10 +76,11 @@ class LinkCounter:
         self._sequence: list[str] = []  # where only queries are needed, those that stand alone keep their repeats
         self._queries: dict[str, str] = {}
         self._weights: dict[tuple[str, str, str], float] = {}
+        self._grades: dict[tuple[str, str], tuple[float, int]] = {}  # their sum, and their number
         self._rows_by_document: Counter[str] = Counter()
         self._texts: dict[str, str] = {}
         self._topics: list[str] = []
-        self._numbered: Counter[tuple[str, str, tuple[tuple[str, float], ...]]] = Counter()
+        self._numbered: Counter[tuple[str, str, tuple[tuple[str, float], ...], float | None]] = Counter()
 
     def _count(self, query: str, rows: int, *, repeat: bool) -> str:
         """Counts a row, and returns the one string that all rows with this query share."""
@@ -75,17 +95,20 @@ class LinkCounter:
         """A row that holds a query alone."""
         self._count(query, 1, repeat=not self.needs_documents)
 
-    def add_link(self, query: str, doc_id: str, weights: Weights, rows: int = 1) -> None:
+    def add_link(self, query: str, doc_id: str, weights: Weights, grade: float | None = None, rows: int = 1) -> None:
         if not (query := self._count(query, rows, repeat=False)):
             return
         self._rows_by_document[doc_id] += rows
+        if grade is not None:
+            total, judges = self._grades.get((query, doc_id), (0.0, 0))
+            self._grades[query, doc_id] = total + max(grade, 0) * rows, judges + rows
         for relation, weight in weights:
             if weight > 0:
                 key = query, doc_id, relation
                 self._weights[key] = self._weights.get(key, 0.0) + weight * rows
 
-    def add_numbered_link(self, number: str, doc_id: str, weights: Weights) -> None:
-        self._numbered[number, doc_id, tuple(weights)] += 1
+    def add_numbered_link(self, number: str, doc_id: str, weights: Weights, grade: float | None = None) -> None:
+        self._numbered[number, doc_id, tuple(weights), grade] += 1
 
     def add_topic(self, number: str, query: str, *, stands_alone: bool = True) -> None:
         """Where there are judgments, only judged topics count: one file of topics serves both training and test."""
@@ -94,11 +117,11 @@ class LinkCounter:
 
     def _resolve(self, where: str) -> None:
         unknown: Counter[str] = Counter()
-        for (number, doc_id, weights), rows in self._numbered.items():
+        for (number, doc_id, weights, grade), rows in self._numbered.items():
             if (query := self._texts.get(_topic_key(number))) is None:
                 unknown[number] += rows
             else:
-                self.add_link(query, doc_id, list(weights), rows)
+                self.add_link(query, doc_id, list(weights), grade, rows)
         for query in () if self._numbered else self._topics:
             self.add_query(query)
         if not unknown:
@@ -117,4 +140,6 @@ class LinkCounter:
             logger.warning("%s: left out %s with an empty query", where, plural(self.empty_queries, "row"))
         links = [Link(query, doc_id, weight, relation) for (query, doc_id, relation), weight in self._weights.items()]
         by_document = self._rows_by_document
-        return QueryLog(links, self._sequence, self.rows, by_document.total(), by_document, readings=self.readings)
+        grades = {pair: total / judges for pair, (total, judges) in self._grades.items()}
+        joined = by_document.total()
+        return QueryLog(links, self._sequence, self.rows, joined, by_document, readings=self.readings, grades=grades)

@@ -14,18 +14,24 @@ GRADES = _WORDS | {"exact": 3.0, "substitute": 2.0, "partial": 1.0, "complement"
 GRADES |= {"e": 3.0, "s": 2.0, "c": 1.0, "i": 0.0, "excellent": 3.0, "good": 2.0, "fair": 1.0, "bad": 0.0}
 _LARGEST = 1e15  # the highest count or grade that a row may have
 
+_IMPRESSION = "impression|hover|view_item_list"
 # Any action name is legal, so the default weight goes by the first of these that the name holds.
 _DEFAULT_WEIGHTS = (
     ("remove|declin|reject|dislike|cancel|filter|sort|exit|redirect|global|search$|search_results", 0.0),
     ("purchase|buy|order|checkout|conversion", 5.0),
     ("cart|basket", 3.0),
-    ("impression|hover|view_item_list", 0.1),
+    (_IMPRESSION, 0.1),
 )
 
 
 @functools.lru_cache(maxsize=1024)
 def default_weight(action: str) -> float:
     return next((weight for pattern, weight in _DEFAULT_WEIGHTS if re.search(pattern, action)), 1.0)
+
+
+@functools.lru_cache(maxsize=1024)
+def is_impression(action: str) -> bool:
+    return re.search(_IMPRESSION, action) is not None
 
 
 def amount(value: Any, what: str, absent: float, mark: str | None, *, grouped: bool) -> float:

@@ -230,3 +230,11 @@ def test_the_real_ubi_sample():
     assert len(expected) > 100
     assert expected <= found
     assert len(found - expected) <= 8
+
+
+def test_judged_pairs_keep_their_grades_and_clicks_become_grades(write):
+    judged = write("judged.csv", "query,doc_id,grade\nsaw,1,3\nsaw,2,3\nsaw,2,0\nsaw,2,\nsaw,3,0\ndrill,3,0\n")
+    assert read_log(judged).judgments() == {"saw": {"1": 3, "2": 1.5}}
+    rows = "saw,1,click,1\nsaw,2,click,2\nsaw,2,purchase,1\nsaw,3,impression,90\ndrill,3,impression,1\n"
+    clicked = write("clicked.csv", f"query,doc_id,action,count\n{rows}")
+    assert read_log(clicked).judgments() == {"saw": {"1": 1, "2": 3}}
