@@ -1,16 +1,21 @@
 """`mico-os inspect`."""
 
+import contextlib
 import logging
+from collections import Counter
 from itertools import islice
 
 import click
 
+from mico_os.errors import UsageError
 from mico_os.inputs import Corpus, QueryLog, ReadOptions, read_corpus, read_log
+from mico_os.inputs.logs.bodies import read_traffic
 from mico_os.inputs.messages import plural
+from mico_os.inputs.traffic.searches import Traffic
 from mico_os.inputs.values import as_text, lookup
 from mico_os.records import Json
 
-from ..options.engine import json_option
+from ..options.engine import bodies_option, json_option
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_and_log_options
 from ..printing.terminal import print_json, print_line, print_table
@@ -32,29 +37,41 @@ class _Warnings(logging.Handler):
 
 
 @click.command(cls=GroupedHelpCommand)
-@click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
+@click.option("--docs", multiple=True, metavar="FILE", help="The documents. Repeatable.")
 @click.option("--log", multiple=True, metavar="FILE", help="Queries, with the documents they led to. Repeatable.")
+@bodies_option
 @json_option
 @document_and_log_options
-def inspect(docs: tuple[str, ...], log: tuple[str, ...], as_json: bool, read: ReadOptions) -> None:
-    """Show how documents and a log will be read. It builds nothing.
+def inspect(
+    docs: tuple[str, ...], log: tuple[str, ...], bodies: tuple[str, ...], as_json: bool, read: ReadOptions
+) -> None:
+    """Show how documents, a log and search bodies will be read. It builds nothing.
 
     The files are read whole, as `index` and `train` read them, so any error that they would meet shows here.
     """
+    if not (docs or log or bodies):
+        raise UsageError("give the files to inspect: --docs, --log or --bodies")
     warnings, logger = _Warnings(), logging.getLogger("mico_os")
     logger.addHandler(warnings)
     try:
-        with read_corpus(docs, read) as corpus:
-            found = _describe_corpus(corpus)
+        with read_corpus(docs, read) if docs else contextlib.nullcontext() as corpus:
+            found = {} if corpus is None else _describe_corpus(corpus)
             found["log"] = _describe_log(read_log(log, read, corpus=corpus), corpus) if log else None
+        found["bodies"] = _describe_traffic(read_traffic(bodies, read)) if bodies else None
     finally:
         logger.removeHandler(warnings)
     if as_json:
         print_json(found | {"warnings": warnings.messages})
         return
-    _print_corpus(found)
+    if docs:
+        _print_corpus(found)
     if found["log"]:
         _print_log(found["log"])
+    if found["bodies"]:
+        print_line()
+        _print_traffic(found["bodies"])
+        print_line()
+        print_table(("text",), ([_short(text)] for text in found["bodies"]["first_texts"]))
 
 
 def _short(text: str) -> str:
@@ -75,11 +92,11 @@ def _describe_corpus(corpus: Corpus) -> Json:
     return {"documents": len(corpus), "id_field": corpus.id_field, "text_fields": text_fields, "fields": fields}
 
 
-def _describe_log(log: QueryLog, corpus: Corpus) -> Json:
+def _describe_log(log: QueryLog, corpus: Corpus | None) -> Json:
     links = log.links[:_LINKS_SHOWN]
     # A link to the wrong document is plain to see only beside that document's text.
     ids = {link.doc_id for link in links}
-    linked = islice((document for document in corpus if document.id in ids), len(ids))
+    linked = islice((document for document in corpus or () if document.id in ids), len(ids))
     texts = {document.id: _short(" ".join(document.texts)) for document in linked}
     return {
         "rows": log.rows,
@@ -89,7 +106,22 @@ def _describe_log(log: QueryLog, corpus: Corpus) -> Json:
         "columns": list(dict.fromkeys(roles.reading() for roles in log.readings)),
         "unused_columns": list(dict.fromkeys(name for roles in log.readings for name in roles.unused)),
         "first_queries": log.queries[:_LINKS_SHOWN],
-        "first_links": [link._asdict() | {"text": texts[link.doc_id]} for link in links],
+        "first_links": [link._asdict() | {"text": texts.get(link.doc_id, "")} for link in links],
+        "traffic": _describe_traffic(log.traffic) if log.traffic.searches else None,
+    }
+
+
+def _describe_traffic(traffic: Traffic) -> Json:
+    searches = traffic.searches
+    return {
+        "kinds": traffic.kinds,
+        "searches": len(searches),
+        "distinct": len({search.json or search.text for search in searches}),
+        "indices": dict(Counter(index for search in searches for index in search.indices).most_common()),
+        "routed": sum(search.routing is not None for search in searches),
+        "fair_sample": traffic.is_fair_sample,
+        "left_out": dict(traffic.left_out),
+        "first_texts": list(islice(dict.fromkeys(search.text for search in searches if search.text), _LINKS_SHOWN)),
     }
 
 
@@ -99,9 +131,21 @@ def _print_corpus(found: Json) -> None:
     print_table(("field", "use", "type", "example"), (list(field.values()) for field in found["fields"]), left=range(4))
 
 
+def _print_traffic(traffic: Json) -> None:
+    print_line(
+        f"Read as: {', '.join(traffic['kinds'])}. Searches: {traffic['searches']:,}, {traffic['distinct']:,} distinct."
+    )
+    if indices := [f"{name} ({count:,})" for name, count in traffic["indices"].items()]:
+        print_line(f"Indices: {', '.join(indices[:_LINKS_SHOWN])}{', ...' * (len(indices) > _LINKS_SHOWN)}.")
+    for cause, count in traffic["left_out"].items():
+        print_line(f"Left out: {plural(count, 'record')} {cause}.")
+
+
 def _print_log(log: Json) -> None:
     print_line()
     print_line(f"Log rows: {log['rows']:,}. Distinct queries: {log['queries']:,}. Links: {log['links']:,}.")
+    if log["traffic"]:
+        _print_traffic(log["traffic"])
     if log["columns"]:
         print_line(f"Columns: {'; '.join(log['columns'])}.")
         print_line(f"Unused columns: {', '.join(log['unused_columns']) or 'none'}.")

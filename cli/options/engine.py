@@ -54,5 +54,5 @@ def selection_options(command: Command) -> Command:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 bodies_option = click.option(
-    "--bodies", multiple=True, metavar="FILE", help="Your application's real search bodies, one a line. Repeatable."
+    "--bodies", multiple=True, metavar="FILE", help="Your search bodies, one a line, or a slow log. Repeatable."
 )

@@ -36,7 +36,7 @@ _DOCUMENTS: dict[str, dict[str, Any]] = {
     "--date-order": {"type": click.Choice(DATE_ORDERS), "help": "Whether 01/02/2024 starts with day or month."},
 }
 _LOGS: dict[str, dict[str, Any]] = {
-    "--query-field": {"metavar": "NAME", "help": "Log column that holds the query, if not a usual name."},
+    "--query-field": {"metavar": "NAME", "help": "Log column or URL parameter with the query, if not a usual name."},
     "--doc-id-field": {
         "metavar": "NAME",
         "help": "Log column that holds the document's id, if not a usual name; 'none' for queries alone.",

@@ -10,8 +10,8 @@ _TEXT_CLAUSES = ("multi_match", "combined_fields", "query_string", "simple_query
 _NOT_SCORED = ("must_not", "negative", "filter")
 
 
-def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[str], str]]:
-    """The fields and the text of each clause that asks for text."""
+def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[str], Any]]:
+    """The fields and the text of each clause that asks for text. That may be a number, or None."""
     if isinstance(node, list | tuple):
         for child in node:
             yield from _text_clauses(child, skipped)
@@ -20,22 +20,28 @@ def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[st
             if key in _TEXT_CLAUSES and isinstance(child, dict) and "query" in child:
                 names = child.get("fields") or child.get("default_field") or "*"
                 names = names if isinstance(names, list | tuple) else [names]
-                yield [str(name).partition("^")[0] for name in names], str(child["query"])
+                yield [str(name).partition("^")[0] for name in names], child["query"]
             elif key in MATCH_KINDS and isinstance(child, dict):
                 for name, given in child.items():
-                    yield [name], str(given.get("query", "") if isinstance(given, dict) else given)
+                    yield [name], given.get("query", "") if isinstance(given, dict) else given
             elif key not in skipped:
                 yield from _text_clauses(child, skipped)
 
 
 def texts_in(query: Any, is_text: Callable[[str], bool]) -> Iterator[str]:
     """The text that a query asks of text fields. What it excludes or demotes is left out."""
-    return (text for names, text in _text_clauses(query, ("must_not", "negative")) if any(map(is_text, names)))
+    clauses = _text_clauses(query, ("must_not", "negative"))
+    return (str(text) for names, text in clauses if text is not None and any(map(is_text, names)))
 
 
 def text_of(body: Json) -> str:
     """What a body is scored by, as one query of a log."""
-    return " ".join(" ".join(dict.fromkeys(text for _, text in _text_clauses(body.get("query"), _NOT_SCORED))).split())
+    texts = (str(text) for _, text in _text_clauses(body.get("query"), _NOT_SCORED) if text is not None)
+    return " ".join(" ".join(dict.fromkeys(texts)).split())
+
+
+def has_null_text(body: Any) -> bool:
+    return any(text is None for _, text in _text_clauses(body, ()))
 
 
 def fields_of(body: Json) -> set[str]:

@@ -8,6 +8,8 @@ import math
 import re
 import unicodedata
 
+import orjson
+
 # The forms that the engine's strict_date_optional_time takes.
 ISO_DATE = re.compile(
     r"\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])"
@@ -37,6 +39,8 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+# As JSON writes it, or numpy, without commas. A field's samples are cut short, so the end may be missing.
+_NUMBER_LIST = re.compile(r"\[\s*(?:-?\d[-+\d.,eE\s]*)?\]|\[\s*-?\d[-+\d.,eE\s]{150,}", re.ASCII)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS, 1) for size in (3, 4, 9)}
 _TIME = (
@@ -79,6 +83,17 @@ def parse_number(cell: str, mark: str) -> int | float | None:
     return number if math.isfinite(number := float(digits)) else None
 
 
+def parse_number_list(cell: str) -> list[int | float] | None:
+    if not _NUMBER_LIST.fullmatch(cell):
+        return None
+    if "," not in cell:
+        cell = "[" + re.sub(r"\.(?!\d)", ".0", ",".join(cell[1:].replace("]", "").split())) + "]" * cell.endswith("]")
+    try:
+        return list(orjson.loads(cell))
+    except orjson.JSONDecodeError:
+        return None
+
+
 def parse_date(cell: str, order: str) -> str | None:
     """The date in ISO form. `order` settles whether 01/02/2024 starts with the day."""
     found = next(filter(None, (pattern.fullmatch(cell) for pattern in _DATES)), None)
@@ -108,12 +123,15 @@ def kind_of(cell: str) -> str:
     """The kind of a cell that is not empty.
 
     Numbers are "integer", or "." or "," after their decimal mark; ".?" (1.234) and ",?" (1,234) could have either.
-    Dates are "date" where the order is plain, else "dmy", "mdy" or "d/m?".
+    Dates are "date" where the order is plain, else "dmy", "mdy" or "d/m?". A list of numbers is "[integer]"
+    or "[.]".
     """
     if _INTEGER.fullmatch(cell):
         return "integer"
     if _PLAIN_DECIMAL.fullmatch(cell):
         return "."
+    if cell[0] == "[" and _NUMBER_LIST.fullmatch(cell):
+        return "[.]" if re.search("[.eE]", cell) else "[integer]"
     if len(cell) > 40:
         return "text"
     lower = cell.lower()

@@ -24,7 +24,7 @@ _FORMATS |= {"csv": "csv", "tsv": "tsv", "tab": "tsv", "xlsx": "csv"}  # a real 
 _NOT_DATA = re.compile(
     r"[._].*|~\$.*|(readme|licen[cs]e|notice)\b.*|.*\.md|mico-os-bad-rows\.jsonl|.*\.offset_per\d+\.json", re.IGNORECASE
 )
-_LOG_NAME = re.compile(r".*\.(txt|log|xml|qrels?|topics|trec)|(qrels|topics)\b.*")
+_LOG_NAME = re.compile(r".*\.(txt|log|xml|qrels?|topics|trec)|(qrels|topics)\b.*|.*\.(log|json)[.-][\d.-]+")
 
 
 class Inputs(NamedTuple):
@@ -77,20 +77,20 @@ def _beir_split(folder: Path, split: str) -> str:
     return splits[split]
 
 
-def _expand(name: str, options: ReadOptions, log: bool) -> list[str]:
+def _expand(name: str, options: ReadOptions, log: bool, with_log_files: bool) -> list[str]:
     if name != "-" and not os.path.exists(name):
         name = os.path.expanduser(name)
     if os.path.isdir(name):
         if beir := _beir_file(Path(name), "queries" if log else "corpus"):
             return [_beir_split(Path(name), options.beir_split or "train") if log else beir]
         bad_rows = options.skip_bad and os.path.abspath(options.skip_bad)
-        return [path for path in _folder_files(name, log) if os.path.abspath(path) != bad_rows]
+        return [path for path in _folder_files(name, log or with_log_files) if os.path.abspath(path) != bad_rows]
     if name == "-" or os.path.exists(name):
         return [name]
     matches = _in_order(filter(os.path.exists, glob.glob(name, recursive=True)))
     if not matches:
         raise InputError(f"{name}: no file matches" if re.search(r"[*?]", name) else f"{name}: no such file or folder")
-    return [path for match in matches for path in _expand(match, options, log)]
+    return [path for match in matches for path in _expand(match, options, log, with_log_files)]
 
 
 def beir_queries_beside(path: str) -> str | None:
@@ -105,8 +105,11 @@ def _names_a_file(item: str) -> bool:
     return bool(format_by_name(item) or _LOG_NAME.fullmatch(item)) and ("*" in item or os.path.exists(item))
 
 
-def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
-    """Strings are paths, except that a log's list or generator of strings may be the queries themselves."""
+def resolve(source: Source, options: ReadOptions, *, log: bool, with_log_files: bool = False) -> Inputs:
+    """Strings are paths, except that a log's list or generator of strings may be the queries themselves.
+
+    Of a folder, a log also takes files with names such as `slow.log.1`. So does any input `with_log_files`.
+    """
     if isinstance(source, Inputs):
         return source
     if isinstance(source, str | os.PathLike):
@@ -124,6 +127,6 @@ def resolve(source: Source, options: ReadOptions, *, log: bool) -> Inputs:
     names = [*start, *items]
     if not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError("paths and records cannot be mixed in one source")
-    paths = [path for name in names for path in _expand(os.fspath(name), options, log)]
+    paths = [path for name in names for path in _expand(os.fspath(name), options, log, with_log_files)]
     whole = name_of(os.fspath(names[0])) + (" with the other files" if len(names) > 1 else "")
     return Inputs(whole, list(dict.fromkeys(paths)))

@@ -56,3 +56,12 @@ def test_train_and_evaluate_read_documents_and_log_from_the_cluster(newest, tmp_
     assert "60 of 60 log rows joined" in run("train", *flags, "--shards", 2, "--out", tmp_path / "model").stderr
     measured = json.loads(run("evaluate", *flags, "--model", tmp_path / "model", "--json").stdout)
     assert measured["by_top"][-1]["link_coverage"] == pytest.approx(1)
+
+
+def test_recorded_searches_are_shown_without_documents(tmp_path):
+    search = '{"index": "shop", "routing": "7"}\n{"query": {"match": {"title": "saw"}}}\n'
+    (path := tmp_path / "msearch.ndjson").write_text(search * 2)
+    found = json.loads(run("inspect", "--log", path, "--bodies", path, "--json").stdout)
+    assert found["bodies"] == found["log"]["traffic"]
+    assert [found["bodies"][key] for key in ("searches", "distinct", "indices", "routed")] == [2, 1, {"shop": 2}, 2]
+    assert "Read as: _msearch. Searches: 2, 1 distinct." in run("inspect", "--bodies", path).stdout

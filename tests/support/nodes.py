@@ -14,7 +14,7 @@ import urllib.request
 from pathlib import Path
 
 from tests.support import security
-from tests.support.jars import java_command
+from tests.support.jars import SOURCES, java_command
 
 IMAGES = {
     "opensearch-3.9": "opensearchproject/opensearch:3.9.0",
@@ -64,6 +64,11 @@ def _folder_in_memory():
     return shared if shared.is_dir() and shutil.disk_usage(shared).free > 2 << 30 else None
 
 
+def _log_settings(engine, home):
+    brand, settings = "OpenSearch" if engine.startswith("opensearch") else "ES", SOURCES / "log4j2.properties.in"
+    return settings.read_text().replace("@HOME@", str(home)).replace("@BRAND@", brand).replace("@brand@", brand.lower())
+
+
 class Node:
     def __init__(self, engine, settings, heap, quick_start):
         command = java_command(engine, heap)
@@ -74,6 +79,7 @@ class Node:
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
         (self.home / "config").mkdir()
+        (self.home / "config" / "log4j2.properties").write_text(_log_settings(engine, self.home))
         if engine == security.ENGINE:
             guarded, admin = security.configure(self.home / "config")
             settings, self.url = guarded | settings, f"http://{admin}@127.0.0.1:{port}"

@@ -7,6 +7,7 @@ from typing import Any
 
 from tantivy import Occur, Query
 
+from mico_os.dsl.defaults import plain_clause
 from mico_os.errors import QueryError
 from mico_os.generations.embedded.shard_index import ShardIndex, positioned_terms
 from mico_os.generations.embedded.values import SEPARATOR, token, typed
@@ -74,7 +75,7 @@ class Translator:
         }
         if kind not in whole and kind not in by_field:
             raise unsupported(f"the {kind!r} query")
-        spec = dict(spec)
+        spec = dict(plain_clause(kind, spec))
         boost = spec.pop("boost", 1) if kind in whole or len(spec) > 1 else 1
         if kind in whole:
             query = whole[kind](spec)
@@ -101,6 +102,8 @@ class Translator:
         return Query.boolean_query([(occur, each) for occur, group in groups for each in group], least or None)
 
     def _positioned(self, path: str, text: Any) -> list[tuple[int, str]]:
+        if text is None:
+            raise QueryError(f"the text to search {path!r} for is null")
         terms = positioned_terms(analyzer_for(self._schema.language), str(text))
         self.terms.setdefault(path, set()).update(filter(None, terms))
         return [(position, term) for position, term in enumerate(terms) if term]
@@ -128,7 +131,7 @@ class Translator:
         if kind not in ("best_fields", "most_fields", "phrase"):
             raise unsupported(f"multi_match of type {kind!r}")
         fields = [TextField.parse(each) for each in listed(spec.get("fields", "*"))]
-        if any("*" in field.name for field in fields):
+        if any("*" in field.name and field.name not in self._text for field in fields):
             raise unsupported("multi_match without fields, or with wildcards in them")
         build, keys = (self._phrase, ("query", "slop")) if kind == "phrase" else (self._match, _MATCH_OPTIONS)
         options = {key: spec[key] for key in keys if key in spec}

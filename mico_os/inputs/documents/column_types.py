@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from mico_os.errors import InputError
 from mico_os.inputs.batches import Records
-from mico_os.inputs.cells import CURRENCY, kind_of, parse_date, parse_number
+from mico_os.inputs.cells import CURRENCY, kind_of, parse_date, parse_number, parse_number_list
 from mico_os.inputs.formats import workbook
 from mico_os.inputs.messages import plural, shown
 from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
@@ -24,6 +24,7 @@ _PRICE_NAME = re.compile(r"price|preis|prix|precio|prezzo|prijs", re.IGNORECASE)
 # For each decimal mark and each order of a date, the kinds of cell (see `kind_of`) that can be read that way.
 _NUMBERS = {".": ("integer", ".", ".?", ",?"), ",": ("integer", ",", ".?", ",?")}
 _DATES = {"dmy": ("date", "dmy", "d/m?"), "mdy": ("date", "mdy", "d/m?")}
+_LISTS = ("[integer]", "[.]")
 _ANY_NUMBER, _ANY_DATE = (*_NUMBERS["."], ","), (*_DATES["dmy"], "mdy")
 
 
@@ -44,6 +45,8 @@ class _Column:
     def add(self, table: Records, cells: Sequence[str]) -> None:
         for cell, count in Counter(filter(None, cells)).items():
             kind = kind_of(cell)
+            if kind in _LISTS and parse_number_list(cell) is None:
+                kind = "text"
             self.kinds[kind] += count
             if kind in _ANY_NUMBER and not (cell[0].isdigit() and cell[-1].isdigit()):
                 self.currencies.update(CURRENCY.findall(cell))
@@ -86,6 +89,9 @@ class Columns:
 
     def _type(self, name: str, column: _Column) -> ColumnType:
         known = self._known.get(name)
+        if known not in ("keyword", "text") and column.mostly(*_LISTS):
+            lenient = column.has_odd_cells(name, "list of numbers", _LISTS)
+            return ColumnType(known or ("double" if column.kinds["[.]"] else "long"), parse_number_list, lenient)
         is_number = column.mostly(*_ANY_NUMBER) and not column.kinds["code"] and len(column.currencies) < 2
         if known in ("long", "double") or (not known and is_number):
             mark = self._decimal_mark(name, column)

@@ -34,7 +34,8 @@ def with_rows_joined(blocks: Iterable[Block], searched: Set[str]) -> Iterator[Bl
             if ids and key == ids[-1] and _continues_document(documents[-1], row, searched):
                 for name, value in row.items():
                     if isinstance(held := documents[-1].setdefault(name, value), list):
-                        held.append(value)
+                        if not isinstance(value, list):  # of vectors, the first stays
+                            held.append(value)
                     elif held != value:
                         documents[-1][name] = [held, value]
             else:

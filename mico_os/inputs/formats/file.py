@@ -43,12 +43,17 @@ class File:
             raise InputError(f"{self.text.name} is XML or HTML. XML is not read; convert it to CSV or JSON")
         return find_header(self.text, self._wanted, self._options, "\t" if self.format == "tsv" else ",")
 
+    def json_batches(self, bad: BadRows) -> Iterator[Records] | None:
+        """The values as they stand in the file. None if it is not JSON."""
+        is_json = self.text and self.format == "json" and not _XML.match(self.text.head)
+        return read_json(self.text, bad) if self.text and is_json else None
+
     def batches(self, keys: frozenset[str], bad: BadRows, *, expect_many: bool) -> Iterator[Records]:
         """`keys` and `expect_many` are for `unwrap`."""
         if self.format == "parquet" or self.text is None:
             return read_objects(parquet.parquet_rows(self._path, self._pieces), name_of(self._path), bad)
-        if self.format == "json" and not _XML.match(self.text.head):
-            return unwrap(read_json(self.text, bad), keys, bad, expect_many=expect_many)
+        if values := self.json_batches(bad):
+            return unwrap(values, keys, bad, expect_many=expect_many)
         if not (header := self.header()):
             return iter(())
         return read_table(self.text, header, column_names(self.text.name, header, self._wanted), self._options, bad)

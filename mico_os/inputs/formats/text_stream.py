@@ -99,6 +99,10 @@ class Text:
         lines = self.head.split("\n")
         return lines[:-1] if len(lines) > 2 and len(self.head) > BATCH_CHARACTERS / 4 else lines
 
+    def first_lines(self) -> list[str]:
+        """Enough lines to tell their form, without the comments at the top and empty ones."""
+        return [line for line in self.head_lines()[self.comment_lines() :][:200] if line.strip()]
+
     def comment_lines(self) -> int:
         """The number of lines that the comments at the top take up. `#hashtag` is no comment."""
         return comments[0].count("\n") if (comments := _COMMENTS.match(self.head)) else 0

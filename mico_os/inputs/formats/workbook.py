@@ -21,7 +21,24 @@ MAGIC = b"PK\x03\x04"
 # XML cannot hold these characters, so no cell needs quotes, and a line of the text is a row of the sheet.
 DELIMITER, LINE_BREAK = "\x1f", "\x1e"
 _SHEET_ROWS = 1 << 20  # Excel has no more
+_LONGEST_FORMULA = 10_000  # Excel allows 8,192 characters
 _HEADER_ROWS = 20  # a sheet of notes is told from the table by this many rows
+# A formula whose result is an empty text has the type "str".
+_UNSAVED_FORMULA = re.compile(
+    rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f\b[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+
+
+def _warn_of_unsaved_formulas(name: str, sheet: Any) -> None:
+    """openpyxl gives them as empty cells. To load the workbook again for its formulas would double the time."""
+    with sheet._get_source() as source:
+        piece = b""
+        while more := source.read(BATCH_CHARACTERS):
+            piece = piece[-_LONGEST_FORMULA:] + more
+            if b"<f" in piece and (found := _UNSAVED_FORMULA.search(piece)):
+                problem = f"formulas such as that in {found[1].decode()} have no saved value, and are read as empty"
+                logger.warning("%s: %s; open the workbook in a spreadsheet, and save it", name, problem)
+                return
 
 
 def _as_text(cell: Any) -> str:
@@ -42,6 +59,7 @@ def _lines(name: str, book: Any, wanted: frozenset[str]) -> Iterator[str]:
     sheet, *others = sorted((sheet for sheet in book.worksheets if sheet.sheet_state == "visible"), key=lacks_header)
     if others:
         logger.warning(f"{name}: read the sheet {shown(sheet.title)}, and left out {listed(s.title for s in others)}")
+    _warn_of_unsaved_formulas(name, sheet)
     width = 0
     for row in islice(sheet.iter_rows(), _SHEET_ROWS):
         line = DELIMITER.join(map(_as_text, row)).rstrip(DELIMITER)

@@ -25,12 +25,8 @@ _NUMBER = re.compile(r"""<num>\s*(?:Number:)?\s*([^\s<]+)|<topic\s[^<>]*?number=
 _TITLE = re.compile(r"<(?:\w\w-)?(?:title|query)>\s*(?:Topic:)?([^<]*)", re.IGNORECASE)
 
 
-def first_lines(text: Text) -> list[str]:
-    return [line for line in text.head_lines()[text.comment_lines() :][:200] if line.strip()]
-
-
 def looks_like_qrels(text: Text) -> bool:
-    rows = [_QREL.fullmatch(line) for line in first_lines(text)]
+    rows = [_QREL.fullmatch(line) for line in text.first_lines()]
     # The second column is 0 or Q0, or the round of judging.
     fitting = sum(1 for row in rows if row and re.fullmatch(r"Q?\d(\.\d)?", row[2]))
     return bool(rows) and rows[0] is not None and fitting > len(rows) / 2
@@ -42,7 +38,7 @@ def looks_like_tagged_topics(text: Text) -> bool:
 
 def looks_like_numbered_queries(text: Text) -> bool:
     """A tab may also part an id from a query, and a space or a colon may belong to the query, as in `1:18 car`."""
-    lines = first_lines(text)
+    lines = text.first_lines()
     if all(re.fullmatch(r"[A-Za-z_-]{0,8}\d+\t[^\t]+", line) for line in lines):
         return re.search("topic|queries", os.path.basename(text.name).lower()) is not None
     found = [re.fullmatch(r"[A-Za-z_-]{0,8}(\d{1,9})(:|[.)]? )(?=.*[^\W\d])[^\t]+", line) for line in lines]
@@ -55,7 +51,7 @@ def looks_like_numbered_queries(text: Text) -> bool:
 
 def looks_like_columns(text: Text) -> bool:
     """Whether most lines have a number at the same place among their cells, as queries hardly do."""
-    lines = first_lines(text)
+    lines = text.first_lines()
     # Queries do have numbers between spaces, so there it takes two.
     for delimiter, needed in (("\t", 1), (",", 1), (";", 1), ("|", 1), (None, 2)):
         rows = [cells for line in lines if len(cells := line.split(delimiter)) > 1]
@@ -64,6 +60,12 @@ def looks_like_columns(text: Text) -> bool:
             return True
     # The output of `uniq -c`, LETOR files, aligned columns, and qrels with no iteration.
     return all(re.match(r" +\d+ |\d+ qid:|.*\S   +\S|\S*\d \S*\d \d$", line) for line in lines)
+
+
+def may_be_a_short_table(text: Text) -> bool:
+    """Two or three lines are too few to tell columns from queries that start with a number or hold a comma."""
+    lines = text.first_lines()
+    return 1 < len(lines) < 4 and any(all(re.search(mark, line) for line in lines) for mark in (r"^\d+ ", "[,;|]"))
 
 
 def _add(form: str, line: str, counter: LinkCounter) -> None:

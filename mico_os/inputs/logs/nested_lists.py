@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mico_os.inputs.batches import Records
-from mico_os.inputs.field_names import DOC_ID, find
+from mico_os.inputs.field_names import DOC_ID, QUERY, QUERY_ID, find
 from mico_os.inputs.logs.column_roles import NO_DOCUMENTS, asked_names
 from mico_os.inputs.options import ReadOptions
 from mico_os.records import Json
@@ -39,3 +39,18 @@ def one_pair_a_row(batch: Records, options: ReadOptions) -> Records:
         return [row]
 
     return batch.with_rows((number, None, pair) for number, _, row in batch for pair in flattened(row))
+
+
+def rows_by_query(value: Any, *, has_topics: bool, is_topics: bool) -> list[Json]:
+    """The rows of `{"q1": {"7": 2}}`, in which evaluation libraries keep qrels, or of topics as `{"q1": "saw"}`."""
+    if not isinstance(value, dict) or find([*QUERY, *QUERY_ID, "text"], value):
+        return []
+    if is_topics:
+        are_texts = all(isinstance(text, str) for text in value.values())
+        return [{"query_id": key, "query": text} for key, text in value.items()] if are_texts else []
+    if not all(
+        isinstance(own, dict) and all(type(each) in (int, float) for each in own.values()) for own in value.values()
+    ):
+        return []
+    name = "query_id" if has_topics or all(re.fullmatch(r"[A-Za-z_-]{0,8}\d+", key) for key in value) else "query"
+    return [{name: key, "doc_id": doc, "grade": grade} for key, own in value.items() for doc, grade in own.items()]

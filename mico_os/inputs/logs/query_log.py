@@ -10,6 +10,7 @@ from mico_os.errors import InputError
 from mico_os.inputs.logs.column_roles import Roles
 from mico_os.inputs.logs.weights import is_impression
 from mico_os.inputs.messages import listed, plural, shown
+from mico_os.inputs.traffic.searches import Traffic
 from mico_os.inputs.values import composed
 from mico_os.records import MAX_QUERY_CHARACTERS, Link
 
@@ -35,6 +36,7 @@ class QueryLog:
     held_out: frozenset[str] = frozenset()  # queries that must not be fitted
     readings: Sequence[Roles] = field(default=(), compare=False)  # which column of each file served as what
     grades: Mapping[tuple[str, str], float] = field(default_factory=dict, compare=False)  # by query and id, if judged
+    traffic: Traffic = field(default_factory=Traffic, compare=False)  # the searches, of files that recorded whole ones
 
     def judgments(self) -> dict[str, dict[str, float]]:
         """For each query that has a relevant document, the grades of those documents by id.

@@ -2,78 +2,85 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
 
 from mico_os.errors import InputError
 from mico_os.inputs import field_names
 from mico_os.inputs.bad_rows import BadRows
+from mico_os.inputs.batches import Records
 from mico_os.inputs.documents.corpus import Corpus
+from mico_os.inputs.formats.envelopes import unwrap
 from mico_os.inputs.formats.file import File
 from mico_os.inputs.formats.python_objects import read_objects
-from mico_os.inputs.formats.text_stream import Text
+from mico_os.inputs.formats.text_stream import name_of
 from mico_os.inputs.logs import line_logs
 from mico_os.inputs.logs.column_roles import wanted_names
 from mico_os.inputs.logs.corpus_join import join
+from mico_os.inputs.logs.log_forms import are_searches, is_log_of_a_program, text_form
+from mico_os.inputs.logs.nested_lists import rows_by_query
 from mico_os.inputs.logs.pair_rows import RowReader
-from mico_os.inputs.logs.query_log import LinkCounter, QueryLog
+from mico_os.inputs.logs.query_log import LinkCounter, QueryLog, as_query
 from mico_os.inputs.messages import plural
 from mico_os.inputs.options import ReadOptions
 from mico_os.inputs.sources import Source, beir_queries_beside, resolve
+from mico_os.inputs.traffic.log_records import looks_like_log_line
+from mico_os.inputs.traffic.reader import TrafficReader
+from mico_os.inputs.traffic.searches import Traffic
+from mico_os.records import MAX_QUERY_CHARACTERS
 
 logger = logging.getLogger(__name__)
 
-_TITLE_LINES = 10  # the most lines above a header, in a file that is not named as a table
+_ROWS_SEEN = 50
+_NO_SEARCH = "--query-field names the URL parameter that holds the query, and --columns the columns of a table"
 
 
-def _is_table(file: File, text: Text, options: ReadOptions) -> bool:
-    """Whether the text has a header, or columns that need one. Otherwise each line is a query."""
-    header = file.header()
-    if header is None or options.columns:
-        return True
-    if file.format in ("csv", "tsv"):
-        return bool(header.known) or (len(header.names) > 1 and header.regular > 0.5)
-    if header.first_line - text.comment_lines() > (_TITLE_LINES if header.known else 0):
-        return False
-    if len(header.names) == 1:
-        return field_names.find([options.query_field or "", *field_names.SURE_QUERY], header.names) is not None
-    if header.known > 1:
-        return header.regular > 0.5
-    is_long = len(line_logs.first_lines(text)) > 3
-    return header.regular > 0.95 and (bool(header.known) or header.delimiter == "\t" or is_long)
+def _peeked(batches: Iterator[Records]) -> tuple[list[Any], Iterator[Records]]:
+    """The first rows, and all the batches. A lone row is the only one."""
+    start = list(islice((batch for batch in batches if batch.rows), 2))
+    return [row for batch in start for row in batch.rows[:_ROWS_SEEN]], chain(start, batches)
 
 
-def _text_form(file: File, text: Text, options: ReadOptions, topics: bool) -> str:
-    """One of the forms in `line_logs`, or "rows"."""
-    if line_logs.looks_like_tagged_topics(text):
-        return "tagged"
-    header = file.header()
-    if header and header.known < 2 and not options.columns:
-        if topics:
-            return "numbered"
-        if line_logs.looks_like_qrels(text):
-            return "qrels"
-        if line_logs.looks_like_numbered_queries(text):
-            logger.warning("%s: left out the number before each query; --log-format queries keeps it", text.name)
-            return "numbered"
-    if _is_table(file, text, options):
-        return "rows"
-    if not line_logs.looks_like_columns(text):
-        return "queries"
-    if options.topics is not None:
-        return "qrels"  # so that the error says what a line of qrels holds
-    advice = "Name them with --columns and --delimiter, or use --log-format queries if each line is a query"
-    raise InputError(f"{text.name} seems to have columns, but no header names a query. {advice}")
-
-
-def _read_file(path: str, options: ReadOptions, counter: LinkCounter, bad: BadRows, *, topics: bool) -> None:
-    form = None if topics else options.log_format
+def _read_file(
+    path: str, options: ReadOptions, counter: LinkCounter, bad: BadRows, traffic: TrafficReader | None
+) -> None:
+    """Without `traffic`, the file holds topics."""
+    form = options.log_format if traffic else None
     file = File(path, form, wanted_names(options), options)
+    if traffic and file.text and form in (None, "json") and is_log_of_a_program(file, file.text, options):
+        traffic.read_lines(file.text)
+        return
     if file.text and not form and file.format != "json":
-        form = _text_form(file, file.text, options, topics)
+        form = text_form(file, file.text, options, not traffic)
     if file.text and form in line_logs.FORMS:
         line_logs.read_lines(file.text, "cells" if form == "queries" and file.format == "csv" else form, counter, bad)
         return
     keys = field_names.folded(field_names.QUERY, field_names.QUERY_ID, field_names.UBI, [options.query_field, "text"])
-    RowReader(options, counter, bad, topics=topics).read(file.batches(keys, bad, expect_many=False))
+    if (batches := file.json_batches(bad)) is None:
+        batches = file.batches(keys, bad, expect_many=False)
+    else:
+        first, batches = _peeked(batches)
+        if traffic and are_searches(first, options):
+            traffic.read_rows(batches)
+            return
+        if len(first) == 1 and (
+            rows := rows_by_query(first[0], has_topics=options.topics is not None, is_topics=not traffic)
+        ):
+            batches = read_objects(rows, name_of(path), bad)
+        else:
+            batches = unwrap(batches, keys, bad, expect_many=False)
+    RowReader(options, counter, bad, topics=not traffic).read(batches)
+
+
+def _add_searches(traffic: Traffic, counter: LinkCounter) -> None:
+    for search in traffic.searches:
+        query = as_query(search.text[:MAX_QUERY_CHARACTERS])
+        for doc_id, grade in search.ratings:
+            counter.add_link(query, doc_id, [("link", grade)], grade)
+        if not search.ratings:
+            counter.add_query(query)
 
 
 def _read(source: Source, options: ReadOptions, counter: LinkCounter) -> QueryLog:
@@ -82,13 +89,26 @@ def _read(source: Source, options: ReadOptions, counter: LinkCounter) -> QueryLo
     if options.topics is not None:
         topics = resolve(options.topics, options, log=True).paths
     with BadRows(options) as bad:
+        searches = TrafficReader(options.query_field, bad)
         for path in dict.fromkeys([*topics, *inputs.paths]):
-            _read_file(path, options, counter, bad, topics=path in topics)
-        RowReader(options, counter, bad, topics=False).read(read_objects(inputs.objects, inputs.name, bad))
-    log = counter.finish(inputs.name)
+            _read_file(path, options, counter, bad, None if path in topics else searches)
+        first, batches = _peeked(read_objects(inputs.objects, inputs.name, bad))
+        if are_searches(first, options):
+            searches.read_rows(batches)
+        else:
+            RowReader(options, counter, bad, topics=False).read(batches)
+    traffic = searches.finish(inputs.name, is_only_evidence=not (counter.rows or topics))
+    _add_searches(traffic, counter)
+    log = replace(counter.finish(inputs.name), traffic=traffic)
+    if not log.queries and traffic.left_out and not traffic.searches:
+        raise InputError(
+            f"{inputs.name} looks like a program's log, and holds no search that can be read. {_NO_SEARCH}"
+        )
     if not log.queries and (inputs.paths or log.rows or bad.count):
         once = "; it can serve as the documents or as the log, but not as both" if inputs.paths == ["-"] else ""
         raise InputError(f"{inputs.name} holds no queries{once if not log.rows else ''}")
+    if logged := sum(map(looks_like_log_line, set(log.queries).difference(each.text for each in traffic.searches))):
+        logger.warning("%s: read %s of a program's log, it seems, as queries", inputs.name, plural(logged, "line"))
     return log
 
 

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from mico_os.errors import InputError
@@ -131,3 +133,13 @@ def test_numbers_in_quotes_are_reported(notes):
     read_corpus([{"id": 1, "text": "x", "price": "12.50", "zip": "12345"}])
     assert "'price' holds text" in notes.text
     assert "zip" not in notes.text
+
+
+@pytest.mark.parametrize("numbers", [[3, -4], [-0.25, 1e-07, 2] * 100])
+@pytest.mark.parametrize("spelling", [json.dumps, lambda each: str(each).replace(",", "")])
+def test_a_cell_with_a_list_of_numbers_reads_as_in_json(write, notes, numbers, spelling):
+    rows = [{"id": str(key), "text": "hand saw", "embedding": [key, *numbers]} for key in range(3)]
+    table = "id,text,embedding\n" + "".join(f'{row["id"]},hand saw,"{spelling(row["embedding"])}"\n' for row in rows)
+    with read_corpus(write("docs.csv", table)) as found, read_corpus(rows) as expected:
+        assert (list(found), found.field_types) == (list(expected), expected.field_types)
+    assert "WARNING" not in notes.text

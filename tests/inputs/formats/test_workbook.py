@@ -78,3 +78,11 @@ def test_what_cannot_be_read_is_named(write, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 1000)
     with pytest.raises(InputError, match="limit of 1,000 bytes"):
         read_corpus(write("a.xlsx", whole))
+
+
+def test_a_formula_with_no_saved_value_draws_a_warning(write, notes):
+    rows = [["id", "title", "price"], [1, "saw", 5], [2, "axe", "=C2*2"]]
+    read_corpus(write("plain.xlsx", saved(rows[:2])))
+    assert "no saved value" not in notes.text
+    assert "price" not in list(read_corpus(write("a.xlsx", saved(rows))))[1].source
+    assert "formulas such as that in C3 have no saved value" in notes.text

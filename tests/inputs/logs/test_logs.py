@@ -238,3 +238,19 @@ def test_judged_pairs_keep_their_grades_and_clicks_become_grades(write):
     rows = "saw,1,click,1\nsaw,2,click,2\nsaw,2,purchase,1\nsaw,3,impression,90\ndrill,3,impression,1\n"
     clicked = write("clicked.csv", f"query,doc_id,action,count\n{rows}")
     assert read_log(clicked).judgments() == {"saw": {"1": 1, "2": 3}}
+
+
+@pytest.mark.parametrize("topics", ["q1\tsaw\nq2\taxe\n", '{"q1": "saw", "q2": "axe"}'])
+def test_qrels_keyed_by_id(write, topics):
+    qrels = write("qrels.json", '{"q1": {"7": 2, "8": 0}, "q2": {"8": 1}}')
+    log = read_log(qrels, ReadOptions(topics=write("topics", topics)))
+    assert log.judgments() == {"saw": {"7": 2}, "axe": {"8": 1}}
+    with pytest.raises(InputError, match="give --topics"):
+        read_log(qrels)
+
+
+def test_two_lines_with_columns_are_not_taken_as_queries_in_silence(write, notes):
+    with pytest.raises(InputError, match="--columns"):
+        read_log(write("log.txt", "drill,A7\nsaw,B8\n"))
+    assert read_log(write("log.txt", "drill, cordless\nsaw, hand\n")).queries == ["drill, cordless", "saw, hand"]
+    assert "each whole line is read as a query" in notes.text

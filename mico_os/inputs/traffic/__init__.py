@@ -1,0 +1,1 @@
+"""The searches that an application made, from whatever file recorded them."""
