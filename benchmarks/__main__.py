@@ -18,7 +18,8 @@ from benchmarks.bodies import with_made_up_fields, write_calibration_bodies
 from benchmarks.building import load_ordinary, node_cpu_seconds, read_documents, timed_command, wait_for_merges
 from benchmarks.prices import observations
 from benchmarks.savings import pages, print_savings, savings
-from mico_os.evaluation.bench import OrdinaryIndex
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
 from mico_os.inputs import read_queries
 from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
@@ -52,7 +53,8 @@ def build(name: str, url: str, docs: Path, log: Path, shards: int, model: Path) 
 
 def client_costs(name: str, url: str, queries: list[str]) -> Json:
     live = mico_os.status(name, url=url)
-    with contextlib.closing(OrdinaryIndex(url, None, live.indices[0], live.text_fields)) as one_shard:
+    with contextlib.closing(Cluster(url)) as cluster:
+        one_shard = OrdinaryIndex(cluster, live.indices[0], live.text_fields)
         return serving.own_work(name, url, one_shard, queries) | serving.backend(name, url, queries)
 
 

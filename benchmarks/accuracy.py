@@ -8,15 +8,18 @@ from statistics import fmean
 
 import mico_os
 from benchmarks.building import load_ordinary, read_documents
-from mico_os.evaluation.bench import OrdinaryIndex, through
-from mico_os.evaluation.replay import Found, Truth
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.evaluation.replay.bench import through
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
+from mico_os.evaluation.replay.truth import Found, Truth
 from mico_os.inputs import read_corpus
 from mico_os.records import Json
 from mico_os.training.placement.placement import Placement
 
 
 def _truths(url: str, index: str, fields: Sequence[str], queries: Sequence[str]) -> dict[str, Truth]:
-    with contextlib.closing(OrdinaryIndex(url, None, index, fields)) as single:
+    with contextlib.closing(Cluster(url)) as cluster:
+        single = OrdinaryIndex(cluster, index, fields)
         return {query: truth for query in queries if (truth := single.truth(query)).size}
 
 

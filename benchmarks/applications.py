@@ -1,7 +1,6 @@
 """Real applications' mappings and bodies against ordinary indices, on an OpenSearch 3.9 node that this starts."""
 
 import contextlib
-import functools
 import json
 import os
 import random
@@ -18,8 +17,11 @@ import mico_os
 from benchmarks.building import settle
 from benchmarks.shaped_data import Texts, body_like, documents_like, replaced
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.evaluation.bench import OrdinaryIndex, cluster_cpu_seconds, through
-from mico_os.evaluation.replay import Truth, replay
+from mico_os.evaluation.replay.bench import through
+from mico_os.evaluation.replay.cluster_cpu import ClusterCpu
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
+from mico_os.evaluation.replay.truth import Truth
+from mico_os.evaluation.replay.turns import summarised, take_turns
 from mico_os.records import Json
 from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import call, local_node
@@ -71,7 +73,8 @@ def accuracy(
 def engine_cost(name: str, url: str, bodies: Sequence[Json], truths: Sequence[Truth], rounds: int) -> list[str]:
     """Each pass has a new client, so that every text is new to its caches and `_analyze` counts in full."""
     with contextlib.ExitStack() as stack:
-        peer = stack.enter_context(contextlib.closing(OrdinaryIndex(url, None, f"{name}-ordinary", [])))
+        cluster = stack.enter_context(contextlib.closing(Cluster(url)))
+        peer = OrdinaryIndex(cluster, f"{name}-ordinary")
         clients = [stack.enter_context(mico_os.Client(name, url)) for _ in range(2 * rounds)]
         for client in clients:
             client.refresh()
@@ -82,8 +85,8 @@ def engine_cost(name: str, url: str, bodies: Sequence[Json], truths: Sequence[Tr
             "ours": lambda body: next(searches)(body),
             "ordinary": lambda body: peer.search(renamed[id(body)]),
         }
-        cpu = functools.partial(cluster_cpu_seconds, stack.enter_context(contextlib.closing(Cluster(url))))
-        ours, theirs = replay(contenders, bodies, truths, cpu, rounds=rounds, warm_up=rounds, concurrency=1)
+        turns = take_turns(contenders, [bodies] * 2 * rounds, ClusterCpu(cluster), warm_up=rounds)
+    ours, theirs = (summarised(side, own, [*truths] * rounds) for side, own in turns.items())
     assert ours.engine_cpu_ms and theirs.engine_cpu_ms
     figures = ours.engine_cpu_ms, theirs.engine_cpu_ms, ours.engine_cpu_ms / theirs.engine_cpu_ms
     return [*(f"{each:.2f}" for each in (*figures, ours.median_ms, theirs.median_ms)), f"{theirs.overlap_at_10:.1%}"]
@@ -102,8 +105,8 @@ def measure(path: Path, url: str, texts: Texts, given: Json) -> Iterator[list[st
         load(url, f"{name}-ordinary", shape, documents, given["shards"])
     for kind, sample in samples.items():
         bodies = [body_like(kind, sample, query) for query in fresh[: given["queries"]]]
-        with contextlib.closing(OrdinaryIndex(url, None, name, [])) as single, mico_os.Client(name, url) as client:
-            truths = list(map(single.truth, bodies))
+        with contextlib.closing(Cluster(url)) as cluster, mico_os.Client(name, url) as client:
+            truths = list(map(OrdinaryIndex(cluster, name).truth, bodies))
             row = [name if kind == "default" else f"{name}, {kind}", *accuracy(client, url, name, bodies, truths)]
         if given["rounds"]:
             row += engine_cost(name, url, bodies, truths, given["rounds"])

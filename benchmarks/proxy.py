@@ -22,7 +22,8 @@ import mico_os
 from benchmarks.applications import load
 from benchmarks.building import read_documents, settle
 from benchmarks.shaped_data import Texts, body_like, documents_like
-from mico_os.evaluation.bench import OrdinaryIndex
+from mico_os.engines.opensearch.cluster import Cluster
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
 from mico_os.inputs import read_queries
 from mico_os.records import Json
 from mico_os_cli.printing.terminal import print_table
@@ -61,7 +62,8 @@ def main() -> None:
 
 def kept_through(proxy: Proxy, url: str, name: str, bodies: Sequence[Json]) -> list[str]:
     connection, rows, before = Connection(proxy.url), [], proxy.status(name)
-    with contextlib.closing(OrdinaryIndex(url, None, name, [])) as source:
+    with contextlib.closing(Cluster(url)) as cluster:
+        source = OrdinaryIndex(cluster, name)
         for body in bodies:
             body = {key: value for key, value in body.items() if key != "stored_fields"}  # so that hits have ids
             text, served = connection.send("POST", f"/{name}/_search", body)

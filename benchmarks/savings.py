@@ -11,8 +11,10 @@ from typing import Any
 import mico_os
 from benchmarks.bodies import CALIBRATED_KINDS, KINDS
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.evaluation.bench import OrdinaryIndex, exhaustive_truth, found_in, through
-from mico_os.evaluation.replay import TOP, Found, Measured, replay
+from mico_os.evaluation.replay.bench import exhaustive_truth, found_in, through
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
+from mico_os.evaluation.replay.truth import TOP, Found
+from mico_os.evaluation.replay.turns import cpu_saving, summarised, take_turns
 from mico_os.records import Json
 from mico_os.search.corrections.sending import without
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
@@ -33,11 +35,11 @@ def savings(
     """
     fields = mico_os.status(name, url=url).text_fields
     with (
-        contextlib.closing(OrdinaryIndex(url, None, ordinary, fields)) as peer,
         contextlib.closing(Cluster(url)) as cluster,
         mico_os.Client(name, url) as client,
         mico_os.Client(name, url) as judge,
     ):
+        peer = OrdinaryIndex(cluster, ordinary, fields)
         for kind, (body_of, _, thinning) in KINDS.items():
             bodies = [body_of(text, fields) for text in queries[::thinning]]
             warm_up, rest = bodies[: len(bodies) // 5], bodies[len(bodies) // 5 :]
@@ -48,13 +50,12 @@ def savings(
             for body, (_, search) in itertools.product(warm_up * (1 if kind == "fuzzy" else _WARM_UPS), sides):
                 search(body)
             for concurrency in sorted({1, clients}):
-                passes = []
-                for part in (parts.pop() for _ in range(_PASSES)):
-                    sides.reverse()
-                    truths = list(map(truth, part))
-                    cluster.call("POST", "/_cache/clear?request=true")  # another kind may have counted the same words
-                    passes += replay(dict(sides), part, truths, cpu, rounds=1, warm_up=0, concurrency=concurrency)
-                yield {"kind": kind, "clients": concurrency} | {side: _mean(passes, side) for side, _ in sides}
+                batches = [parts.pop() for _ in range(_PASSES)]
+                truths = list(map(truth, itertools.chain(*batches)))
+                cluster.call("POST", "/_cache/clear?request=true")  # another kind may have counted the same words
+                turns = take_turns(dict(sides), batches, cpu, concurrency=concurrency)
+                row = {side: dataclasses.asdict(summarised(side, own, truths)) for side, own in turns.items()}
+                yield row | {"kind": kind, "clients": concurrency, "saving": cpu_saving(*turns.values())}
 
 
 def _ours(client: mico_os.Client, kind: str) -> Callable[[Any], Found]:
@@ -87,13 +88,6 @@ def pages(name: str, url: str, queries: Sequence[str]) -> Json:
     }
 
 
-def _mean(passes: Sequence[Measured], side: str) -> Json:
-    own = [dataclasses.asdict(each) for each in passes if each.name == side]
-    return {
-        figure: fmean(each[figure] for each in own if each[figure] is not None) for figure in own[0] if figure != "name"
-    }
-
-
 def print_savings(rows: Sequence[Json], predicted: Json) -> None:
     def both(row: Json, figure: str, form: str) -> str:
         return " / ".join(format(row[side][figure], form) for side in ("ours", "ordinary"))
@@ -113,7 +107,7 @@ def print_savings(rows: Sequence[Json], predicted: Json) -> None:
                 row["kind"],
                 str(row["clients"]),
                 *(both(row, *each) for each in figures.values()),
-                f"{row['ordinary']['engine_cpu_ms'] / row['ours']['engine_cpu_ms']:.2f} x",
+                "{:.2f} x ({:.2f} to {:.2f})".format(*row["saving"]),
                 f"{predicted[row['kind']]:.1f} x" if row["kind"] in predicted else "",
             )
             for row in rows

@@ -12,7 +12,7 @@ from opensearchpy import Urllib3HttpConnection
 
 from benchmarks.building import PEAK_MB
 from mico_os import Client
-from mico_os.evaluation.bench import OrdinaryIndex
+from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
 from mico_os.records import Json
 
 _BACKEND = f"""

@@ -15,7 +15,8 @@ from ..options.reading import log_options
 from ..printing.terminal import print_json, print_line, print_table
 
 if TYPE_CHECKING:
-    from mico_os.evaluation.replay import Measured
+    from mico_os.evaluation.replay.bench import Bench
+    from mico_os.evaluation.replay.turns import Measured
 
 _COUNT: dict[str, Any] = {"metavar": "N", "show_default": True}
 
@@ -28,7 +29,7 @@ _COUNT: dict[str, Any] = {"metavar": "N", "show_default": True}
 @selection_options
 @click.option("--concurrency", type=click.IntRange(1, 32), default=1, **_COUNT, help="Searches under way at once.")
 @click.option("--limit", type=click.IntRange(1), default=1000, **_COUNT, help="Replay a sample of this many queries.")
-@click.option("--rounds", type=click.IntRange(1), default=4, **_COUNT, help="Measured passes over the queries.")
+@click.option("--rounds", type=click.IntRange(1), default=6, **_COUNT, help="Measured passes over the queries.")
 @click.option("--warm-up", type=click.IntRange(0), default=2, **_COUNT, help="Passes before measuring.")
 @json_option
 @engine_options
@@ -44,34 +45,48 @@ def bench(
 ) -> None:
     """Replay queries against NAME and against exhaustive search, in turns, and measure both.
 
-    Engine CPU is all that the nodes used meanwhile, so measure on a quiet cluster.
+    Totals and facets are asked for as a body asks, and checked. Engine CPU is what the nodes used beyond their other
+    work, so a busy cluster gives a wide range.
     """
-    from mico_os.evaluation.bench import bench as measure
+    from mico_os.evaluation.replay.bench import bench as measure
     from mico_os.inputs import read_queries
     from mico_os.inputs.logs.bodies import read_bodies
 
     if bool(queries) == bool(bodies):
         raise UsageError("give either queries (--queries) or search bodies (--bodies) to replay")
-    ours, peer = measure(
-        name, read_queries(queries, read) if queries else read_bodies(bodies, read), **options, **where
-    )
+    outcome = measure(name, read_queries(queries, read) if queries else read_bodies(bodies, read), **options, **where)
+    ours, peer, saving = outcome
     if as_json:
-        print_json({"selective": dataclasses.asdict(ours), "baseline": dataclasses.asdict(peer)})
+        measured = {"selective": dataclasses.asdict(ours), "baseline": dataclasses.asdict(peer)}
+        interval = {"saving": saving and saving.value, "saving_range": saving and [saving.low, saving.high]}
+        print_json(measured | interval | {"verdict": outcome.verdict})
         return
-    print_measured([ours, peer])
+    _print_measured([ours, peer])
     print_line()
-    print_line(f"What {peer.name} takes, as a multiple of {ours.name}:")
-    print_line(f"  median latency {peer.median_ms / ours.median_ms:.1f} x")
-    if ours.engine_cpu_ms and peer.engine_cpu_ms:
-        print_line(f"  engine CPU     {peer.engine_cpu_ms / ours.engine_cpu_ms:.1f} x")
+    print_line(_conclusion(outcome))
 
 
-def print_measured(measured: Sequence["Measured"]) -> None:
-    header = ("search", "overlap at 10", "median ms", "p99 ms", "queries/s", "engine CPU ms", "postings", "shards")
+def _conclusion(outcome: "Bench") -> str:
+    if outcome.has_wrong_counts:
+        return "No saving is counted: some totals or facets were wrong, so the two did not do the same work."
+    if (saving := outcome.saving) is None:
+        return "Unclear: the engine's CPU could not be measured. Give more queries, and at least 2 rounds."
+    headline = {"gain": "Gain", "loss": "Loss", "unclear": "No clear difference"}[outcome.verdict]
+    return (
+        f"{headline}: {outcome.baseline.name} takes {saving.value:.2f} x the engine CPU of {outcome.selective.name} "
+        f"(95% interval: {saving.low:.2f} to {saving.high:.2f})."
+    )
+
+
+def _print_measured(measured: Sequence["Measured"]) -> None:
+    header = ("search", "top 10", "totals", "facets", "median ms", "p99 ms", "queries/s", "engine CPU ms", "postings")
     rows = [
         (
             each.name,
-            "" if each.overlap_at_10 is None else f"{each.overlap_at_10:.1%}",
+            *(
+                "" if own is None else f"{own:.1%}"
+                for own in (each.overlap_at_10, each.right_totals, each.right_facets)
+            ),
             f"{each.median_ms:.2f}",
             f"{each.p99_ms:.2f}",
             f"{each.queries_per_second:,.0f}",
@@ -81,4 +96,4 @@ def print_measured(measured: Sequence["Measured"]) -> None:
         )
         for each in measured
     ]
-    print_table(header, rows)
+    print_table((*header, "shards"), rows)

@@ -136,4 +136,4 @@ def test_bench(mico, either, files):
         assert (measured["selective"]["overlap_at_10"], measured["baseline"]["shards_searched"]) == (1, 3)
         assert "absent" in mico(*arguments, "--against", "absent", code=1).stderr
     else:
-        assert "overlap at 10" in mico(*arguments).stdout
+        assert "top 10" in mico(*arguments).stdout

@@ -184,6 +184,22 @@ def test_other_requests_pass_through(served):
         }
 
 
+def test_an_alias_and_a_field_that_came_after_the_build(served):
+    def settled(body):
+        served.wait_for(lambda: all(served.status(served.name)["reason"] is None for _ in range(30)))
+        return body
+
+    served.call("PUT", f"/{served.source}/_alias/{served.source}-later")
+    by_alias = {
+        "query": {"bool": {"must": about(2)["query"], "filter": {"term": {"_index": f"{served.source}-later"}}}}
+    }
+    assert assert_same(served, "shards", "POST", "/NAME/_search", settled(by_alias)).json["hits"]["hits"]
+    served.call("PUT", f"/{served.source}/_mapping", {"properties": {"colour": {"type": "keyword"}}})
+    assert_same(served, "source; field", "POST", "/NAME/_search", settled(about(2, sort=["colour", "rank"])))
+    assert_same(served, "source; field", "POST", "/NAME/_search", {"query": {"exists": {"field": "col*"}}})
+    assert_same(served, "shards", "POST", "/NAME/_search", about(2))
+
+
 def test_a_write_with_refresh_is_seen_by_the_next_search_of_any_worker(served):
     name = served.name
     steps = [
@@ -203,22 +219,6 @@ def test_a_write_with_refresh_is_seen_by_the_next_search_of_any_worker(served):
         assert served.call(*write).status < 300
         if expected is not None:
             served.wait_for(counts)
-
-
-def test_an_alias_and_a_field_that_came_after_the_build(served):
-    def settled(body):
-        served.wait_for(lambda: all(served.status(served.name)["reason"] is None for _ in range(30)))
-        return body
-
-    served.call("PUT", f"/{served.source}/_alias/{served.source}-later")
-    by_alias = {
-        "query": {"bool": {"must": about(2)["query"], "filter": {"term": {"_index": f"{served.source}-later"}}}}
-    }
-    assert assert_same(served, "shards", "POST", "/NAME/_search", settled(by_alias)).json["hits"]["hits"]
-    served.call("PUT", f"/{served.source}/_mapping", {"properties": {"colour": {"type": "keyword"}}})
-    assert_same(served, "source; field", "POST", "/NAME/_search", settled(about(2, sort=["colour", "rank"])))
-    assert_same(served, "source; field", "POST", "/NAME/_search", {"query": {"exists": {"field": "col*"}}})
-    assert_same(served, "shards", "POST", "/NAME/_search", about(2))
 
 
 def test_its_own_routes_add_up_all_workers_and_show_no_query(served):

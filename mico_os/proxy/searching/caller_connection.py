@@ -1,5 +1,6 @@
 """Sends the requests of one search with its caller's own headers, and turns whatever goes wrong into a reason."""
 
+import functools
 from urllib.parse import quote, urlencode
 
 import msgspec
@@ -12,9 +13,9 @@ from mico_os.errors import MicoError
 from mico_os.proxy.exchange import Headers
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.responses import read_multi_search, read_search
+from mico_os.proxy.searching.shard_searcher import Bill
 from mico_os.proxy.upstream import Reply, Unreachable, Upstream
 from mico_os.records import Json
-from mico_os.scoring.context import TooMuchWork
 
 _REASONS = {400: "clause", 401: "caller", 403: "caller", 404: "switching"}
 
@@ -31,19 +32,17 @@ class CallerConnection:
         self._upstream, self.headers = upstream, headers
         self._search_params = {"typed_keys": "true"} if typed_keys else {}
         self.response_headers: Headers = []
-        self.analyses = 0  # requests to `_analyze` so far
 
-    async def run(self, steps: Steps[T]) -> T:
+    async def run(self, steps: Steps[T], bill: Bill) -> T:
         try:
-            return await drive_async(steps, self._send)
+            return await drive_async(steps, functools.partial(self._send, bill))
         except (Unreachable, msgspec.DecodeError):
             raise Declined("shard failure") from None
-        except TooMuchWork:
-            raise Declined("work") from None
         except MicoError:
             raise Declined("clause") from None
 
-    async def _send(self, request: Request) -> Json:
+    async def _send(self, bill: Bill, request: Request) -> Json:
+        bill.note_sent(request)
         endpoint, params = request.path.rpartition("/")[2], dict(request.params or {})
         params |= {} if endpoint == "_analyze" else self._search_params
         body = request.body if isinstance(request.body, bytes) else encode(request.body)
@@ -53,7 +52,6 @@ class CallerConnection:
         if reply.status != 200:
             raise Declined(_REASONS.get(reply.status, "shard failure"))
         if endpoint == "_analyze":
-            self.analyses += 1
             return dict(orjson.loads(reply.body))
         self.response_headers = reply.headers
         responses = read_multi_search(reply.body) if endpoint == "_msearch" else [read_search(reply.body)]

@@ -15,6 +15,7 @@ from mico_os.proxy.sampling.sampler import Sampler
 from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.callers import Callers
 from mico_os.proxy.searching.declined import Declined
+from mico_os.proxy.searching.fallback_budget import FallbackBudget
 from mico_os.proxy.searching.responses import as_the_source, with_total_as_asked
 from mico_os.proxy.searching.search_request import RANKING_KEYS, Presentation, SearchRequest, require_servable
 from mico_os.proxy.searching.shard_searcher import Bill, OverlapTooLow, ShardPage, ShardSearcher
@@ -38,7 +39,7 @@ class ServedIndex:
         self.controllers = Controllers(settings.coverage, shared.cache)
         self._shards = ShardSearcher(name, engine, self.controllers, self.demand, settings.ignore_cost)
         self._sampler = Sampler(name, settings, self.meters, self.recording)
-        self._callers = Callers(name, engine.cluster, upstream)
+        self._callers, self._budget = Callers(name, engine.cluster, upstream), FallbackBudget()
 
     async def count(self, asked: SearchRequest, connection: CallerConnection) -> tuple[Result, Fresh]:
         fresh = self._fresh()
@@ -111,7 +112,8 @@ class ServedIndex:
         self._record(asked)
         bill, page = Bill(), None
         try:
-            page = await self._shards.search(asked.query, connection, fresh, bill, earlier_coverage=earlier_coverage)
+            with self._budget.attempt():
+                page = await connection.run(self._shards.search(asked.query, fresh, bill, earlier_coverage), bill)
         except OverlapTooLow as declined:
             self._sampler.offer_trial(declined.controller, asked, connection, trial)
             raise
@@ -124,7 +126,8 @@ class ServedIndex:
     async def _try(self, asked: SearchRequest, connection: CallerConnection, fresh: Fresh, bill: Bill) -> ShardPage:
         """A search of the shards that is only measured."""
         await self._admit(asked, connection, fresh)
-        return await self._shards.search(asked.query, connection, fresh, bill, is_trial=True)
+        with self._budget.attempt():
+            return await connection.run(self._shards.search(asked.query, fresh, bill, is_trial=True), bill)
 
     async def _first_page_again(
         self, asked: SearchRequest, connection: CallerConnection, size: int
@@ -135,7 +138,8 @@ class ServedIndex:
         asked, bill = asked._replace(query=query), Bill()
         try:
             await self._admit(asked, connection, fresh := self.freshness.fresh())
-            result, _, coverage = await self._shards.search(query, connection, fresh, bill)
+            with self._budget.attempt():
+                result, _, coverage = await connection.run(self._shards.search(query, fresh, bill), bill)
         except Declined:
             return FirstPage(size), None
         finally:

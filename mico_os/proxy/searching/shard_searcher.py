@@ -4,15 +4,16 @@ import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mico_os.engines.steps import Request, Steps
+from mico_os.errors import QueryError, UsageError
 from mico_os.generations.protocol import Searchable
 from mico_os.indexing.following.demand import Demand
 from mico_os.model import cost_model
 from mico_os.proxy.freshness import Fresh
 from mico_os.proxy.sampling.coverage import Controllers, CoverageController
-from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.fallback_budget import FallbackBudget
 from mico_os.scoring.clauses.match import MAX_CLAUSES
+from mico_os.scoring.context import TooMuchWork
 from mico_os.search import pipeline
 from mico_os.search.compile import LiveIndex, Source, compile_query
 from mico_os.search.query import Query
@@ -36,6 +37,11 @@ class Bill:
     on_source: float | None = None  # None until it has been planned
     spent: float = 0  # on the shards
 
+    def note_sent(self, request: Request) -> None:
+        """Searches are priced as they are planned, but not the requests for tokens that come before."""
+        if request.path.endswith("/_analyze"):
+            self.spent += cost_model.ANALYSIS
+
 
 class OverlapTooLow(Declined):
     def __init__(self, controller: CoverageController) -> None:
@@ -48,39 +54,31 @@ class ShardSearcher:
         self, name: str, engine: Searchable, controllers: Controllers, demand: Demand, ignores_cost: bool
     ) -> None:
         self._name, self._engine, self._controllers, self._demand = name, engine, controllers, demand
-        self._ignores_cost, self._budget = ignores_cost, FallbackBudget()
+        self._ignores_cost = ignores_cost
 
-    async def search(
-        self,
-        query: Query,
-        connection: CallerConnection,
-        fresh: Fresh,
-        bill: Bill,
-        *,
-        earlier_coverage: float | None = None,
-        is_trial: bool = False,
-    ) -> ShardPage:
+    def search(
+        self, query: Query, fresh: Fresh, bill: Bill, earlier_coverage: float | None = None, is_trial: bool = False
+    ) -> Steps[ShardPage]:
         """Raises Declined where the source must answer. A trial goes ahead even where overlap is too low."""
         started, status = time.perf_counter(), fresh.copy_status
         source = Source(self._name, status.shards, status.names, may_count=not self._ignores_cost)
         index = LiveIndex(self._engine, fresh.view, True, source, _MAX_LOOKUPS)
-        controller, coverage, analyses = None, None, connection.analyses
+        controller, coverage = None, None
         try:
-            with self._budget.attempt():
-                compiled = await connection.run(compile_query(index, query, pipeline.needs_engine_tokens(index, query)))
-                if query.size and not query.ranks_every_match:
-                    controller = self._controllers.of(fresh.view, compiled.shape)
-                    if controller.is_exhausted and not is_trial:
-                        raise OverlapTooLow(controller)
-                    coverage = controller.steady(earlier_coverage)
-                outcome: pipeline.Prepared | Result = await connection.run(
-                    pipeline.prepare(compiled, coverage, started)
-                )
-                while isinstance(outcome, pipeline.Prepared):
-                    self._approve(outcome, bill)
-                    outcome = await connection.run(pipeline.advance(outcome))
-        finally:
-            bill.spent += cost_model.ANALYSIS * (connection.analyses - analyses)
+            compiled = yield from compile_query(index, query, pipeline.needs_engine_tokens(index, query))
+            if query.size and not query.ranks_every_match:
+                controller = self._controllers.of(fresh.view, compiled.shape)
+                if controller.is_exhausted and not is_trial:
+                    raise OverlapTooLow(controller)
+                coverage = controller.steady(earlier_coverage)
+            outcome: pipeline.Prepared | Result = yield from pipeline.prepare(compiled, coverage, started)
+            while isinstance(outcome, pipeline.Prepared):
+                self._approve(outcome, bill)
+                outcome = yield from pipeline.advance(outcome)
+        except TooMuchWork:
+            raise Declined("work") from None
+        except (QueryError, UsageError):
+            raise Declined("clause") from None
         if outcome.approximate_scores or outcome.aggregations_are_partial:
             raise Declined("clause")
         if len(outcome.hits) < len(outcome.raw["hits"]["hits"]):

@@ -1,0 +1,1 @@
+"""`assess`: whether the proxy would pay for an index, on its own traffic."""
