@@ -38,7 +38,7 @@ def load(url: str, index: str, shape: Json, documents: Sequence[tuple[str, Json]
         helpers.bulk(
             client, ({"_index": index, "_id": key, "_source": each} for key, each in documents), chunk_size=5000
         )
-    settle(url, index)
+        client.indices.refresh(index=index)
 
 
 def accuracy(
@@ -101,8 +101,8 @@ def measure(path: Path, url: str, texts: Texts, given: Json) -> Iterator[list[st
     bodies = [body_like(*rng.choice(list(samples.items())), query) for query in logged]
     live = mico_os.index(name, from_index=name, bodies=bodies or None, shards=given["shards"], url=url)
     if given["rounds"]:
-        settle(url, ",".join(live.indices))
         load(url, f"{name}-ordinary", shape, documents, given["shards"])
+        settle(url, ",".join([*live.indices, f"{name}-ordinary"]))
     for kind, sample in samples.items():
         bodies = [body_like(kind, sample, query) for query in fresh[: given["queries"]]]
         with contextlib.closing(Cluster(url)) as cluster, mico_os.Client(name, url) as client:

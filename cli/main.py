@@ -21,6 +21,7 @@ class _CommandEntry(NamedTuple):
 _GROUPS = {
     "Index and search": {
         "demo": _CommandEntry("demo", "Try it on Python's own docstrings, with no server."),
+        "assess": _CommandEntry("assess", "Say whether it would pay for your index, on its own searches."),
         "serve": _CommandEntry("serve", "Give any application selective search, by changing its URL."),
         "index": _CommandEntry("index", "Write documents into topical shards, and make them live."),
         "search": _CommandEntry("search", "Search the shards that matter, and report the cost."),

@@ -18,6 +18,7 @@ from mico_os.errors import (
 )
 
 if TYPE_CHECKING:
+    from mico_os.assessment.assess import assess
     from mico_os.client import AsyncClient, Client
     from mico_os.engines.auth import Auth
     from mico_os.evaluation.compare import compare
@@ -43,6 +44,7 @@ _HOMES = {
     "ReadOptions": "inputs",
     "Result": "search.result",
     "Settings": "training.settings",
+    "assess": "assessment.assess",
     "clean": "indexing.maintenance",
     "compare": "evaluation.compare",
     "drop": "indexing.maintenance",
@@ -74,6 +76,7 @@ __all__ = [
     "Settings",
     "ShardError",
     "UsageError",
+    "assess",
     "clean",
     "compare",
     "drop",

@@ -32,6 +32,7 @@ class BodyFacts:
     clauses: int = 0
     is_ascii: bool = True
     has_score_function: bool = False  # so the engine must score every match
+    expands_words: bool = False  # by fuzziness or the like, into the best few of a field's terms
     facets: int = 0  # aggregations, at any depth
     facets_read_non_matches: bool = False  # so no shard can be left out of them
     filters_by_index: bool = False

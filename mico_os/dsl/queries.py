@@ -80,8 +80,10 @@ class QueryReader:
                 self._facts.read_field(name, self._part)
         if not has_known_options(kind, spec):
             self._unknown(f"an option of {kind}")
-        elif use == "verbatim" and _expands(kind, spec):
-            self._unknown(f"{kind} outside the query")  # each shard would choose among its own terms
+        elif _expands(kind, spec):
+            self._facts.expands_words = True
+            if use == "verbatim":
+                self._unknown(f"{kind} outside the query")  # each shard would choose among its own terms
         if kind == "bool":
             for occur, clauses in spec.items():
                 if occur in ("must", "should", "filter", "must_not"):

@@ -40,7 +40,7 @@ REQUEST = PRICES.requests
 ANALYSIS = 0.25  # a request for a text's tokens
 # Estimates for the proxy's own requests, which run too seldom for the JVM to compile them well.
 POLL = 1.0
-FOLLOWING_STEP, FOLLOWING_STEP_SHARD = 8.0, 0.05
+_FOLLOWING_STEP, _FOLLOWING_STEP_SHARD = 8.0, 0.05
 COPIED_DOCUMENT, SYNCED_DOCUMENT = 1.0, 0.15
 
 _GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
@@ -111,13 +111,26 @@ def cheapest_parts(work: Work) -> int:
     return max(min(round(work.shards * math.sqrt(spared / added)), int(work.shards)), 1)
 
 
+def following_step(source_shards: int) -> float:
+    return _FOLLOWING_STEP + _FOLLOWING_STEP_SHARD * source_shards
+
+
+def following_per_second(source_shards: int) -> float:
+    """While searches come and nothing is written: two steps of the follower, and five polls by one worker."""
+    return 2 * following_step(source_shards) + 5 * POLL
+
+
+def best_routed(work: Work) -> Work:
+    """What remains of a search of an ordinary index, where its hits come from as few shards as can be hoped."""
+    postings, matches = _LEAST_POSTINGS_SHARE * work.postings, _LEAST_POSTINGS_SHARE * work.matches
+    return work._replace(shards=min(_FEWEST_SHARDS, max(work.matches, 1)), postings=postings, matches=matches)
+
+
 def doubt_of_gain(documents: int, shards: int) -> str | None:
     """Why plain searches of an ordinary index cannot gain, however well they are routed. None where they can."""
     postings = _POSTINGS_PER_DOCUMENT * documents
     theirs = Work(shards, postings, postings, hits=10, scored=True)
-    ours = theirs._replace(shards=_FEWEST_SHARDS, postings=_LEAST_POSTINGS_SHARE * postings)
-    if not documents or REQUEST + on_ordinary_index(theirs).price >= WORTHWHILE_SAVING * (
-        REQUEST + on_shards(ours).price
-    ):
+    ours = REQUEST + on_shards(best_routed(theirs)).price
+    if not documents or REQUEST + on_ordinary_index(theirs).price >= WORTHWHILE_SAVING * ours:
         return None
     return f"{documents:,} documents in {shards} {'shard' if shards == 1 else 'shards'} are cheap to search already"

@@ -75,10 +75,14 @@ def asks_for_counts(body: Json) -> bool:
     return has_facets or bool(body.get("track_total_hits")) or str(body.get("size")) == "0"
 
 
+def with_ids(body: Json) -> Json:
+    """Overlap needs them."""
+    hides_ids = body.get("stored_fields") in ("_none_", ["_none_"])
+    return {"_source": False} | body | {"stored_fields": []} if hides_ids else body
+
+
 def first_page(body: Json) -> Json:
-    """Overlap is of the top 10, and needs ids."""
-    page = without(body, "from", "search_after")
-    return page | {"stored_fields": []} if page.get("stored_fields") in ("_none_", ["_none_"]) else page
+    return with_ids(without(body, "from", "search_after"))
 
 
 def find_truth(body: Json, search: Callable[[Json], Json], window: int = MAX_WINDOW) -> Truth:

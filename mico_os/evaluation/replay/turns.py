@@ -31,6 +31,11 @@ class Turn(NamedTuple):
     seconds: float
     cpu_seconds: float  # NaN where it cannot be read
 
+    @property
+    def cpu_ms(self) -> float:
+        """For each search."""
+        return 1000 * self.cpu_seconds / len(self.found)
+
 
 class Ratio(NamedTuple):
     value: float

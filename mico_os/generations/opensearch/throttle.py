@@ -16,8 +16,9 @@ _POLL_SECONDS = 1.0
 class Throttle:
     """Safe across threads. It also heeds the rejections that others get, such as the application's searches."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster, self._lock = cluster, threading.Lock()
+    def __init__(self, cluster: Cluster, yields_to_searches: bool = False) -> None:
+        """With `yields_to_searches`, a search that waits in a node's queue counts as one that was rejected."""
+        self._cluster, self._lock, self._yields_to_searches = cluster, threading.Lock(), yields_to_searches
         self.in_flight, self.pause, self._accepted = MAX_IN_FLIGHT, 0.0, 0
         self._rejections: int | None = None  # by all nodes, at the last poll
         self._next_poll = 0.0
@@ -36,18 +37,17 @@ class Throttle:
     def wait(self) -> None:
         """Call it before each request, from one thread."""
         if time.monotonic() >= self._next_poll:
-            before, self._rejections = self._rejections, self._count_rejections()
+            before, (self._rejections, queued) = self._rejections, self._rejected_and_queued()
             self._next_poll = time.monotonic() + _POLL_SECONDS
-            if before is not None and (self._rejections or 0) > before:
+            if (before is not None and (self._rejections or 0) > before) or (queued and self._yields_to_searches):
                 self.note(was_rejected=True)
         time.sleep(self.pause)
 
-    def _count_rejections(self) -> int | None:
-        wanted = {"filter_path": "nodes.*.thread_pool.write.rejected,nodes.*.thread_pool.search.rejected"}
+    def _rejected_and_queued(self) -> tuple[int | None, int]:
+        wanted = {"filter_path": "nodes.*.thread_pool.write.rejected,nodes.*.thread_pool.search"}
         try:
             found = self._cluster.send_once(Request("GET", "/_nodes/stats/thread_pool", None, wanted))
         except Fault:
-            return None  # our own rejections still count
-        return sum(
-            pool["rejected"] for node in found.get("nodes", {}).values() for pool in node["thread_pool"].values()
-        )
+            return None, 0  # our own rejections still count
+        pools = [pool for node in found.get("nodes", {}).values() for pool in node["thread_pool"].values()]
+        return sum(pool["rejected"] for pool in pools), sum(pool.get("queue", 0) for pool in pools)

@@ -207,7 +207,7 @@ class Follower:
         ) != self._last_seen:
             self._last_seen, self._changed_at = seen, began
         copying = cost_model.COPIED_DOCUMENT * mirror.take_written()
-        self._demand.add_cost(cost_model.FOLLOWING_STEP + cost_model.FOLLOWING_STEP_SHARD * source.shards + copying)
+        self._demand.add_cost(cost_model.following_step(source.shards) + copying)
         self._maintain(view, mirror.documents, has_new_fields=bool(added))
         facts |= {"generation": view.generation.id, "position": view.journal.position, "documents": mirror.documents}
         facts["source_only_fields"] = source_only_fields(view.bundle.schema, source, added)

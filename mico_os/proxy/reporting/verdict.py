@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from mico_os.model import cost_model
 from mico_os.proxy.reporting.metrics import Totals
+from mico_os.proxy.sampling.coverage import OVERLAP_TOLERANCE
 from mico_os.records import Json
 
 _FEWEST_PRICED = 30  # searches. With fewer, one odd body could decide
 _FEWEST_SAMPLES = 30
-_OVERLAP_TOLERANCE = 0.03  # about twice what chance moves the mean of that many samples by
 
 
 class EngineWork(NamedTuple):
@@ -59,7 +59,7 @@ def verdict(own: Json, priced: int, shadow: bool, coverage: float) -> Verdict:
             own["engine_ms"]["following"] > own["engine_ms"]["searches"]
         )
         return Verdict(False, no, work + (mostly if counts["source"] > counts["shards"] else light))
-    if overlap is not None and own["samples"] >= _FEWEST_SAMPLES and overlap < coverage - _OVERLAP_TOLERANCE:
+    if overlap is not None and own["samples"] >= _FEWEST_SAMPLES and overlap < coverage - OVERLAP_TOLERANCE:
         return Verdict(False, no, f"First pages keep {overlap:.0%} of the true hits, and the target is {coverage:.0%}.")
     kept = "" if overlap is None else f", and first pages keep {overlap:.0%} of the true hits"
     reason = f"The engine {'would do' if shadow else 'does'} {saving:.1f} times less work{kept}."

@@ -9,7 +9,7 @@ from typing import Any
 
 from mico_os.engines.opensearch.faults import is_complete
 from mico_os.proxy.reporting.metrics import Meters
-from mico_os.proxy.sampling.coverage import CoverageController
+from mico_os.proxy.sampling.coverage import SAMPLE_PRICE, CoverageController
 from mico_os.proxy.sampling.recording import Recording
 from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.declined import Declined
@@ -26,8 +26,6 @@ _DRIFT = 0.02  # by which the copy's score of a hit may differ from the source's
 _SAMPLES_AT_ONCE = 2
 _SAMPLE_SECONDS = 10  # a sample that takes longer is dropped
 
-# A sample costs the source so many searches: it gathers statistics first, and fetches more hits.
-_SAMPLE_PRICE = 2.5
 _EARLY_SOURCE_SAMPLES, _SOURCE_SAMPLE_SHARE = 50, 0.1  # of samples, in which the source's own page is measured too
 
 Trial = Callable[[Bill], Awaitable[ShardPage]]
@@ -89,7 +87,7 @@ class Sampler:
         size, price, self._samples = asked.query.size, bill.on_source or 0, self._samples + 1
         body = {key: asked.body[key] for key in RANKING_KEYS if key in asked.body}
         body |= {"size": size + TIE_DEPTH, "_source": False, "track_total_hits": False}
-        self._meters.spent_on_sample(_SAMPLE_PRICE * price)
+        self._meters.spent_on_sample(SAMPLE_PRICE * price)
         truth = await connection.search_source(self._name, {"search_type": "dfs_query_then_fetch"}, body, "sample")
         if not is_complete(truth):
             return

@@ -157,14 +157,20 @@ def count_in(body: Json, params: Mapping[str, str], shown: Presentation) -> Sear
     return search_in(body | {"size": 0, "track_total_hits": True}, params, shown, True)
 
 
-def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
-    """Raises Declined unless the copy is known to answer as the source would."""
-    query, facts, status = asked.query, asked.query.facts, fresh.copy_status
+def require_known(asked: SearchRequest) -> None:
+    """Raises Declined for a search that no copy could be trusted with."""
+    facts = asked.query.facts
     is_about_the_source = any(asked.body.get(key, False) is not False for key in _ABOUT_THE_SOURCE)
     if facts.unknown or facts.has_vector_query or facts.searches_beside_query or is_about_the_source:
         raise Declined("clause")
     if asked.total_as_number and facts.has_inner_hits:  # their totals would have to be numbers too
         raise Declined("parameter")
+
+
+def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
+    """Raises Declined unless this copy is known to answer as the source would."""
+    require_known(asked)
+    query, facts, status = asked.query, asked.query.facts, fresh.copy_status
     # The shards are asked for other windows, so they would not refuse these.
     rescore_limit = int(fresh.view.bundle.catalog.settings.get("index.max_rescore_window", status.window))
     if query.offset + query.size > status.window or max(facts.rescore_windows, default=0) > rescore_limit:

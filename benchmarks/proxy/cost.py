@@ -1,0 +1,181 @@
+"""What the proxy saves in a long run, beside what `assess` foretold and what the proxy's own status says."""
+
+import asyncio
+import itertools
+import json
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import click
+import numpy as np
+import orjson
+import psutil
+
+import mico_os
+from benchmarks.building import node_cpu_seconds, wait_for_merges
+from benchmarks.proxy.lag import following
+from benchmarks.proxy.rig import Connection, cpu_seconds, data_option, megabytes, own_node
+from benchmarks.proxy.traffic import TRAFFIC, bodies_of, load_source
+from mico_os.evaluation.replay.turns import ratio_of_sums
+from mico_os.indexing.following.demand import IDLE_AFTER_SECONDS
+from mico_os.records import Json
+from mico_os_cli.printing.terminal import print_table
+from tests.support.nodes import Node, call
+from tests.support.serving import Proxy
+
+_LOGGED = 3000  # bodies that `assess` is given
+_TURNS, _REST_SECONDS, _IDLE_SECONDS = 10, 0.5, 20
+_CONNECTIONS, _LOADED_REQUESTS = 32, 3000
+
+
+def _rate(cpu: Callable[[], float], seconds: float) -> float:
+    before = cpu()
+    time.sleep(seconds)
+    return (cpu() - before) / seconds
+
+
+def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodies: Sequence[Json], bare: float) -> Json:
+    """The proxy and the source take turns. `bare` is the node's CPU for each second without a proxy.
+
+    The proxy also polls during the source's turns. That is measured at rest, and taken off those.
+    """
+    engine, own = (lambda: node_cpu_seconds(node.process.pid)), psutil.Process(proxy.process.pid)
+    sides = {"proxy": Connection(proxy.url), "source": Connection(node.url)}
+    for connection, body in itertools.product(sides.values(), warm_up):
+        connection.send("POST", f"/{name}/_search", body)
+    used, seconds, rests = ({side: list[float]() for side in (*sides, "own")} for _ in range(3))
+    before = proxy.status(name)
+    for turn, side in itertools.product(range(_TURNS), sides):
+        call(node.url, "POST", "/_cache/clear?request=true")  # of counts that the other side has asked for
+        began = time.perf_counter(), engine(), cpu_seconds(own)
+        for body in bodies[turn::_TURNS]:
+            sides[side].send("POST", f"/{name}/_search", body)
+        seconds[side].append(time.perf_counter() - began[0])
+        used[side].append(engine() - began[1])
+        used["own"] += [cpu_seconds(own) - began[2]] * (side == "proxy")
+        rests[side].append(_rate(engine, _REST_SECONDS) - bare)
+    after, polling = proxy.status(name), max(fmean(rests["source"]), 0)
+    alone = [each - polling * length for each, length in zip(used["source"], seconds["source"], strict=True)]
+    # The status counts from the start, and its following would also count the time in which only the source was asked.
+    work = {key: value - (before["engine_ms"] or {}).get(key, 0) for key, value in (after["engine_ms"] or {}).items()}
+    following_share = sum(seconds["proxy"]) / (sum(seconds["proxy"] + seconds["source"]) + 2 * _TURNS * _REST_SECONDS)
+    with_us = work and work["searches"] + work["samples"] + work["following"] * following_share
+    return {
+        "saving": ratio_of_sums(alone, used["proxy"]),
+        "with_proxy": sum(alone) / sum(used["proxy"] + used["own"]),
+        "status_saving": work["without"] / with_us if work else None,
+        "source_ms": 1000 * sum(alone) / len(bodies),
+        "engine_ms": 1000 * sum(used["proxy"]) / len(bodies),
+        "proxy_ms": 1000 * sum(used["own"]) / len(bodies),
+        "by_shards": (after["searches"]["shards"] - before["searches"]["shards"]) / len(bodies),
+        "overlap": after["overlap"],
+        "proxy_mb": megabytes(own),
+    }
+
+
+def under_load(url: str, name: str, bodies: Sequence[Json]) -> str:
+    async def client(waiting: Iterator[bytes], latencies: list[float]) -> None:
+        reader, writer = await asyncio.open_connection(*url.partition("//")[2].split(":"))
+        head = b"POST /%b/_search HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n" % name.encode()
+        for body in waiting:
+            began = time.perf_counter()
+            writer.write(b"%bContent-Length: %d\r\n\r\n%b" % (head, len(body), body))
+            headers = (await reader.readuntil(b"\r\n\r\n")).lower()
+            assert headers.startswith(b"http/1.1 200"), headers
+            await reader.readexactly(int(headers.partition(b"content-length:")[2].split()[0]))
+            latencies.append(time.perf_counter() - began)
+        writer.close()
+
+    async def clients() -> list[float]:
+        waiting, latencies = map(orjson.dumps, bodies), list[float]()
+        await asyncio.gather(*(client(waiting, latencies) for _ in range(_CONNECTIONS)))
+        return latencies
+
+    began, latencies = time.perf_counter(), asyncio.run(clients())
+    return f"{len(bodies) / (time.perf_counter() - began):,.0f}; {1000 * np.percentile(latencies, 99):.0f}"
+
+
+def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare: float) -> Iterator[tuple[str, str]]:
+    def engine() -> float:
+        return node_cpu_seconds(node.process.pid)
+
+    connection, shards = Connection(node.url), mico_os.status(name, url=node.url).indices
+    for _ in range(2):  # the first pass warms the node up
+        before = engine()
+        for body, shard in zip(bodies, itertools.cycle(shards)):
+            connection.send("POST", f"/{shard}/_search", body)
+    yield "a search of one shard: engine CPU ms", f"{1000 * (engine() - before) / len(bodies):.2f}"
+    for side, url in (("the source alone", node.url), ("through the proxy", proxy.url)):
+        call(node.url, "POST", "/_cache/clear?request=true")
+        yield f"{_CONNECTIONS} connections, {side}: searches/s; p99 ms", under_load(url, name, bodies)
+    time.sleep(IDLE_AFTER_SECONDS + 3)
+    yield "idle: the node's added CPU, in points of a core", f"{100 * (_rate(engine, _IDLE_SECONDS) - bare):.2f}"
+
+
+def measure(node: Node, name: str, data: Path, traffic: str, searches: int, with_overheads: bool) -> Json:
+    """The copy is the one that `assess` keeps. Where that builds none, an earlier one stays or the proxy builds one."""
+    logged, fresh = (
+        bodies_of(data, "train", traffic),
+        list(itertools.islice(bodies_of(data, "test", traffic), searches)),
+    )
+    began = time.perf_counter()
+    foretold = mico_os.assess(name, bodies=list(itertools.islice(logged, _LOGGED)), keep=True, url=node.url)
+    row: Json = {"traffic": traffic, "assess": foretold, "assess_seconds": time.perf_counter() - began}
+    wait_for_merges(node.url)
+    bare = _rate(lambda: node_cpu_seconds(node.process.pid), _IDLE_SECONDS if with_overheads else 1)
+    # With bodies on record, a training would begin after a quarter of an hour, and be counted.
+    with Proxy(node.url, name, "--no-record", by_cost=True) as proxy:
+        proxy.wait_for(lambda: proxy.status(name)["reason"] is None, 3600)
+        wait_for_merges(node.url)
+        row |= long_run(node, proxy, name, list(itertools.islice(logged, len(fresh) // 2)), fresh, bare)
+        if with_overheads:
+            row["overheads"] = dict(
+                overheads(node, proxy, name, list(itertools.islice(logged, _LOADED_REQUESTS)), bare)
+            )
+    return row
+
+
+def print_costs(rows: Sequence[Json]) -> None:
+    def cells(row: Json) -> list[str]:
+        foretold = row["assess"]
+        saving = f"{foretold['saving']:.2f}" if foretold["saving"] else f"at best {foretold['best_saving']:.2f}"
+        return [
+            *(str(foretold["source"]["shards"]), row["traffic"], f"{row['by_shards']:.0%}"),
+            *(f"{row[key]:.2f}" for key in ("source_ms", "engine_ms", "proxy_ms")),
+            *("{:.2f} ({:.2f} to {:.2f})".format(*row["saving"]), f"{row['with_proxy']:.2f}"),
+            *(f"{row['status_saving'] or 0:.2f}", foretold["verdict"], saving, f"{row['assess_seconds']:.0f}"),
+        ]
+
+    header = ["shards", "traffic", "by the shards", "source ms", "engine ms", "proxy ms", "saving", "with the proxy"]
+    print_table([*header, "status", "assess", "its saving", "its seconds"], map(cells, rows), left=(1,))
+    for row in (each for each in rows if "overheads" in each):
+        print_table(("figure", "value"), row["overheads"].items())
+
+
+@click.command()
+@data_option
+@click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
+@click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
+@click.option("--searches", default=6000, show_default=True, help="Test queries in each long run.")
+@click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
+@click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
+def cost(data: Path, out: Path, **given: Any) -> None:
+    """Searches of a whole data set, through the proxy and straight to its source."""
+    rows = []
+    out.mkdir(parents=True, exist_ok=True)
+    with own_node() as node:
+        for shards in given["shards"]:
+            documents = load_source(node.url, name := f"source-{shards}", data, shards)
+            for traffic in given["traffic"]:
+                rows.append(measure(node, name, data, traffic, given["searches"], with_overheads=not rows))
+                (out / f"proxy-{data.name}.json").write_text(json.dumps(rows))
+            if given["writes"] and shards == given["shards"][0]:
+                with Proxy(node.url, name) as proxy:
+                    searches = list(bodies_of(data, "test", "plain"))
+                    rows[0]["overheads"] |= following(node, proxy.wait_until_ready(name), name, documents, searches)
+            mico_os.drop(name, url=node.url)
+            call(node.url, "DELETE", f"/{name}")
+    print_costs(rows)
