@@ -10,6 +10,8 @@ from mico_os.inputs.options import ReadOptions
 from mico_os.training.methods import METHODS
 from mico_os.training.settings import Settings
 
+from ..options.cluster_inputs import from_index_option, open_inputs, source_shards
+from ..options.engine import engine_options
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_and_log_options
 from ..options.training import training_options_without_method
@@ -34,7 +36,8 @@ def _sweeps(context: click.Context, parameter: click.Parameter, specs: tuple[str
 
 
 @click.command(cls=GroupedHelpCommand)
-@click.option("--docs", required=True, multiple=True, metavar="FILE", help="The documents. Repeatable.")
+@click.option("--docs", multiple=True, metavar="FILE", help="The documents. Repeatable.")
+@from_index_option
 @click.option("--log", multiple=True, metavar="FILE", help="Queries and their documents, to train on. Repeatable.")
 @click.option("--test", multiple=True, metavar="FILE", help="Queries to measure on. Default: a fifth of the log.")
 @click.option(
@@ -49,10 +52,12 @@ def _sweeps(context: click.Context, parameter: click.Parameter, specs: tuple[str
 )
 @click.option("--seeds", type=int, default=3, metavar="N", help="Runs of each, from --seed on. Default: 3.")
 @output_options
+@engine_options
 @training_options_without_method
 @document_and_log_options
 def compare(
     docs: tuple[str, ...],
+    from_index: str | None,
     log: tuple[str, ...],
     test: tuple[str, ...],
     methods: tuple[str, ...],
@@ -60,6 +65,7 @@ def compare(
     seeds: int,
     as_json: bool,
     report: Path | None,
+    where: dict[str, Any],
     training: dict[str, Any],
     read: ReadOptions,
 ) -> None:
@@ -68,13 +74,17 @@ def compare(
     from mico_os.evaluation.report import tables
 
     check_report_path(report, (*docs, *log, *test))
-    result = library.compare(
-        docs, log or None, test or None, methods=methods, sweep=sweep, seeds=seeds, read=read, **training
-    )
+    options: dict[str, Any] = {"methods": methods, "sweep": sweep, "seeds": seeds, "read": read} | training
+    if from_index is None and docs:  # the library checks the other flags before it reads a file
+        result = library.compare(docs, log or None, test or None, **options)
+    else:
+        with open_inputs(docs, from_index, (), (), where, read) as inputs:
+            options = {"language": inputs.language(), "source_shards": source_shards(inputs)} | options
+            result = library.compare(inputs.corpus, log or None, test or None, **options)
     if as_json:
         print_json(result)
     else:
         print_line(tables.describe_comparison(result))
-        print_tables(tables.comparison_tables(result))
-        print_line(f"Recommended: {tables.choice_text(result)}. {tables.describe_advice(result['recommendation'])}")
+        print_tables([*tables.comparison_tables(result), *tables.compared_relevance_tables(result)])
+        print_line(tables.advice_line(result))
     save_report(result, report)

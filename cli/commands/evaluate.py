@@ -1,5 +1,6 @@
 """`mico-os evaluate`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import click
 from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
 
-from ..options.cluster_inputs import from_index_option, log_index_options, open_inputs
+from ..options.cluster_inputs import from_index_option, log_index_options, open_inputs, source_shards
 from ..options.engine import bodies_option, engine_options
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_and_log_options
@@ -49,14 +50,20 @@ def evaluate(
     """Measure what a model keeps and what it costs. It builds no index."""
     from mico_os.evaluation import evaluate as library
     from mico_os.evaluation.report import tables
+    from mico_os.inputs.logs.bodies import read_traffic
     from mico_os.model.model import Model
 
     if bool(log or log_indices) == bool(bodies):
         raise UsageError("give either queries (--log or --ubi) or search bodies (--bodies) to measure on")
     check_report_path(report, (*docs, *log, *bodies, *Path(model).glob("*")))
     loaded = Model.load(model)
-    with open_inputs(docs, from_index, log_indices, bodies, where, read, loaded) as inputs:
-        result = library.evaluate(loaded, inputs.corpus, inputs.log(None, log_indices, read) or log, read=read)
+    traffic = read_traffic(bodies, read) if bodies else None
+    distinct = [search.body for search in dict.fromkeys(traffic.searches)] if traffic else []
+    with open_inputs(docs, from_index, log_indices, distinct, where, read, loaded) as inputs:
+        queries = inputs.log(None, log_indices, read)
+        if queries and traffic:
+            queries = replace(queries, traffic=traffic)
+        result = library.evaluate(loaded, inputs.corpus, queries or log, read=read, source_shards=source_shards(inputs))
     if as_json:
         print_json(result)
     else:
@@ -64,5 +71,5 @@ def evaluate(
         print_line(tables.describe_shards(result))
         print_line(tables.describe_queries(result["queries"]))
         print_tables([*tables.evaluation_tables(result), tables.worst_queries_table(result)])
-        print_line(f"Recommended: {tables.choice_text(result)}. {tables.describe_advice(result['recommendation'])}")
+        print_line(tables.advice_line(result))
     save_report(result, report)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -43,7 +43,7 @@ def open_inputs(
     docs: tuple[str, ...],
     from_index: str | None,
     log_indices: tuple[str, ...],
-    bodies: tuple[str, ...],
+    bodies: Sequence[Any],
     where: dict[str, Any],
     read: ReadOptions,
     model: "Model | None" = None,
@@ -60,3 +60,12 @@ def open_inputs(
         if log_indices and cluster is None:
             raise UsageError("reading a log from an index needs a cluster: give --url")
         yield stack.enter_context(open_build_inputs(cluster, docs or None, from_index, bodies or None, read, model))
+
+
+def source_shards(inputs: "BuildInputs") -> int | None:
+    """How many shards a search of `--from-index` goes to. An alias may stand for several indices."""
+    from mico_os.indexing.sources.user_mapping import index_path
+
+    if not (inputs.cluster and inputs.source):
+        return None
+    return int(inputs.cluster.call("GET", f"/{index_path(inputs.source.name)}/_count")["_shards"]["total"])

@@ -10,8 +10,8 @@ _TEXT_CLAUSES = ("multi_match", "combined_fields", "query_string", "simple_query
 _NOT_SCORED = ("must_not", "negative", "filter")
 
 
-def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[str], Any]]:
-    """The fields and the text of each clause that asks for text. That may be a number, or None."""
+def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[str], Json]]:
+    """The fields and the options of each clause that asks for text."""
     if isinstance(node, list | tuple):
         for child in node:
             yield from _text_clauses(child, skipped)
@@ -20,28 +20,34 @@ def _text_clauses(node: Any, skipped: tuple[str, ...]) -> Iterator[tuple[list[st
             if key in _TEXT_CLAUSES and isinstance(child, dict) and "query" in child:
                 names = child.get("fields") or child.get("default_field") or "*"
                 names = names if isinstance(names, list | tuple) else [names]
-                yield [str(name).partition("^")[0] for name in names], child["query"]
+                yield [str(name).partition("^")[0] for name in names], child
             elif key in MATCH_KINDS and isinstance(child, dict):
                 for name, given in child.items():
-                    yield [name], given.get("query", "") if isinstance(given, dict) else given
+                    yield [name], {"query": ""} | given if isinstance(given, dict) else {"query": given}
             elif key not in skipped:
                 yield from _text_clauses(child, skipped)
 
 
 def texts_in(query: Any, is_text: Callable[[str], bool]) -> Iterator[str]:
     """The text that a query asks of text fields. What it excludes or demotes is left out."""
-    clauses = _text_clauses(query, ("must_not", "negative"))
-    return (str(text) for names, text in clauses if text is not None and any(map(is_text, names)))
+    texts = (
+        each["query"] for names, each in _text_clauses(query, ("must_not", "negative")) if any(map(is_text, names))
+    )
+    return (str(text) for text in texts if text is not None)
 
 
 def text_of(body: Json) -> str:
     """What a body is scored by, as one query of a log."""
-    texts = (str(text) for _, text in _text_clauses(body.get("query"), _NOT_SCORED) if text is not None)
-    return " ".join(" ".join(dict.fromkeys(texts)).split())
+    texts = (each["query"] for _, each in _text_clauses(body.get("query"), _NOT_SCORED))
+    return " ".join(" ".join(dict.fromkeys(str(text) for text in texts if text is not None)).split())
 
 
 def has_null_text(body: Any) -> bool:
-    return any(text is None for _, text in _text_clauses(body, ()))
+    return any(each["query"] is None for _, each in _text_clauses(body, ()))
+
+
+def is_fuzzy(body: Json) -> bool:
+    return any(str(each.get("fuzziness", 0)) != "0" for _, each in _text_clauses(body.get("query"), _NOT_SCORED))
 
 
 def fields_of(body: Json) -> set[str]:

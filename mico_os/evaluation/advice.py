@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mico_os.evaluation.ranking_quality import QUALITY_NAMES
 from mico_os.records import Json
 
 MEASURES = {"exhaustive_coverage": "the exhaustive top 10", "link_coverage": "the logged documents"}
@@ -33,6 +34,8 @@ def recommend(fixed: Sequence[Json], dialled: Sequence[Json], measure: str) -> J
         "kept": choice[measure],
         **{cost: choice[cost] for cost in ("resource_cost", "postings_share", "engine_cost")},
         "worthwhile": choice["engine_cost"] <= _WORTHWHILE_COST,
+        "loss": choice["engine_cost"] >= 1,
+        **{name: choice.get(name) for name in (*QUALITY_NAMES, "against_exhaustive")},
     }
 
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from mico_os.errors import InputError, UsageError
 from mico_os.evaluation.advice import leading_measure
+from mico_os.evaluation.baseline import Baseline
 from mico_os.evaluation.candidates import Candidate, list_candidates
 from mico_os.evaluation.evaluate import measure_placement, open_corpus, read_test_log, warn_of_overlap
 from mico_os.evaluation.run_summary import recommend_candidate, summarise_runs
-from mico_os.evaluation.workload import MAX_QUERIES, Workload, build_workload
+from mico_os.evaluation.workload import MAX_QUERIES, build_workload
 from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_log
-from mico_os.model.model import query_keys_of
+from mico_os.model.model import Model, query_keys_of
 from mico_os.records import Json
 from mico_os.text.languages import DEFAULT_LANGUAGE, language_named
 from mico_os.training.placement.placement import Placement
@@ -42,11 +43,13 @@ def compare(
     language: str = DEFAULT_LANGUAGE,
     read: ReadOptions | None = None,
     settings: Settings | None = None,
+    source_shards: int | None = None,
 ) -> Json:
     """Train each of `methods` (default: all) on `log` with `seeds` seeds from `seed` on, and measure it on `test`.
 
     Without `test`, a fifth of the log's queries are held out. `sweep` maps "shards" or a setting's name to values to
-    try, such as {"beta": [1, 2, 5, 10]}. The result is what `mico-os compare --json` prints.
+    try, such as {"beta": [1, 2, 5, 10]}. `source_shards` is as in `evaluate`. The result is what
+    `mico-os compare --json` prints.
     """
     if log is None and test is None:
         raise UsageError("there are no queries to compare on; give --log, --test or both")
@@ -66,13 +69,17 @@ def compare(
         elif fitted is not None:
             fitted, test_log = hold_out(fitted)
         workload = build_workload(corpus, WholeCorpus(corpus, language), test_log)
+        baseline = Baseline.of(source_shards, test_log.traffic)
         budgets = [top / most for top in (1, 2, 4, 8) if top < most] or [1.0]
         summaries = []
         for place, candidate in enumerate(candidates):
             runs = []
             for number in range(seed, seed + seeds):
                 logger.info("candidate %d of %d: %s, seed %d", place + 1, len(candidates), candidate.name, number)
-                runs.append(_run(candidate, number, corpus, fitted, workload, language))
+                started = time.process_time()
+                model = _train(candidate, number, corpus, fitted, language)
+                timed: Json = {"training_cpu_seconds": time.process_time() - started}
+                runs.append(timed | measure_placement(Placement(model, corpus), workload, baseline))
             described = {"name": candidate.name, "method": candidate.method, "swept": candidate.swept}
             summaries.append(described | {"shards": candidate.shards} | summarise_runs(runs, budgets))
     queries = {name: count for name, count in runs[0]["queries"].items() if name != "unroutable"}
@@ -80,6 +87,8 @@ def compare(
     return {
         "documents": runs[0]["documents"],
         "queries": queries,
+        "judged_queries": runs[0]["judged_queries"],
+        "baseline": baseline.describe(),
         "held_out": test is None,
         "seeds": list(range(seed, seed + seeds)),
         "candidates": summaries,
@@ -104,17 +113,11 @@ def hold_out(log: QueryLog) -> tuple[QueryLog, QueryLog]:
     return part(False), part(True)
 
 
-def _run(
-    candidate: Candidate, seed: int, corpus: Corpus, log: QueryLog | None, workload: Workload, language: str
-) -> Json:
+def _train(candidate: Candidate, seed: int, corpus: Corpus, log: QueryLog | None, language: str) -> Model:
     settings = candidate.settings
     if settings.checkpoints:
         folder = "".join(each if each.isalnum() or each in "=." else "-" for each in f"{candidate.name} seed={seed}")
         settings = dataclasses.replace(settings, checkpoints=Path(settings.checkpoints) / folder)
-    started = time.process_time()
-    model = train(
+    return train(
         corpus, log, shards=candidate.shards, method=candidate.method, seed=seed, language=language, settings=settings
-    )
-    return {"training_cpu_seconds": time.process_time() - started} | measure_placement(
-        Placement(model, corpus), workload
     )

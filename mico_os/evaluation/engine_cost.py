@@ -1,10 +1,11 @@
-"""Predicts the engine's CPU for test queries, by the cost model, against an ordinary index with as many shards."""
+"""Predicts the engine's CPU for test queries, by the cost model, against an ordinary index."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mico_os.evaluation.baseline import USUAL_KINDS, Baseline, RequestKind
 from mico_os.model import cost_model
 from mico_os.records import Json
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
@@ -53,7 +54,7 @@ def _counting_shards(postings: QueryPostings, share: float, limit: float) -> Arr
 class EngineWork:
     """What queries cost, by the shards that are chosen for them."""
 
-    def __init__(self, postings: QueryPostings) -> None:
+    def __init__(self, postings: QueryPostings, baseline: Baseline) -> None:
         for_pager = _counting_shards(postings, PAGER_SHARE, DEFAULT_TOTAL_LIMIT)
         # For each query and shard. A client visits no shard that cannot match.
         self._tables = (
@@ -63,7 +64,8 @@ class EngineWork:
             _counting_shards(postings, 1, np.inf),
         )
         self._of_all_shards = np.array([each.sum(axis=1) for each in self._tables])
-        self._shards, self._terms = for_pager.shape[1], max(postings.mean_terms, 1)
+        self._baseline, self._terms = baseline, max(postings.mean_terms, 1)
+        self._ordinary_shards = baseline.shards or for_pager.shape[1]
 
     def of_selection(self, searched: Array) -> Json:
         """`searched` has a mark on each shard that is chosen for a query."""
@@ -81,38 +83,50 @@ class EngineWork:
         """`sums` has each of the tables, added up over a query's chosen shards."""
         totals = self._of_all_shards[0]
         sums = np.where(totals < PAGE_SIZE, self._of_all_shards, sums)  # a short page is searched for everywhere
-        (postings, shards, _, _), (other_postings, _, for_pager, for_exact_total) = sums, self._of_all_shards - sums
-        hits = cost_model.Work(
-            np.maximum(shards, 1).mean(), postings.mean(), postings.mean(), self._terms, PAGE_SIZE, True
-        )
-
-        def counts(counting: Array) -> tuple[float, cost_model.Work]:
-            """The share of the queries that send a request for counts, and its mean work."""
-            sending = max(np.count_nonzero(counting), 1)
-            read = other_postings[counting > 0].sum() / sending
-            return (counting > 0).mean(), cost_model.Work(counting.sum() / sending, read, read, self._terms)
-
-        costs = {
-            "plain": self._cost(hits, counts(for_pager), 1, 1),
-            "fuzzy": self._cost(hits, counts(for_pager), _FUZZY_TERMS, _FUZZY_POSTINGS),
-            "exact_count": self._cost(hits._replace(has_function=True), counts(for_exact_total), 1, 1),
-        }
+        prices = {kind: self._prices(kind, sums) for kind in {*USUAL_KINDS.values(), *self._baseline.kinds}}
+        savings = {name: prices[kind][1] / prices[kind][0] for name, kind in USUAL_KINDS.items()}
+        if self._baseline.kinds:
+            ours, theirs = np.sum([np.multiply(prices[kind], count) for kind, count in self._baseline.kinds.items()], 0)
+            savings["traffic"] = float(theirs / ours)
         matched = totals > 0
         return {
-            "postings_share": float((postings[matched] / totals[matched]).mean()) if matched.any() else None,
-            "engine_cost": costs["plain"],
-            "predicted_saving": {kind: 1 / cost for kind, cost in costs.items()},
+            "postings_share": float((sums[0, matched] / totals[matched]).mean()) if matched.any() else None,
+            "engine_cost": 1 / savings.get("traffic", savings["plain"]),
+            "predicted_saving": savings,
         }
 
-    def _cost(self, hits: cost_model.Work, counts: tuple[float, cost_model.Work], terms: int, postings: int) -> float:
-        """Ours over an ordinary index's. Each word stands for so many `terms`, with so many times its `postings`."""
+    def _prices(self, kind: RequestKind, chosen: Array) -> tuple[float, float]:
+        """Of the mean query as a request of this kind: on our shards, and on the ordinary index."""
+        everywhere = self._of_all_shards
+        terms, growth = (self._terms * _FUZZY_TERMS, _FUZZY_POSTINGS) if kind.is_fuzzy else (self._terms, 1)
 
-        def widened(work: cost_model.Work) -> cost_model.Work:
-            return work._replace(terms=work.terms * terms, postings=work.postings * postings)
+        def work(shards: float, postings: float) -> cost_model.Work:
+            return cost_model.Work(shards, postings * growth, postings, terms)
 
-        total = self._of_all_shards[0].mean()
-        everything = hits._replace(shards=self._shards, postings=total, matches=total)
-        theirs = cost_model.on_ordinary_index(widened(everything), self._terms * (terms > 1))
-        ours = cost_model.on_shards(widened(hits), cost_model.cheapest_parts(widened(hits))).price
-        ours += counts[0] * cost_model.on_shards(widened(counts[1])).price
-        return float((cost_model.REQUEST + ours) / (cost_model.REQUEST + theirs.price))
+        def page(shards: float, postings: float) -> cost_model.Work:
+            asked = work(shards, postings)._replace(
+                hits=kind.hits, scored=kind.is_scored, has_function=kind.has_function
+            )
+            return asked._replace(counted_share=float(kind.total != "none"))
+
+        def on_ordinary_index(asked: cost_model.Work) -> float:
+            return cost_model.on_ordinary_index(asked, self._terms * kind.is_fuzzy).price
+
+        postings, can_match = everywhere[0].mean(), np.maximum(everywhere[1], 1).mean()
+        theirs = on_ordinary_index(page(self._ordinary_shards, postings)._replace(facets=kind.facets))
+        if not kind.is_selective:
+            hits, counts = page(can_match, postings)._replace(facets=kind.facets), 0.0
+        elif kind.facets:  # they are counted apart, without scores, and by the source where that is cheaper
+            hits = page(np.maximum(chosen[1], 1).mean(), chosen[0].mean())
+            facets = work(can_match, postings)._replace(facets=kind.facets)
+            counts = cost_model.on_shards(facets).price
+            if self._baseline.shards:
+                counts = min(counts, on_ordinary_index(facets._replace(shards=self._baseline.shards)))
+        else:
+            hits, others = page(np.maximum(chosen[1], 1).mean(), chosen[0].mean()), everywhere - chosen
+            counting = others[3 if kind.total == "exact" else 2] * (kind.total != "none")
+            sending = max(np.count_nonzero(counting), 1)  # the queries that need a request for counts
+            counted = work(counting.sum() / sending, others[0, counting > 0].sum() / sending)
+            counts = (counting > 0).mean() * cost_model.on_shards(counted).price
+        parts = 1 if hits.facets else cost_model.cheapest_parts(hits)
+        return float(cost_model.REQUEST + cost_model.on_shards(hits, parts).price + counts), cost_model.REQUEST + theirs

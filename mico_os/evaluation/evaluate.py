@@ -10,7 +10,9 @@ import numpy as np
 
 from mico_os.evaluation import measures
 from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
+from mico_os.evaluation.baseline import Baseline
 from mico_os.evaluation.engine_cost import EngineWork, postings_by_shard
+from mico_os.evaluation.judged_ranks import JudgedRanks
 from mico_os.evaluation.workload import Workload, build_workload
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.model.model import Model
@@ -26,18 +28,25 @@ _WORST_QUERIES = 10
 
 
 def evaluate(
-    model: Model | str | os.PathLike[str], docs: Source, log: Source | QueryLog, *, read: ReadOptions | None = None
+    model: Model | str | os.PathLike[str],
+    docs: Source,
+    log: Source | QueryLog,
+    *,
+    read: ReadOptions | None = None,
+    source_shards: int | None = None,
 ) -> Json:
     """Measure a model, or the one saved in a folder, on queries that it was not trained on.
 
     The documents are placed as `index` would place them. A log of queries alone gives no link coverage.
-    The result is what `mico-os evaluate --json` prints.
+    Savings are against an ordinary index of `source_shards` shards, by default as many as the model has, and for the
+    log's own search bodies if it has any. The result is what `mico-os evaluate --json` prints.
     """
     if not isinstance(model, Model):
         model = Model.load(model)
     with open_corpus(docs, read, Layout(model.id_field, model.text_fields)) as corpus:
         queries, placement = read_test_log(log, read, corpus), Placement(model, corpus)
-        result = measure_placement(placement, build_workload(corpus, placement.counted(), queries))
+        baseline = Baseline.of(source_shards, queries.traffic)
+        result = measure_placement(placement, build_workload(corpus, placement.counted(), queries), baseline)
     warn_of_overlap(result["queries"])
     return result
 
@@ -64,8 +73,8 @@ def warn_of_overlap(queries: Json) -> None:
         )
 
 
-def measure_placement(placement: Placement, workload: Workload) -> Json:
-    trial = _RoutedQueries(placement, workload)
+def measure_placement(placement: Placement, workload: Workload, baseline: Baseline) -> Json:
+    trial = _RoutedQueries(placement, workload, baseline)
     model = trial.model
     queries = {
         "measured": len(workload.queries),
@@ -86,6 +95,8 @@ def measure_placement(placement: Placement, workload: Workload) -> Json:
         "shards": model.shards,
         "documents": len(trial.assignment),
         "queries": queries,
+        "judged_queries": len(workload.judged.rows),
+        "baseline": baseline.describe(),
         "by_top": fixed,
         "by_coverage": dialled,
         "recommendation": advice,
@@ -100,13 +111,14 @@ def measure_placement(placement: Placement, workload: Workload) -> Json:
 class _RoutedQueries:
     """One model, with the documents placed and the queries routed."""
 
-    def __init__(self, placement: Placement, workload: Workload) -> None:
+    def __init__(self, placement: Placement, workload: Workload, baseline: Baseline) -> None:
         self.assignment = placement.assignment()
         self.model = model = placement.fitted_model()
         self.sizes = np.bincount(self.assignment, minlength=model.shards)
         self.workload = workload
         postings = postings_by_shard(placement.counted(), workload.queries, self.assignment, model.shards)
-        self.work = EngineWork(postings)
+        self.work = EngineWork(postings, baseline)
+        self.ranks = JudgedRanks(workload.judged, placement.counted(), self.assignment, model.shards)
         self.truths = {"link_coverage": workload.links, "exhaustive_coverage": workload.exhaustive}
         self.order = np.empty((len(workload.queries), model.shards), np.int16)
         self.routable = np.empty(len(workload.queries), bool)
@@ -143,11 +155,13 @@ class _RoutedQueries:
         documents += (self.unrouted @ self.sizes).sum()
         served["resource_cost"] = (documents / len(self.assignment) / len(self.order)).tolist()
         work, served_work = self.work.of_first(self.order), self.work.of_first(self.order, self.routable)
+        quality = list(self.ranks.of_first(self.order))
         return [
             {
                 "top": at + 1,
                 **{name: values[at] for name, values in curves.items()},
                 "relation_coverage": {name: values[at] for name, values in relations.items()},
+                **quality[at],
                 **self._costs(*costs),
                 **work[at],
                 "client": {name: values[at] for name, values in served.items()} | served_work[at],
@@ -165,6 +179,7 @@ class _RoutedQueries:
             "mean_shards": float(searched.sum() / len(searched)),
             **{name: mean(relevant) for name, relevant in self.truths.items()},
             "relation_coverage": {name: mean(relevant) for name, relevant in self.workload.relations.items()},
+            **self.ranks.of_selection(searched),
             **self._costs(*measures.selection_costs(searched, self.sizes)),
             **self.work.of_selection(searched),
         }

@@ -35,8 +35,8 @@ def summarise_runs(runs: Sequence[Json], budgets: Sequence[float]) -> Json:
 def recommend_candidate(candidates: Sequence[Json], measure: str) -> Json:
     """The candidate that covers most at equal cost, over all budgets, and how to search it."""
     best = max(candidates, key=lambda candidate: sum(row[measure]["mean"] for row in candidate["by_cost"]))
-    fixed = _means([row | row["client"] for row in best["by_top"]])
-    return {"name": best["name"], **recommend(fixed, _means(best["by_coverage"]), measure)}
+    fixed = [row | row["client"] for row in means_of(best["by_top"])]
+    return {"name": best["name"], **recommend(fixed, means_of(best["by_coverage"]), measure)}
 
 
 def _at_cost(fixed: Sequence[Json], budget: float) -> Json:
@@ -65,7 +65,14 @@ def _spread(values: Sequence[Any]) -> Any:
     return {"mean": statistics.fmean(values), "deviation": statistics.stdev(values) if len(values) > 1 else None}
 
 
-def _means(rows: Sequence[Json]) -> list[Json]:
-    return [
-        {name: value.get("mean") if isinstance(value, dict) else value for name, value in row.items()} for row in rows
-    ]
+def means_of(value: Any) -> Any:
+    """Undoes `_spread`, and keeps the means."""
+    if isinstance(value, list):
+        return list(map(means_of, value))
+    if not isinstance(value, dict):
+        return value
+    return (
+        value["mean"]
+        if value.keys() == {"mean", "deviation"}
+        else {name: means_of(each) for name, each in value.items()}
+    )

@@ -2,12 +2,13 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mico_os.errors import InputError
+from mico_os.evaluation.judged_ranks import Judged
 from mico_os.inputs import Corpus, QueryLog
 from mico_os.records import Link
 from mico_os.training.counted_corpus import CountedCorpus
@@ -25,6 +26,7 @@ class Workload(NamedTuple):
     exhaustive: Relevant
     links: Relevant
     relations: dict[str, Relevant]
+    judged: Judged
 
 
 def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Workload:
@@ -41,10 +43,13 @@ def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Wor
         queries = _sample(log.queries)
         logger.info("searching all %s documents for %s test queries", f"{len(corpus):,}", f"{len(queries):,}")
         exhaustive = Relevant.from_ranking(*counted_top(counted, queries, SEARCH_DEPTH))
-    links, relations = _join(corpus, queries, log.links)
+    tested = set(queries)
+    linked = {link.doc_id for link in log.links if link.query in tested}
+    positions = {key: at for at, key in enumerate(corpus.ids() if linked else ()) if key in linked}
+    links, relations = _join(positions, queries, log.links)
     if not exhaustive.query_count and not links.query_count:
         raise InputError("there is nothing to measure: no test query matches a document or is linked to one")
-    return Workload(queries, exhaustive, links, relations)
+    return Workload(queries, exhaustive, links, relations, Judged.of(counted, queries, log.judgments(), positions))
 
 
 def _sample(queries: list[str]) -> list[str]:
@@ -56,10 +61,10 @@ def _sample(queries: list[str]) -> list[str]:
     return [queries[row] for row in np.sort(np.random.default_rng(0).choice(len(queries), MAX_QUERIES, replace=False))]
 
 
-def _join(corpus: Corpus, queries: list[str], links: Sequence[Link]) -> tuple[Relevant, dict[str, Relevant]]:
+def _join(
+    positions: Mapping[str, int], queries: list[str], links: Sequence[Link]
+) -> tuple[Relevant, dict[str, Relevant]]:
     rows = {query: row for row, query in enumerate(queries)}
-    linked = {link.doc_id for link in links if link.query in rows}
-    positions = {document.id: at for at, document in enumerate(corpus if linked else ()) if document.id in linked}
     pairs = defaultdict(list)
     for link in links:
         if link.query in rows and link.doc_id in positions:

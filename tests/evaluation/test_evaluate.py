@@ -1,4 +1,5 @@
 import json
+import random
 from statistics import fmean
 
 import pytest
@@ -6,10 +7,15 @@ import pytest
 from mico_os.errors import InputError
 from mico_os.evaluation import workload
 from mico_os.evaluation.evaluate import evaluate
+from mico_os.evaluation.ranking_quality import QUALITY_NAMES, quality_of_rankings
 from mico_os.inputs import read_corpus
+from mico_os.training import counted_corpus
+from mico_os.training.exhaustive_search import counted_top
 from mico_os.training.train import train
+from mico_os.training.whole_corpus import WholeCorpus
 from tests.support.command import run
 from tests.support.planted import clicks, planted_documents, write_lines
+from tests.support.shop import catalogue
 
 
 def command(planted, *arguments, **options):
@@ -110,7 +116,7 @@ def test_the_table_has_a_column_for_each_relation(planted):
     at = next(number for number, line in enumerate(lines) if line.startswith("top "))
     assert "links: click  links: impression" in lines[at]
     assert lines[at + 1].split()[:7] == ["1", "100.0", "50.0", "100.0", "0.0", "25.0", "100.0"]
-    assert lines[-1].startswith("Recommended: ")
+    assert any(line.startswith("all shards") for line in lines) and "nDCG@10 is " in lines[-1]
 
 
 def test_queries_alone_give_exhaustive_figures_alone(planted, tmp_path):
@@ -135,3 +141,68 @@ def test_a_beir_folder_is_measured_on_its_test_split(planted, tmp_path):
     for split, rows in (("train", "q0\td0\t1\n"), ("test", "q1\td4\t1\nq2\td8\t1\n")):
         (tmp_path / "qrels" / f"{split}.tsv").write_text(f"query-id\tcorpus-id\tscore\n{rows}")
     assert evaluate(planted.model, planted.docs, tmp_path)["queries"]["linked"] == 2
+
+
+def test_relevance_is_that_of_a_real_search_of_the_chosen_shards(monkeypatch):
+    monkeypatch.setattr(counted_corpus, "_BATCH_DOCUMENTS", 70)
+    draw, documents = random.Random(0), catalogue(200)
+    model = train(documents, shards=5, method="random")
+    queries = [" ".join(draw.sample(each["text"].split(), 2)) for each in documents[:30]]
+    judgments = {query: {each["id"]: draw.randint(1, 3) for each in draw.sample(documents, 40)} for query in queries}
+    log = [{"query": query, "doc_id": key, "grade": own[key]} for query, own in judgments.items() for key in own]
+    with read_corpus(documents) as corpus:
+        result, shard_of = evaluate(model, corpus, log), model.assign(list(corpus))
+        positions, _ = counted_top(WholeCorpus(corpus, "english"), list(judgments), 200)
+
+    def quality(**setting):
+        chosen = [model.select(query, **setting) for query in judgments]
+        pairs = zip(positions, chosen, strict=True)
+        rankings = [[f"p{at}" for at in own if at >= 0 and shard_of[at] in shards] for own, shards in pairs]
+        return quality_of_rankings(rankings, list(judgments.values())).mean(axis=0).tolist()
+
+    assert result["judged_queries"] == len(judgments) and quality(top=1) != quality(top=5)
+    for row in (*result["by_top"], *result["by_coverage"]):
+        setting = {name: row[name] for name in ("top", "coverage") if name in row}
+        assert [row[name] for name in QUALITY_NAMES] == pytest.approx(quality(**setting))
+        assert [row["against_exhaustive"][name]["exhaustive"] for name in QUALITY_NAMES] == pytest.approx(
+            quality(top=5)
+        )
+
+
+def test_bodies_are_priced_by_what_they_ask_and_as_often_as_they_come(planted):
+    def saving(*extras):
+        bodies = [{"query": {"match": {"text": "aword1 common"}}} | extra for extra in extras]
+        first = evaluate(planted.model, planted.docs, bodies, source_shards=64)["by_top"][0]
+        assert first["engine_cost"] == pytest.approx(1 / first["predicted_saving"]["traffic"])
+        return first["predicted_saving"]["traffic"]
+
+    facets, plain = {"aggs": {"a": {"terms": {"field": "id"}}}}, saving({})
+    assert (
+        plain
+        == evaluate(planted.model, planted.docs, ["aword1 common"], source_shards=64)["by_top"][0]["predicted_saving"][
+            "plain"
+        ]
+    )
+    assert saving({"sort": ["id"]}) < plain and saving({"size": 0}) < plain
+    assert min(plain, saving(facets)) < saving({}, facets) < max(plain, saving(facets))
+    assert abs(saving({}, {}, {}, facets) - plain) < abs(saving({}, facets) - plain)
+
+
+def test_the_saving_is_against_the_source_and_a_loss_is_headed_as_one(newest, planted, tmp_path):
+    few, many = (["--from-index", newest.ordinary(planted.docs, shards=count), *newest.flags] for count in (1, 16))
+    rows = [
+        {"query": {"match": {"text": row["query"]}}, "aggs": {"a": {"max": {"field": "x"}}}} for row in planted.test
+    ]
+    measure = ("evaluate", "--model", planted.model_folder)
+    one, sixteen = (
+        json.loads(run(*measure, *each, "--log", planted.test_file, "--json").stdout) for each in (few, many)
+    )
+    assert (one["baseline"]["source_shards"], sixteen["baseline"]["source_shards"]) == (1, 16)
+    assert one["recommendation"]["engine_cost"] > sixteen["recommendation"]["engine_cost"]
+    assert "Recommended: " in run(*measure, *many, "--log", planted.test_file).stdout
+    report = tmp_path / "report.html"
+    printed = run(*measure, *few, "--bodies", write_lines(tmp_path / "bodies.jsonl", rows), "--report", report).stdout
+    assert "A loss: " in printed and "Your 120 requests (120 with facets)" in printed
+    assert "Recommended" not in printed + report.read_text()
+    flags = ("--test", planted.test_file, "--method", "kmeans", "--shards", 4, "--seeds", 1)
+    assert "of your index of 1 shard." in run("compare", *few, *flags).stdout

@@ -20,8 +20,10 @@ _TERMS = {
     "Documents (resource cost)": "The share of all documents that a query searches.",
     "Postings": "The share of the entries in a query's word lists that the searched shards hold, mean over queries. "
     "Work on matches falls only by this much.",
-    "Engine CPU": "A plain query's CPU as a share of that in an ordinary index with as many shards, predicted from the "
-    "shards and postings searched. Measure it with mico-os bench.",
+    "Engine CPU": "The CPU of your requests, or of a plain query, as a share of that in an ordinary index, predicted "
+    "from the shards and postings searched. Measure it with mico-os bench.",
+    "nDCG, MRR and recall": "Of the first 10 hits against the log's grades or clicks, as trec_eval has them. Where the "
+    "interval of a difference holds 0, these queries cannot tell the two searches apart.",
     "Largest shard (latency cost)": "The largest shard that a query searches, as a share of all documents.",
     "Busiest shard": "The share of distinct queries that search the most searched shard.",
     "Equal cost": "Coverage when every method searches the same share of the documents on average, read off the line "
@@ -92,6 +94,7 @@ def _comparison_page(result: Json) -> str:
     body = [_advice(result)]
     for measure, contest in zip(measures, contests, strict=True):
         body += [f"<h2>Coverage of {MEASURES[measure]}</h2>", comparison_chart(result, measure), _table(contest)]
+    body += map(_table, tables.compared_relevance_tables(result))
     body += ["<h2>Costs</h2>", _table(costs), "<h2>Shards of the first seed</h2>"]
     for candidate in candidates:
         body.append(f"<details{' open' * (candidate is winner)}><summary>{escape(candidate['name'])}</summary>")
@@ -120,10 +123,10 @@ def _page(title: str, subtitle: str, result: Json, body: Sequence[str]) -> str:
 
 
 def _advice(result: Json) -> str:
-    choice, advice = tables.choice_text(result), result["recommendation"]
+    heading, choice = tables.advice_heading(result), tables.choice_text(result)
     return (
-        f'<section class="advice"><p class="quiet">Recommended</p><p class="choice">{escape(choice)}</p>'
-        f"<p>{escape(tables.describe_advice(advice))}</p></section>"
+        f'<section class="advice"><p class="quiet">{heading}</p><p class="choice">{escape(choice)}</p>'
+        f"<p>{escape(tables.describe_advice(result))}</p></section>"
     )
 
 

@@ -1,9 +1,12 @@
 """Results as sentences and tables of text, shared by the terminal and the HTML report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from mico_os.evaluation.advice import MEASURES
+from mico_os.evaluation.ranking_quality import QUALITY_NAMES
+from mico_os.evaluation.run_summary import means_of
+from mico_os.inputs.messages import plural
 from mico_os.records import Json
 
 _MAX_LISTED_SHARDS = 6
@@ -15,6 +18,7 @@ _COSTS = {
     "latency_cost": "largest shard",
     "busiest_shard_share": "busiest shard",
 }
+_SAVINGS = {"plain": "plain top 10", "fuzzy": "fuzzy", "exact_count": "with an exact count", "traffic": "your requests"}
 _COVERAGE_NAMES = {"exhaustive_coverage": "Exhaustive coverage", "link_coverage": "Link coverage"}
 
 
@@ -59,15 +63,55 @@ def describe_shards(result: Json) -> str:
     )
 
 
-def describe_advice(advice: Json) -> str:
+def advice_heading(result: Json) -> str:
+    return "A loss" if result["recommendation"]["loss"] else "Recommended"
+
+
+def _ordinary_index(result: Json) -> str:
+    shards = result["baseline"]["source_shards"]
+    return f"your index of {plural(shards, 'shard')}" if shards else "an ordinary index with as many shards"
+
+
+def describe_advice(result: Json) -> str:
+    advice, asked = result["recommendation"], result["baseline"]
     searched = f"{points(advice['resource_cost'])}% of the documents"
     if advice["postings_share"] is not None:
         searched += f" and {points(advice['postings_share'])}% of a query's postings"
-    text = (
-        f"It keeps {points(advice['kept'])}% of {MEASURES[advice['measure']]}, and searches {searched}. A plain query "
-        f"should take about {advice['engine_cost']:.0%} of the engine CPU of an ordinary index with as many shards."
+    text = f"It keeps {points(advice['kept'])}% of {MEASURES[advice['measure']]}, and searches {searched}. "
+    if advice["against_exhaustive"]:
+        theirs = advice["against_exhaustive"]["ndcg_at_10"]["exhaustive"]
+        text += f"nDCG@10 is {advice['ndcg_at_10']:.3f}, and {theirs:.3f} over all shards. "
+    kinds = {"with_facets": "with facets", "with_exact_total": "with an exact total", "on_all_shards": "on all shards"}
+    notes = ", ".join(f"{asked[key]:,} {words}" for key, words in kinds.items() if asked[key])
+    priced = (
+        f"Your {plural(asked['requests'], 'request')}{notes and f' ({notes})'}"
+        if asked["requests"]
+        else "A plain query"
     )
+    text += f"{priced} should take about {advice['engine_cost']:.0%} of the engine CPU of {_ordinary_index(result)}."
+    if advice["loss"]:
+        return f"{text} Selective search would cost more than it saves here."
     return text if advice["worthwhile"] else f"{text} Selective search saves little here."
+
+
+def advice_line(result: Json) -> str:
+    return f"{advice_heading(result)}: {choice_text(result)}. {describe_advice(result)}"
+
+
+def _relevance_table(result: Json, label: str, rows: Mapping[str, Json]) -> list[Table]:
+    """No table where there are no judgments."""
+    if not result["judged_queries"]:
+        return []
+
+    def cells(row: Json, name: str) -> list[str]:
+        against = row["against_exhaustive"][name]
+        return [f"{row[name]:.3f}", "{:+.3f} ({:+.3f} to {:+.3f})".format(against["difference"], *against["interval"])]
+
+    first = next(iter(rows.values()))["against_exhaustive"]
+    lines = [["all shards", *(cell for name in QUALITY_NAMES for cell in (f"{first[name]['exhaustive']:.3f}", ""))]]
+    lines += [[key, *(cell for name in QUALITY_NAMES for cell in cells(row, name))] for key, row in rows.items()]
+    title = f"Relevance on {result['judged_queries']:,} judged queries, with the 95% interval of each difference"
+    return [Table(title, [label, *(cell for name in QUALITY_NAMES.values() for cell in (name, "difference"))], lines)]
 
 
 def evaluation_tables(result: Json) -> list[Table]:
@@ -79,6 +123,8 @@ def evaluation_tables(result: Json) -> list[Table]:
         cells = [f"{row['coverage']:g}", f"{row['mean_shards']:.1f}", *_figures(row).values()]
         dialled.append([*cells, str(match["top"]), points(match["engine_cost"])])
     names = list(_figures(fixed[0]))
+    settings = {f"top={row['top']}": row for row in fixed[:-1] if row["top"] in (1, 2, 4, 8)}
+    settings |= {f"coverage={row['coverage']}": row for row in result["by_coverage"]}
     return [
         Table(
             "The same number of shards for every query (figures in per cent)",
@@ -90,9 +136,10 @@ def evaluation_tables(result: Json) -> list[Table]:
             ["coverage", "mean shards", *names, "fixed top", "its CPU"],
             dialled,
         ),
+        *_relevance_table(result, "searched with", settings),
         Table(
-            "Predicted saving: the engine CPU of an ordinary index with as many shards, over ours",
-            ["coverage", "plain top 10", "fuzzy", "with an exact count"],
+            f"Predicted saving: the engine CPU of {_ordinary_index(result)}, over ours. Under 1 is a loss",
+            ["coverage", *(_SAVINGS[name] for name in fixed[0]["predicted_saving"])],
             [
                 [f"{row['coverage']:g}", *(f"{saving:.1f} x" for saving in row["predicted_saving"].values())]
                 for row in result["by_coverage"]
@@ -147,6 +194,16 @@ def comparison_tables(result: Json) -> list[Table]:
         for candidate in candidates
     ]
     return [*tables, Table("Costs in per cent, balance and training time", [*header, "CPU seconds"], rows)]
+
+
+def compared_relevance_tables(result: Json) -> list[Table]:
+    """At one N and at one coverage. With several seeds, each figure and bound is their mean."""
+    candidates = result["candidates"]
+    top = min(4, max(min(candidate["shards"] for candidate in candidates) // 2, 1))
+    rows = {f"{each['name']}, top={top}": each["by_top"][top - 1] for each in candidates}
+    for each in candidates:
+        rows |= {f"{each['name']}, coverage=0.95": row for row in each["by_coverage"] if row["coverage"] == 0.95}
+    return _relevance_table(result, "method", means_of(rows))
 
 
 def describe_comparison(result: Json) -> str:

@@ -48,7 +48,8 @@ def test_a_comparison_has_both_curves_and_each_candidates_shards(planted, tmp_pa
     write_report(result, tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert page.loads_nothing() and page.tags.count("svg") == 2 + 2 * 2
-    assert f"Recommended{HOSTILE}, searched with " in page.text
+    heading = "A loss" if result["recommendation"]["engine_cost"] >= 1 else "Recommended"
+    assert f"{heading}{HOSTILE}, searched with " in page.text and "nDCG@10" in page.text
 
 
 def test_a_bad_destination_is_refused_and_harms_nothing(planted, tmp_path):
