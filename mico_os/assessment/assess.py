@@ -10,7 +10,7 @@ from typing import Any
 from mico_os.assessment import kinds, verdict
 from mico_os.assessment.best_case import Prices, best_prices
 from mico_os.assessment.proxy_replay import ProxyReplay
-from mico_os.assessment.traffic import read_traffic
+from mico_os.assessment.traffic import read_searches
 from mico_os.assessment.trial_copy import trial_name
 from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.cluster import Cluster
@@ -64,7 +64,7 @@ def assess(
         ordinary = OrdinaryIndex(cluster, index, window=source.window)
         if not ordinary.documents:
             raise InputError(f"{index} holds no documents")
-        traffic = read_traffic(source, ordinary, bodies, log, read, exact_totals)
+        traffic = read_searches(source, ordinary, bodies, log, read, exact_totals)
         held_out, shards = traffic.held_out(), min(shards or default_shards(ordinary.documents), ordinary.documents)
 
         def prices_of(search: kinds.Search, matches: int) -> Prices:

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import random
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import orjson
@@ -14,10 +15,12 @@ from mico_os.assessment.tenants import has_custom_routing, single_values, tenant
 from mico_os.errors import InputError
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex, plain_body
 from mico_os.evaluation.replay.truth import with_ids
-from mico_os.generations.catalog import Catalog
+from mico_os.generations.catalog import Catalog, matcher
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.inputs import QueryLog, ReadOptions, Source, read_log
-from mico_os.inputs.logs.bodies import read_bodies
+from mico_os.inputs.logs.bodies import read_traffic
+from mico_os.inputs.messages import listed
+from mico_os.inputs.traffic.searches import Search as Recorded
 from mico_os.records import Json
 
 log = logging.getLogger(__name__)
@@ -68,7 +71,7 @@ class Traffic(NamedTuple):
         return training
 
 
-def read_traffic(
+def read_searches(
     source: SourceIndex,
     ordinary: OrdinaryIndex,
     bodies: Source | None,
@@ -78,12 +81,19 @@ def read_traffic(
 ) -> Traffic:
     """Given both, the bodies are the traffic, and the log adds to the training and judges relevance."""
     query_log = None if texts is None else read_log(texts, read)
-    if bodies is not None:
-        counted = [(each, 1, False) for each in read_bodies(bodies, read)]
-    else:
-        assert query_log
-        fields = _searched_fields(source, read)
-        counted = [(plain_body(each, fields), 1, False) for each in query_log.queries]
+    recorded = read_traffic(bodies, read) if bodies is not None else query_log.traffic if query_log else None
+    assert recorded
+    own = collections.Counter(_of_source(recorded.searches, source))
+    counted = [(each.body, times, _is_routed(each, source)) for each, times in own.items() if each.body is not None]
+    if query_log and bodies is None:
+        with_bodies = {each.text for each in recorded.searches if each.json or each not in own}
+        plain = {
+            text: round(query_log.times_asked.get(text, 1)) for text in query_log.queries if text not in with_bodies
+        }
+        fields, are_bodies = _searched_fields(source, read) if plain else [], not plain
+        counted += [(plain_body(text, fields), times, False) for text, times in plain.items()]
+    if not counted:
+        raise InputError("the log holds no searches")
     tenant = tenant_field([(body, times) for body, times, _ in counted])
     # Bodies do not show a `routing`. Where documents have one, an application that filters by tenant will give it.
     routing_field = tenant if tenant and has_custom_routing(ordinary) else None
@@ -91,7 +101,24 @@ def read_traffic(
         (kinds.classified(with_ids(body), is_routed or routing_field in single_values(body), exact_totals), times)
         for body, times, is_routed in counted
     ]
-    return Traffic(searches, query_log, bodies is not None, True, tenant)
+    return Traffic(searches, query_log, bodies is not None or are_bodies, recorded.is_fair_sample, tenant)
+
+
+def _of_source(searches: Sequence[Recorded], source: SourceIndex) -> Sequence[Recorded]:
+    """A cluster's log holds the searches of all its indices."""
+    named = {name for each in searches for name in each.indices}
+    own = {name for name in named if any(map(matcher(name).fullmatch, [*source.names, *source.indices, "_all"]))}
+    if named and not own:
+        log.warning("no search names %s, so those of %s are taken for its own", source.name, listed(sorted(named), 3))
+        return searches
+    kept = [each for each in searches if not each.indices or not own.isdisjoint(each.indices)]
+    if len(kept) < len(searches):
+        log.info("left out %s searches of other indices", f"{len(searches) - len(kept):,}")
+    return kept
+
+
+def _is_routed(search: Recorded, source: SourceIndex) -> bool:
+    return search.routing is not None or (search.shards == 1 and source.shards > 1)
 
 
 def _searched_fields(source: SourceIndex, read: ReadOptions) -> list[str]:

@@ -23,7 +23,7 @@ _CACHED_TERMS = 40_000  # of all fields together, at about 800 bytes each
 _MOST_FRESH_TERMS = 500_000  # what a client keeps in memory until the next sync, at about 200 bytes each
 # Replaced documents leave the engine's counts unannounced, so a correction larger than this may be well off.
 _TOLERATED_DILUTION = 0.2
-_NO_SHARDS = memoryview(b"")
+_NO_SHARDS, _NO_DOCUMENTS = memoryview(b""), np.zeros(0, np.uint32)
 
 
 def mask_of(shards: Iterable[int]) -> int:
@@ -47,6 +47,7 @@ class TermStats(NamedTuple):
     shards: memoryview  # the same, in rising order, in 16 bits each
     frequencies: memoryview  # for each of those, the documents that did, in 32 bits
     documents: int
+    postings: Array | None  # those documents' numbers, where they are listed
 
     def frequency(self, shard: int) -> int:
         if not self.built >> shard & 1:
@@ -89,10 +90,14 @@ class FieldStatistics:
 
     def _look_up(self, term: str, key: int) -> TermStats:
         if (at := self._keys.find(key)) < 0:
-            return TermStats(term, key, 0, _NO_SHARDS, _NO_SHARDS, 0)
+            return TermStats(term, key, 0, _NO_SHARDS, _NO_SHARDS, 0, _NO_DOCUMENTS if self.counted.postings else None)
         entries = slice(self._starts[at], self._starts[at + 1])
         shards, frequencies = self._shards[entries], self._frequencies[entries]
-        return TermStats(term, key, sum([1 << shard for shard in shards]), shards, frequencies, sum(frequencies))
+        listed = None
+        if (lists := self.counted.postings) and (starts := lists.postings_starts.data)[at] < starts[at + 1]:
+            listed = lists.postings[starts[at] : starts[at + 1]]
+        built = sum([1 << shard for shard in shards])
+        return TermStats(term, key, built, shards, frequencies, sum(frequencies), listed)
 
     def shards_with(self, stats: TermStats) -> int:
         """The shards that may hold a term now."""

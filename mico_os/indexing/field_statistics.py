@@ -10,6 +10,7 @@ from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Block, Engine, LiveShards
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD, value_terms
+from mico_os.indexing.document_lists import with_document_lists
 from mico_os.indexing.spool import ShardSpool
 from mico_os.running.progress import Progress
 from mico_os.running.spill import SpillFile
@@ -68,4 +69,5 @@ def count_fields(
             counter.add(shard, counts.pop(name, None))
     if lost := [field.name for field in strings if counters[field.name].lost]:
         log.warning("no statistics for %s: searches that score by them are marked approximate", ", ".join(lost[:10]))
-    return {name: counter.finish() for name, counter in counters.items() if not counter.lost}
+    counted = {name: counter.finish() for name, counter in counters.items() if not counter.lost}
+    return with_document_lists(engine, generation, schema, catalog, spool, counted, live)

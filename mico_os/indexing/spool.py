@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from mico_os.engines.fields import columns_of
 from mico_os.engines.verbatim import Original, as_indexed
 from mico_os.generations.protocol import BUILT_VERSION, Block, Change
+from mico_os.records import Json
 
 _BUFFERED_BYTES = 32 << 20
 
@@ -55,10 +56,12 @@ class ShardSpool:
                 for identifier, source, routing in block:
                     yield Change(shard, identifier, source, BUILT_VERSION, routing)
 
+    def documents(self, shard: int) -> Iterator[list[tuple[str, Json]]]:
+        """Block by block, each with its id."""
+        return ([(each.id, as_indexed(each.source)) for each in block] for block in self._originals(shard))
+
     def blocks(self, shard: int) -> Iterator[Block]:
-        for block in self._originals(shard):
-            documents = [(each.id, as_indexed(each.source)) for each in block]
-            yield Block(documents, columns_of(source for _, source in documents))
+        return (Block(each, columns_of(source for _, source in each)) for each in self.documents(shard))
 
     def close(self) -> None:
         self._file.close()

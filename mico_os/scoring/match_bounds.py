@@ -1,6 +1,7 @@
 """How many documents of each shard match a query, at least and at most, from the term statistics alone.
 
 A shard's matches of "any of these words" lie between its commonest word's documents and the sum over the words.
+Where the words' documents are listed, they can be counted, which takes longer.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,12 @@ import numpy as np
 from mico_os.generations.statistics import Statistics, TermStats, frequency_table
 from mico_os.model.selection import marks_of
 from mico_os.scoring.leaves import Term, TermGroup, TermLocation
+from mico_os.scoring.listed_matches import listed_matches, listed_postings
 from mico_os.scoring.nodes import Bool, Boost, DisMax, Everything, Node
 from mico_os.text.counting import Array
+from mico_os.text.postings import counts_by_shard
+
+_MOST_MERGED_POSTINGS = 200_000  # for one search. That takes about a millisecond, and the engine ten times as long
 
 
 class Bounds(NamedTuple):
@@ -22,13 +27,13 @@ class Bounds(NamedTuple):
     upper: Array
 
 
-def match_bounds(node: Node, statistics: Statistics) -> Bounds:
+def match_bounds(node: Node, statistics: Statistics, by_lists: bool = False) -> Bounds:
     """They hold now: the writes since the statistics were taken are allowed for."""
     changes, shards = statistics.changes, len(statistics.sizes)
     if changes.are_unknown:
         lower, upper = np.zeros(shards), np.full(shards, np.inf)
     else:
-        lower, upper = _AtBuild(statistics).of(node)
+        lower, upper = _AtBuild(statistics, _MOST_MERGED_POSTINGS * by_lists).of(node)
         if changes.any:
             lower, upper = np.maximum(lower - changes.removed, 0), upper + changes.added
     if (possible := node.possible_shards & statistics.every_shard) != statistics.every_shard:
@@ -48,13 +53,16 @@ def postings_by_shard(node: Node, shards: int) -> Array:
 class _AtBuild:
     """Bounds among the documents that were counted."""
 
-    def __init__(self, statistics: Statistics) -> None:
+    def __init__(self, statistics: Statistics, most_postings: float) -> None:
+        self._postings_left = most_postings
         self._sizes, self._none = statistics.sizes, np.zeros(len(statistics.sizes))
         self._is_checked = statistics.changes.is_checked
 
     def of(self, node: Node) -> Bounds:
         if isinstance(node, TermLocation):
             return self._term(node)
+        if (counts := self._counted(node)) is not None:
+            return Bounds(counts, counts)
         if isinstance(node, Bool):
             return self._bool(node)
         if isinstance(node, DisMax):
@@ -68,6 +76,12 @@ class _AtBuild:
             for position in node.positions:
                 upper = np.minimum(upper, self._table(position).sum(axis=0))
         return Bounds(self._none, upper)
+
+    def _counted(self, node: Node) -> Array | None:
+        if not self._postings_left or (postings := listed_postings(node)) > self._postings_left:
+            return None
+        self._postings_left -= postings
+        return counts_by_shard(listed_matches(node), len(self._sizes))
 
     def _table(self, terms: Sequence[TermStats]) -> Array:
         return frequency_table(terms, len(self._sizes))
@@ -86,15 +100,18 @@ class _AtBuild:
         if len(nodes) == min_should:
             return self._all(list(map(self.of, nodes)))
         # Most queries are any of some words in some fields. Those are taken together, which is much quicker.
-        words, others, waiting = list[TermStats](), list[Bounds](), list(nodes)
+        words, others, waiting = list[Term](), list[Bounds](), list(nodes)
         for each in waiting:
             if type(each) is Term and each.is_exact and each.max_matches < np.inf:
-                words.append(each.stats)
+                words.append(each)
             elif min_should == 1 and (isinstance(each, Boost | DisMax) or (isinstance(each, Bool) and each.is_any_of)):
                 waiting += each.scoring_parts
             else:
                 others.append(self.of(each))
-        table = self._table(words)
+        listed = [each for each in words if each.stats.postings is not None] if self._postings_left else []
+        if min_should == 1 and len(listed) > 1 and (counts := self._counted(Bool(should=listed))) is not None:
+            words, others = [each for each in words if each.stats.postings is None], [*others, Bounds(counts, counts)]
+        table = self._table([each.stats for each in words])
         lower, upper = np.maximum.reduce(table, initial=0), np.add.reduce(table)
         for own_lower, own_upper in others:
             lower, upper = np.maximum(lower, own_lower), upper + own_upper

@@ -76,14 +76,15 @@ class Plan:
 def estimate(compiled: Compiled) -> Estimates:
     statistics, query = compiled.index.view.statistics, compiled.query
     shards = len(statistics.sizes)
-    lower, upper = [0.0] * shards, [math.inf] * shards
-    matches = statistics.sizes
-    if compiled.trusts_statistics and not query.needs_all_shards:
-        bounds = match_bounds(compiled.matching, statistics)
-        upper, matches = bounds.upper.tolist(), np.minimum(bounds.upper, matches)
-        if "matches" not in query.facts.uses_scores and not query.facts.is_unknown("matches"):
-            lower = bounds.lower.tolist()
-    return Estimates(Totals(query, lower, upper), matches.tolist(), postings_by_shard(compiled.node, shards).tolist())
+    totals, matches = Totals(query, [0.0] * shards, [math.inf] * shards), statistics.sizes
+    has_lower_bounds = "matches" not in query.facts.uses_scores and not query.facts.is_unknown("matches")
+    for by_lists in (False, True) if compiled.trusts_statistics and not query.needs_all_shards else ():
+        lower, upper = match_bounds(compiled.matching, statistics, by_lists)
+        totals = Totals(query, lower.tolist() if has_lower_bounds else totals.lower, upper.tolist())
+        matches = np.minimum(upper, statistics.sizes)
+        if not has_lower_bounds or query.facts.has_facets or totals.are_proven(sum(totals.lower), sum(totals.upper)):
+            break
+    return Estimates(totals, matches.tolist(), postings_by_shard(compiled.node, shards).tolist())
 
 
 def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, widen: bool = False) -> Plan:

@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest
 from mico_os.records import Json
 from mico_os.text.array_files import map_array, save_joined
 from mico_os.text.counting import Array
+from mico_os.text.postings import Postings
 from mico_os.text.term_list import TermList
 
 _BLOCK = 1 << 20
@@ -55,6 +56,7 @@ class CountedField(NamedTuple):
     length_ratios: Sequence[float]  # each shard's mean length over the corpus's
     terms: TermList | None
     key_of: Callable[[str], int] = field_term_key
+    postings: Postings | None = None  # a release that does not know them passes over their files
 
 
 def save_fields(fields: Mapping[str, CountedField], folder: Path) -> Json:
@@ -64,6 +66,7 @@ def save_fields(fields: Mapping[str, CountedField], folder: Path) -> Json:
     index: Json = {}
     for name, field in fields.items():
         arrays = field.table._asdict() | (field.terms._asdict() if field.terms else {})
+        arrays |= field.postings._asdict() if field.postings else {}
         for kind, array in arrays.items():
             columns.setdefault(kind, []).append(array)
         sizes = {kind: len(array) for kind, array in arrays.items()}
@@ -83,5 +86,6 @@ def load_fields(index: Json, folder: Path) -> dict[str, CountedField]:
             arrays[kind], rest[kind] = whole[:size], whole[size:]
         table = Frequencies(*(arrays[kind] for kind in Frequencies._fields))
         terms = TermList(*(arrays[kind] for kind in TermList._fields)) if "text" in arrays else None
-        fields[name] = CountedField(table, saved["mean_length"], saved["length_ratios"], terms)
+        postings = Postings(*(arrays[kind] for kind in Postings._fields)) if "postings" in arrays else None
+        fields[name] = CountedField(table, saved["mean_length"], saved["length_ratios"], terms, postings=postings)
     return fields

@@ -6,6 +6,7 @@ import random
 import pytest
 
 import mico_os
+from mico_os.indexing import document_lists
 from mico_os.search import query as queries
 from tests.support.proxy import proxy
 from tests.support.shop import BRANDS, COMMON, TOPICS, catalogue, product
@@ -75,6 +76,38 @@ def test_statistics_that_prove_the_total_spare_all_counting(counted):
         result = client.search(body=body, top=1, exact_totals=True)
         assert (result.total, result.total_is_exact) == (sum("steel" in each["text"] for each in catalogue()), True)
         assert (len(result.shards), result.cost.counting_shards, result.cost.requests) == (1, 0, 1)
+
+
+def test_listed_documents_prove_the_total_of_several_words(counted):
+    either = {"multi_match": {"query": "steel red guitar", "fields": ["title", "text"]}}
+    clauses = [
+        either,
+        {"match": {"text": {"query": "steel red large", "minimum_should_match": 2}}},
+        {
+            "bool": {
+                "must": either,
+                "filter": {"terms": {"brand": BRANDS[1:]}},
+                "must_not": {"match": {"text": "drill"}},
+            }
+        },
+    ]
+    with counted.client("counted") as client:
+        for body in ({"query": each} for each in clauses):
+            result, true = client.search(body=body, top=1, size=1), client.search(body=body, exhaustive=True).total
+            assert (result.total, result.total_is_exact, result.cost.counting_shards) == (true, True, 0)
+
+
+def test_lists_that_differ_from_the_engines_count_or_pass_the_budget_are_not_used(newest, name, model, monkeypatch):
+    real = document_lists._Words.split
+    monkeypatch.setattr(
+        document_lists._Words,
+        "split",
+        lambda words, values: real(words, values)[: -("red" in values[0]) or None] if values else [],
+    )
+    monkeypatch.setattr(document_lists, "_MOST_POSTINGS", 3000)
+    newest.index(name, model=model)
+    with newest.client(name) as client:
+        assert_good_for_a_pager(client, random.Random(1), 30)
 
 
 def test_a_total_stops_at_the_engines_limit(counted, monkeypatch):

@@ -1,7 +1,7 @@
 """Small SVG charts. They need no script or style sheet, and read on light and dark pages."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from mico_os.evaluation.report.markup import escape
@@ -20,7 +20,7 @@ _MARKS = (
     "m0 4.4l4.2-7.4h-8.4z",
 )
 _WIDTH, _LEFT, _RIGHT = 760, 68, 736
-_CHARACTER_WIDTH = 7.4
+_CHARACTER_WIDTH, _ROW_HEIGHT = 7.4, 30
 
 
 class Point(NamedTuple):
@@ -115,6 +115,24 @@ def bar_chart(
     mean = up(sum(values) / len(values))
     parts.append(f'<path d="M{_LEFT} {mean}H{_RIGHT}" stroke="currentColor" stroke-dasharray="5 4"/>')
     return _svg(title, up.start + 52, parts)
+
+
+def row_chart(values: Mapping[str, float], *, title: str, x_format: Formatter, mark: float | None = None) -> str:
+    """One bar a name, from left to right. Those that end short of `mark` get another colour."""
+    left = _LEFT + _CHARACTER_WIDTH * max(map(len, values))
+    across, bottom = _Axis([*values.values(), mark or 0], left, _RIGHT - 40), 8 + _ROW_HEIGHT * len(values)
+    parts = [
+        _rule(f"M{across(tick)} 4V{bottom}") + _text(across(tick), bottom + 16, x_format(tick)) for tick in across.ticks
+    ]
+    for number, (name, value) in enumerate(values.items()):
+        top, colour = 8 + _ROW_HEIGHT * number, _colour(value < (mark or 0))
+        parts += [
+            f'<rect x="{left:.1f}" y="{top}" width="{across(value) - left:.1f}" height="20" fill="{colour}"/>',
+            _text(left - 8, top + 15, name, "end") + _text(across(value) + 6, top + 15, x_format(value), "start"),
+        ]
+    if mark:
+        parts.append(f'<path d="M{across(mark)} 4V{bottom}" stroke="currentColor" stroke-dasharray="5 4"/>')
+    return _svg(title, bottom + 26, parts)
 
 
 def _svg(title: str, height: float, parts: Sequence[str]) -> str:

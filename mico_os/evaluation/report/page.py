@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from importlib import resources
-from pathlib import Path
 
 from mico_os.evaluation.advice import MEASURES
 from mico_os.evaluation.report import tables
 from mico_os.evaluation.report.charts import Point, Series, bar_chart, line_chart, percent, plain
+from mico_os.evaluation.report.document import html_page, html_table, save_page
 from mico_os.evaluation.report.markup import escape
 from mico_os.evaluation.report.tables import Table, points, setting_text
 from mico_os.records import Json
@@ -32,18 +31,7 @@ _TERMS = {
 
 
 def write_report(result: Json, path: str | os.PathLike[str]) -> None:
-    """Write the page for a result of `evaluate` or `compare`. A failure leaves an earlier file as it was."""
-    page = _comparison_page(result) if "candidates" in result else _evaluation_page(result)
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-        Path(path).write_text(page, encoding="utf-8")
-        return
-    draft = target.with_name(f".{target.name}.{os.getpid()}")
-    try:
-        draft.write_text(page, encoding="utf-8")
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    save_page(_comparison_page(result) if "candidates" in result else _evaluation_page(result), path)
 
 
 def comparison_chart(result: Json, measure: str) -> str:
@@ -78,8 +66,8 @@ def _evaluation_page(result: Json) -> str:
             _advice(result),
             "<h2>Coverage against cost</h2>",
             _coverage_chart(series, "share kept"),
-            *map(_table, tables.evaluation_tables(result)),
-            *(["<h2>Where it misses</h2>", _table(worst)] if worst.rows else []),
+            *map(html_table, tables.evaluation_tables(result)),
+            *(["<h2>Where it misses</h2>", html_table(worst)] if worst.rows else []),
             "<h2>Shards</h2>",
             *_shards(result),
         ],
@@ -93,9 +81,9 @@ def _comparison_page(result: Json) -> str:
     measures = [measure for measure in MEASURES if winner["by_top"][0][measure] is not None]
     body = [_advice(result)]
     for measure, contest in zip(measures, contests, strict=True):
-        body += [f"<h2>Coverage of {MEASURES[measure]}</h2>", comparison_chart(result, measure), _table(contest)]
-    body += map(_table, tables.compared_relevance_tables(result))
-    body += ["<h2>Costs</h2>", _table(costs), "<h2>Shards of the first seed</h2>"]
+        body += [f"<h2>Coverage of {MEASURES[measure]}</h2>", comparison_chart(result, measure), html_table(contest)]
+    body += map(html_table, tables.compared_relevance_tables(result))
+    body += ["<h2>Costs</h2>", html_table(costs), "<h2>Shards of the first seed</h2>"]
     for candidate in candidates:
         body.append(f"<details{' open' * (candidate is winner)}><summary>{escape(candidate['name'])}</summary>")
         body += [*_shards(candidate["first_seed"]), "</details>"]
@@ -103,23 +91,9 @@ def _comparison_page(result: Json) -> str:
 
 
 def _page(title: str, subtitle: str, result: Json, body: Sequence[str]) -> str:
-    style = resources.files("mico_os.evaluation.report").joinpath("page.css").read_text(encoding="utf-8")
     trained_on = result["queries"]["trained_on"]
     warning = f'<p class="warning">{trained_on:,} of the test queries were trained on. New queries may fare worse.</p>'
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">""",
-            f"<title>mico-os: {escape(title)}</title><style>{style}</style></head><body>",
-            f'<p class="brand">mico-os report</p><h1>{escape(title)}</h1><p class="quiet">{escape(subtitle)}</p>',
-            warning if trained_on else "",
-            *body,
-            "<h2>Terms</h2><dl>",
-            *(f"<dt>{term}</dt><dd>{meaning}</dd>" for term, meaning in _TERMS.items()),
-            "</dl></body></html>\n",
-        ]
-    )
+    return html_page(title, subtitle, [warning if trained_on else "", *body], _TERMS)
 
 
 def _advice(result: Json) -> str:
@@ -158,23 +132,5 @@ def _shards(result: Json) -> list[str]:
         bar_chart(result["sizes"], names, title="Shard sizes", y_label="documents", y_format=plain),
         f"<h3>Load at {escape(setting)}</h3>",
         bar_chart(result["load"], names, title="Shard load", y_label="share of queries", y_format=percent, colour=1),
-        _table(Table("Topics, with the per cent of queries that each shard receives", header, rows, left=(0, 4))),
+        html_table(Table("Topics, with the per cent of queries that each shard receives", header, rows, left=(0, 4))),
     ]
-
-
-def _table(table: Table) -> str:
-    def line(tag: str, row: int, cells: Sequence[str]) -> str:
-        parts = []
-        for column, cell in enumerate(cells):
-            kind = "words" if column in table.left else "best" if (row, column) in table.best else "figure"
-            text = escape(cell)
-            if kind != "words" and " ±" in text:
-                text = text.replace(" ±", " <small>±") + "</small>"
-            parts.append(f'<{tag} class="{kind}">{text}</{tag}>')
-        return f"<tr>{''.join(parts)}</tr>"
-
-    rows = "\n".join(line("td", number, cells) for number, cells in enumerate(table.rows))
-    return (
-        f'<h3>{escape(table.title)}</h3><div class="scroll" tabindex="0"><table>'
-        f"<thead>{line('th', -1, table.header)}</thead><tbody>{rows}</tbody></table></div>"
-    )

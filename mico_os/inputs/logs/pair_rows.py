@@ -1,5 +1,6 @@
 """Logs made of rows: a query, a document, and perhaps a count, a grade or a relation."""
 
+import contextlib
 from collections.abc import Iterable
 from functools import partial
 from itertools import chain, filterfalse, islice
@@ -108,6 +109,9 @@ class RowReader:
             self._counter.add_topic(as_id(number), query)
         else:
             self._counter.add_query(query)
+        if roles.times and not roles.grade:
+            with contextlib.suppress(InputError):  # beside a query alone, a count has no other use
+                self._counter.add_repeats(query, max(self._amount(lookup(row, roles.times), "count", 1.0) - 1, 0))
 
     def _add_links(self, query: str, documents: Any, weights: Weights, grade: float | None = None) -> None:
         if documents in (None, "", []):

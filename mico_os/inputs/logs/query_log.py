@@ -37,6 +37,7 @@ class QueryLog:
     readings: Sequence[Roles] = field(default=(), compare=False)  # which column of each file served as what
     grades: Mapping[tuple[str, str], float] = field(default_factory=dict, compare=False)  # by query and id, if judged
     traffic: Traffic = field(default_factory=Traffic, compare=False)  # the searches, of files that recorded whole ones
+    times_asked: Mapping[str, float] = field(default_factory=dict, compare=False)  # by rows, or by a column of counts
 
     def judgments(self) -> dict[str, dict[str, float]]:
         """For each query that has a relevant document, the grades of those documents by id.
@@ -77,6 +78,7 @@ class LinkCounter:
         self.is_ubi = False
         self._sequence: list[str] = []  # where only queries are needed, those that stand alone keep their repeats
         self._queries: dict[str, str] = {}
+        self._times_asked: dict[str, float] = {}
         self._weights: dict[tuple[str, str, str], float] = {}
         self._grades: dict[tuple[str, str], tuple[float, int]] = {}  # their sum, and their number
         self._rows_by_document: Counter[str] = Counter()
@@ -91,7 +93,11 @@ class LinkCounter:
             self.empty_queries += rows
         elif repeat or query not in self._queries:
             self._sequence.append(query)
+        self.add_repeats(query, rows)
         return self._queries.setdefault(query, query)
+
+    def add_repeats(self, query: str, times: float) -> None:
+        self._times_asked[query] = self._times_asked.get(query, 0) + times
 
     def add_query(self, query: str) -> None:
         """A row that holds a query alone."""
@@ -102,6 +108,7 @@ class LinkCounter:
             return
         self._rows_by_document[doc_id] += rows
         if grade is not None:
+            self._times_asked[query] = 1  # its rows are judgments, not searches
             total, judges = self._grades.get((query, doc_id), (0.0, 0))
             self._grades[query, doc_id] = total + max(grade, 0) * rows, judges + rows
         for relation, weight in weights:
@@ -143,5 +150,7 @@ class LinkCounter:
         links = [Link(query, doc_id, weight, relation) for (query, doc_id, relation), weight in self._weights.items()]
         by_document = self._rows_by_document
         grades = {pair: total / judges for pair, (total, judges) in self._grades.items()}
-        joined = by_document.total()
-        return QueryLog(links, self._sequence, self.rows, joined, by_document, readings=self.readings, grades=grades)
+        return QueryLog(
+            links, self._sequence, self.rows, by_document.total(), by_document,
+            readings=self.readings, grades=grades, times_asked=self._times_asked,
+        )  # fmt: skip

@@ -1,0 +1,202 @@
+"""Lists the documents of each term, as far as a budget goes, so that totals need no request for counts.
+
+The engine says which terms it makes of each distinct word, and the documents are read here. A list is kept only if it
+has, in every shard, as many documents as the engine has counted for its term.
+"""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mico_os.engines.fields import as_strings, leaves
+from mico_os.generations.catalog import Catalog, Field
+from mico_os.generations.manifest import Generation
+from mico_os.generations.protocol import Engine, LiveShards
+from mico_os.generations.schema import Schema
+from mico_os.generations.statistics import RARE_DOCUMENTS
+from mico_os.indexing.spool import ShardSpool
+from mico_os.inputs.values import lookup
+from mico_os.records import Json
+from mico_os.running.progress import Progress
+from mico_os.scoring.analyzers import facts_of
+from mico_os.search.query import DEFAULT_TOTAL_LIMIT
+from mico_os.text.counting import Array
+from mico_os.text.postings import PLACE_BITS, Postings
+from mico_os.text.shard_frequencies import CountedField, Frequencies, field_term_key
+from mico_os.text.sorted_keys import find_keys
+
+log = logging.getLogger(__name__)
+
+_MOST_POSTINGS = 16_000_000  # of all fields, at 4 bytes each
+# In a larger corpus most queries have a word that alone proves the default total, and the budget would cover little.
+_MOST_DOCUMENTS = 1 << PLACE_BITS
+_WORDS_PER_REQUEST = 2500  # an engine gives at most 10,000 tokens
+_REMEMBERED_WORDS = 1_000_000  # about 100 MB, for each analyzer
+_NO_TERM = -1
+
+Analyse = Callable[[str], list[Json] | None]
+
+
+class _NotListable(Exception):
+    pass
+
+
+def with_document_lists(
+    engine: Engine,
+    generation: Generation,
+    schema: Schema,
+    catalog: Catalog,
+    spool: ShardSpool,
+    counted: Mapping[str, CountedField],
+    live: LiveShards | None,
+) -> dict[str, CountedField]:
+    if engine.scores_corpus_wide or sum(spool.sizes) > _MOST_DOCUMENTS:
+        return dict(counted)
+    words_by_analyzer, fields = dict[str | None, _Words](), dict[Field, _Words]()
+    for field in (each for each in catalog.of_kind("text", "keyword") if each.name in counted and not each.nested):
+        analyzer = catalog.analyzers.get(field.name, [None])[0] if field.kind == "text" else None
+        facts = facts_of(schema, catalog.settings, analyzer) if analyzer else None
+        if field.is_plain_keyword or (facts and facts.by_word and not facts.changes):
+
+            def analyse(text: str, name: str | None = analyzer) -> list[Json] | None:
+                return engine.run(engine.analyze(generation, {"analyzer": name, "text": text}))
+
+            words = _Words(analyse if facts else None, bool(facts and facts.reads_markup))
+            fields[field] = words_by_analyzer.setdefault(analyzer, words)
+    wanted = _within_budget({field: counted[field.name].table for field in fields})
+    lists = [_FieldLists(field, counted[field.name].table, own, fields[field]) for field, own in wanted.items()]
+    for shard in Progress("listing each term's documents", generation.shards, "shards").over(range(generation.shards)):
+        first = shard << PLACE_BITS
+        for documents in spool.documents(shard) if lists else ():
+            for each in list(lists):
+                try:
+                    each.add([source for _, source in documents], first)
+                except _NotListable:
+                    lists.remove(each)
+            first += len(documents)
+    # What was written during a sync is in the journal, and the engine's counts may or may not have it.
+    changed = [shard for shard in range(generation.shards) if live and live.were_written(shard)]
+    return dict(counted) | {each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists}
+
+
+def _documents_by_term(table: Frequencies) -> Array:
+    return np.add.reduceat(table.frequencies, table.starts[:-1]) if len(table.keys) else np.zeros(0, np.int32)
+
+
+def _within_budget(tables: Mapping[Field, Frequencies]) -> dict[Field, Array]:
+    """A mark on each term to list. First come those that leave the widest doubt about a default total."""
+    sizes = {field: _documents_by_term(table) for field, table in tables.items()}
+    priorities = {}
+    for field, own in sizes.items():
+        is_text = field.kind == "text"
+        # A frequent word proves that total alone, and the few shards of a rare value are cheap to ask.
+        of_words = np.where(own > DEFAULT_TOTAL_LIMIT, own + 2 * DEFAULT_TOTAL_LIMIT, DEFAULT_TOTAL_LIMIT - own)
+        priorities[field] = of_words if is_text else np.where(own > RARE_DOCUMENTS, DEFAULT_TOTAL_LIMIT + 1, _NO_TERM)
+    postings = np.zeros(_MOST_DOCUMENTS + 2 * DEFAULT_TOTAL_LIMIT + 1)
+    for field, own in priorities.items():
+        postings += np.bincount(own[own >= 0], sizes[field][own >= 0], len(postings))[: len(postings)]
+    last = postings.cumsum().searchsorted(_MOST_POSTINGS, "right")
+    marks = {field: (own >= 0) & (own < last) for field, own in priorities.items()}
+    return {field: own for field, own in marks.items() if own.any()}
+
+
+class _Words:
+    """The keys of the terms that one analyzer makes of each word. Without an analyzer, a value is its own term."""
+
+    def __init__(self, analyse: Analyse | None, reads_markup: bool) -> None:
+        self._analyse, self._reads_markup = analyse, reads_markup
+        self._forget()
+
+    def _forget(self) -> None:
+        self._numbers: dict[str, int] = {"": 0} if self._analyse else {}
+        self._starts, self._keys = np.zeros(len(self._numbers) + 1, np.int64), np.zeros(0, np.int64)
+
+    def split(self, values: Sequence[str]) -> Sequence[str]:
+        # Python knows more kinds of white space than every tokenizer does.
+        return " ".join(values).replace("\n", " ").split(" ") if self._analyse else values
+
+    def terms(self, words: list[str]) -> tuple[Array, Array]:
+        """The keys of all their terms, and how many each word has."""
+        if len(self._numbers) > _REMEMBERED_WORDS:
+            self._forget()
+        if new := list(set(words).difference(self._numbers)):
+            parts = [self._ask(new[at : at + _WORDS_PER_REQUEST]) for at in range(0, len(new), _WORDS_PER_REQUEST)]
+            keys, counts = map(np.concatenate, zip(*parts, strict=True))
+            self._numbers.update(zip(new, itertools.count(len(self._numbers)), strict=False))
+            self._starts = np.append(self._starts, len(self._keys) + counts.cumsum())
+            self._keys = np.append(self._keys, keys)
+        numbers = np.fromiter(map(self._numbers.__getitem__, words), np.int64, len(words))
+        starts = self._starts[numbers]
+        counts = self._starts[numbers + 1] - starts
+        return self._keys[np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())], counts
+
+    def _ask(self, words: list[str]) -> tuple[Array, Array]:
+        if self._analyse is None:
+            return _keys_of(words), np.ones(len(words), np.int64)
+        text = " ".join(words)
+        if self._reads_markup and "<" in text:  # a tag runs over several words
+            raise _NotListable
+        if (tokens := self._analyse(text)) is None:
+            if len(words) < _WORDS_PER_REQUEST // 16:
+                raise _NotListable
+            halves = self._ask(words[: len(words) // 2]), self._ask(words[len(words) // 2 :])
+            return np.append(halves[0][0], halves[1][0]), np.append(halves[0][1], halves[1][1])
+        # The engine's offsets count UTF-16 units.
+        spaces = np.flatnonzero(np.frombuffer(text.encode("utf-16-le", "replace"), np.uint16) == ord(" "))
+        owners = spaces.searchsorted([each["start_offset"] for each in tokens])
+        keys = _keys_of(each["token"] for each in tokens)[owners.argsort(kind="stable")]
+        return keys, np.bincount(owners, minlength=len(words))
+
+
+def _keys_of(terms: Iterable[str]) -> Array:
+    return np.fromiter(map(field_term_key, terms), np.int64)
+
+
+class _FieldLists:
+    def __init__(self, field: Field, table: Frequencies, wanted: Array, words: _Words) -> None:
+        self.name, self._paths, self._table, self._wanted, self._words = field.name, field.sources, table, wanted, words
+        self._pairs: list[Array] = []  # a term's position in the high half, and a document's number in the low
+
+    def _values(self, source: Json) -> Sequence[str]:
+        values: list[Any] = [lookup(source, path) for path in self._paths]
+        return values if len(values) == 1 and type(values[0]) is str else as_strings([v for _, v in leaves(values)])
+
+    def add(self, sources: Sequence[Json], first: int) -> None:
+        words = [self._words.split(self._values(each)) for each in sources]
+        keys, counts = self._words.terms(list(itertools.chain.from_iterable(words)))
+        documents = np.arange(first, first + len(sources)).repeat(list(map(len, words))).repeat(counts)
+        order = keys.argsort()  # so that the search runs through the table once
+        terms = find_keys(self._table.keys, keys[order])
+        pairs = np.sort((terms << 32 | documents[order])[(terms >= 0) & self._wanted[terms]])
+        self._pairs.append(pairs[np.diff(pairs, prepend=-1) != 0])
+
+    def finish(self, unchecked_shards: Sequence[int]) -> Postings:
+        pairs, table, self._pairs = np.concatenate([np.zeros(0, np.int64), *self._pairs]), self._table, []
+        pairs.sort()
+        is_listed = self._wanted.copy()
+        is_listed[self._miscounted_terms(pairs, unchecked_shards)] = False
+        log.debug("%s: %d terms differ from the engine's", self.name, self._wanted.sum() - is_listed.sum())
+        sizes = np.diff(pairs.searchsorted(np.arange(len(table.keys) + 1) << 32))
+        starts = np.append(0, (sizes * is_listed).cumsum()).astype(np.uint32)
+        return Postings(starts, pairs.astype(np.uint32)[is_listed.repeat(sizes)])
+
+    def _miscounted_terms(self, pairs: Array, unchecked_shards: Sequence[int]) -> Array:
+        """Those of which some shard has more or fewer documents by the engine's count."""
+        table = self._table
+        terms = np.arange(len(table.keys)).repeat(np.diff(table.starts))
+        terms, shards, frequencies = (each[self._wanted[terms]] for each in (terms, table.shards, table.frequencies))
+
+        def listed(terms: Array, shards: Array) -> Array:
+            first = terms << 32 | shards.astype(np.int64) << PLACE_BITS
+            found: Array = pairs.searchsorted(first + (1 << PLACE_BITS)) - pairs.searchsorted(first)
+            return found
+
+        is_checked, own = ~np.isin(shards, unchecked_shards), listed(terms, shards)
+        # A list may also have documents in a shard that by the engine's count has none.
+        everything = np.arange(len(table.keys))
+        elsewhere = np.diff(pairs.searchsorted(np.append(everything, len(everything)) << 32))
+        elsewhere -= np.bincount(terms, own, len(everything)).astype(np.int64)
+        return np.append(terms[is_checked & (own != frequencies)], np.flatnonzero(elsewhere))
