@@ -24,6 +24,7 @@ from mico_os.running.progress import Progress
 from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.text.counting import Array
+from mico_os.text.known_words import KnownWords
 from mico_os.text.postings import PLACE_BITS, Postings
 from mico_os.text.shard_frequencies import CountedField, Frequencies, field_term_key
 from mico_os.text.sorted_keys import find_keys
@@ -35,6 +36,7 @@ _MOST_POSTINGS = 16_000_000  # of all fields, at 4 bytes each
 _MOST_DOCUMENTS = 1 << PLACE_BITS
 _WORDS_PER_REQUEST = 2500  # an engine gives at most 10,000 tokens
 _REMEMBERED_WORDS = 1_000_000  # about 100 MB, for each analyzer
+_MOST_KNOWN_WORDS = 500_000  # about 10 MB of a bundle. The first to be met are the frequent ones
 _NO_TERM = -1
 
 Analyse = Callable[[str], list[Json] | None]
@@ -79,7 +81,10 @@ def with_document_lists(
             first += len(documents)
     # What was written during a sync is in the journal, and the engine's counts may or may not have it.
     changed = [shard for shard in range(generation.shards) if live and live.were_written(shard)]
-    return dict(counted) | {each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists}
+    found = dict(counted) | {each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists}
+    for words, field in {words: field for field, words in fields.items() if words.plain}.items():
+        found[field.name] = found[field.name]._replace(words=KnownWords.of(words.plain))
+    return found
 
 
 def _documents_by_term(table: Frequencies) -> Array:
@@ -108,6 +113,7 @@ class _Words:
 
     def __init__(self, analyse: Analyse | None, reads_markup: bool) -> None:
         self._analyse, self._reads_markup = analyse, reads_markup
+        self.plain: dict[str, str] = {}  # the words that become one term or none, as most of a query's do
         self._forget()
 
     def _forget(self) -> None:
@@ -147,8 +153,18 @@ class _Words:
         # The engine's offsets count UTF-16 units.
         spaces = np.flatnonzero(np.frombuffer(text.encode("utf-16-le", "replace"), np.uint16) == ord(" "))
         owners = spaces.searchsorted([each["start_offset"] for each in tokens])
-        keys = _keys_of(each["token"] for each in tokens)[owners.argsort(kind="stable")]
-        return keys, np.bincount(owners, minlength=len(words))
+        counts = np.bincount(owners, minlength=len(words))
+        only_tokens = dict(zip(owners.tolist(), tokens, strict=True))
+        for at in np.flatnonzero(counts < 2)[: max(_MOST_KNOWN_WORDS - len(self.plain), 0)].tolist():
+            word, token = words[at], only_tokens.get(at)
+            if word.isalnum() and (token is None or _is_whole_word(token, word)):
+                self.plain[word] = token["token"] if token else ""
+        return _keys_of(each["token"] for each in tokens)[owners.argsort(kind="stable")], counts
+
+
+def _is_whole_word(token: Json, word: str) -> bool:
+    spans_it = token["end_offset"] - token["start_offset"] == len(word)
+    return bool(spans_it and token["token"] and token.get("positionLength", 1) == 1)
 
 
 def _keys_of(terms: Iterable[str]) -> Array:

@@ -41,7 +41,9 @@ class SearchFields:
         self._defined: frozenset[str] = frozenset()
         self._targets: dict[str, ScoredField] = {}
         self._texts = [own for each in self.catalog.of_kind("text") if (own := self.statistics.fields.get(each.name))]
-        self.tokens = TokenCache(self.schema, self.catalog.settings, self._is_indexed, mirror_is_engine)
+        counted = view.bundle.fields.items()
+        words = {Analysis("analyzer", self.catalog.analyzers[name][0]): own.words for name, own in counted if own.words}
+        self.tokens = TokenCache(self.schema, self.catalog.settings, self._is_indexed, mirror_is_engine, words)
         self._near = functools.lru_cache(_CACHED_EXPANSIONS)(_near_terms)
         self.analysed_forms = [self.catalog.analysed_form(each.name) for each in self.schema.text_fields]
 

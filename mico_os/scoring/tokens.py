@@ -5,7 +5,7 @@ Nothing is sent from here. A text that cannot be analysed yet is noted, and the 
 
 import functools
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -16,10 +16,11 @@ from mico_os.generations.schema import Schema
 from mico_os.records import Json
 from mico_os.scoring.analyzers import AnalyzerFacts, facts_of
 from mico_os.text.analyzer import analyzer_for
+from mico_os.text.known_words import KnownWords
 
 _CACHED_TOKENS = 100_000  # about 25 MB
 _LONGEST_CACHED_TEXT = 1000  # characters. Longer ones seldom come again
-_CACHED_ANALYZERS = 200
+_CACHED_ANALYZERS, _CACHED_WORDS = 200, 30_000
 
 
 class NotCompiled(Exception):
@@ -59,8 +60,14 @@ class TokenCache:
     """For one generation. Safe across threads."""
 
     def __init__(
-        self, schema: Schema, settings: Json, is_indexed: Callable[[str], bool], mirror_is_engine: bool
+        self,
+        schema: Schema,
+        settings: Json,
+        is_indexed: Callable[[str], bool],
+        mirror_is_engine: bool,
+        known_words: Mapping[Analysis, KnownWords],
     ) -> None:
+        self._known_words, self.of_known_word = known_words, functools.lru_cache(_CACHED_WORDS)(self._of_known_word)
         self.schema, self.is_indexed, self.mirror_is_engine = schema, is_indexed, mirror_is_engine
         self._settings = settings
         self.facts = functools.lru_cache(_CACHED_ANALYZERS)(self._facts)
@@ -69,6 +76,10 @@ class TokenCache:
 
     def _facts(self, analysis: Analysis) -> AnalyzerFacts:
         return facts_of(self.schema, self._settings, analysis.name) if analysis.key == "analyzer" else AnalyzerFacts()
+
+    def _of_known_word(self, analysis: Analysis, word: str) -> Tokens | None:
+        term = self._known_words[analysis].term_of(word) if analysis in self._known_words else None
+        return None if term is None else (Token(term, 0, 1, word),) * bool(term)
 
     def get(self, key: AnalyzeRequest) -> Tokens | None:
         with self._lock():
@@ -97,6 +108,8 @@ class TokenSource:
     def tokens(self, analysis: Analysis, text: str, *, ask_engine: bool = False, gaps: bool = False) -> Tokens:
         """Positions are in the right order, but leave room for removed words only with `gaps`."""
         facts = self.cache.facts(analysis)
+        if not gaps and (known := self._of_known_words(analysis, text)) is not None:
+            return known
         if facts.mirror is None or gaps:
             return self._from_engine(analysis, facts, text, gaps)
         tokens = self._mirrored(facts.mirror, text)
@@ -109,6 +122,16 @@ class TokenSource:
             return self._from_engine(analysis, facts, text, gaps)
         except NotCompiled:
             return tokens
+
+    def _of_known_words(self, analysis: Analysis, text: str) -> Tokens | None:
+        """Where the corpus holds each of the text's words."""
+        tokens: list[Token] = []
+        for word in filter(None, text.split(" ")):
+            if (own := self.cache.of_known_word(analysis, word)) is None:
+                return None
+            if own:
+                tokens.append(Token(own[0].term, len(tokens), 1, word))
+        return tokens
 
     def _mirrored(self, language: str, text: str) -> Tokens:
         cache, analyzer = self.cache, analyzer_for(language)
@@ -133,7 +156,8 @@ class TokenSource:
             return whole or ()
         tokens: list[Token] = []
         for word in filter(None, text.split(" ")):
-            if (own := self._known(AnalyzeRequest(analysis, word, True))) is None:
+            own = self.cache.of_known_word(analysis, word)
+            if own is None and (own := self._known(AnalyzeRequest(analysis, word, True))) is None:
                 self._words.setdefault(analysis, {})[word] = None
             elif own:
                 shift = (tokens[-1].position + tokens[-1].length if tokens else 0) - own[0].position

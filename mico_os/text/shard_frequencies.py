@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest
 from mico_os.records import Json
 from mico_os.text.array_files import map_array, save_joined
 from mico_os.text.counting import Array
+from mico_os.text.known_words import KnownWords
 from mico_os.text.postings import Postings
 from mico_os.text.term_list import TermList
 
@@ -56,7 +57,9 @@ class CountedField(NamedTuple):
     length_ratios: Sequence[float]  # each shard's mean length over the corpus's
     terms: TermList | None
     key_of: Callable[[str], int] = field_term_key
-    postings: Postings | None = None  # a release that does not know them passes over their files
+    # These two only save requests. A release that does not know them passes over their files.
+    postings: Postings | None = None
+    words: KnownWords | None = None  # of its analyzer, with one of the fields that share that
 
 
 def save_fields(fields: Mapping[str, CountedField], folder: Path) -> Json:
@@ -65,8 +68,8 @@ def save_fields(fields: Mapping[str, CountedField], folder: Path) -> Json:
     columns: dict[str, list[Array]] = {}
     index: Json = {}
     for name, field in fields.items():
-        arrays = field.table._asdict() | (field.terms._asdict() if field.terms else {})
-        arrays |= field.postings._asdict() if field.postings else {}
+        groups = (each._asdict() for each in (field.table, field.terms, field.postings, field.words) if each)
+        arrays = {kind: array for group in groups for kind, array in group.items()}
         for kind, array in arrays.items():
             columns.setdefault(kind, []).append(array)
         sizes = {kind: len(array) for kind, array in arrays.items()}
@@ -84,8 +87,11 @@ def load_fields(index: Json, folder: Path) -> dict[str, CountedField]:
         for kind, size in saved["sizes"].items():
             whole = rest[kind] if kind in rest else map_array(folder / f"{kind}.npy")
             arrays[kind], rest[kind] = whole[:size], whole[size:]
-        table = Frequencies(*(arrays[kind] for kind in Frequencies._fields))
-        terms = TermList(*(arrays[kind] for kind in TermList._fields)) if "text" in arrays else None
-        postings = Postings(*(arrays[kind] for kind in Postings._fields)) if "postings" in arrays else None
-        fields[name] = CountedField(table, saved["mean_length"], saved["length_ratios"], terms, postings=postings)
+        table, terms, postings, words = (_group(each, arrays) for each in (Frequencies, TermList, Postings, KnownWords))
+        lengths = saved["mean_length"], saved["length_ratios"]
+        fields[name] = CountedField(table, *lengths, terms, postings=postings, words=words)
     return fields
+
+
+def _group(kind: Any, arrays: Mapping[str, Array]) -> Any:
+    return kind(*(arrays[name] for name in kind._fields)) if kind._fields[0] in arrays else None
