@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mico_os.generations.bundle import OTHER_SHAPES
-from mico_os.generations.statistics import RARE_DOCUMENTS, frequency_table, mask_of
+from mico_os.generations.statistics import frequency_table
 from mico_os.model.model import Model
 from mico_os.model.selection import LEAST_PROBABILITY, Selection, select_shards
 from mico_os.scoring.context import WordTerms
 from mico_os.scoring.leaves import weighted_terms
 from mico_os.search.compile import Compiled
 from mico_os.search.query import checked_text
+from mico_os.search.word_signals import log_shares, router_knows, word_signals
 from mico_os.text.analyzer import Word, analyzer_for, term_key
 from mico_os.text.counting import Array
 
@@ -32,7 +33,6 @@ DEFAULT_WEIGHTS = (1.0, 0.0, 0.5, 0.0, 0.0)
 # five shapes of body on two corpora.
 _DOCUMENTS_POWER, _SHARES_POWER = 3, 4
 _ALTERNATIVES = 3  # of the terms that a word stands for, the commonest so many are routed by
-_ABSENT_SHARE = 0.25  # of an even share. A shard that lacks one word can still hold the hits of the others
 
 
 class Signals(NamedTuple):
@@ -44,8 +44,8 @@ class Signals(NamedTuple):
         if self.rows is None:
             return self.by_router
         logits = np.dot(weights, self.rows)
-        powers: Array = np.exp(logits - logits.max())
-        return powers / powers.sum()  # type: ignore[no-any-return]
+        powers: Array = np.exp(logits - np.maximum.reduce(logits))
+        return powers / np.add.reduce(powers)  # type: ignore[no-any-return]
 
 
 def route(compiled: Compiled, coverage: float | None) -> Selection:
@@ -81,48 +81,30 @@ def read_signals(compiled: Compiled, every_signal: bool) -> Signals:
         required |= view.statistics.fresh_words.get(each.key, 0)
     # A text that is given beside a body is all that routes it.
     asked = {} if query.text is not None and query.clause is not None else notes.words
-    asked = {
-        word: own for word, own in asked.items() if any(each.documents for _, term_stats in own for each in term_stats)
-    }
-    unlearned = {word: own for word, own in asked.items() if word in notes.prefixes or not _is_known(model, word, own)}
+    signal_of = word_signals(view).of
+    signals = {word: found for word, own in asked.items() if (found := signal_of(word, own))}
+    unlearned = {word: asked[word] for word, own in signals.items() if word in notes.prefixes or not own.is_learned}
     by_router = _by_router(model, text, words, unlearned)
-    if not unlearned and not (every_signal and asked):
+    if not unlearned and not (every_signal and signals):
         return Signals(None, by_router, required)
-    rows, floor = np.zeros((len(DEFAULT_WEIGHTS), model.shards)), _ABSENT_SHARE / model.shards
+    rows = np.zeros((len(DEFAULT_WEIGHTS), model.shards))
     if by_router is not None:
-        rows[0] = np.log(by_router + LEAST_PROBABILITY)
-    for word, own in (asked if every_signal else unlearned).items():
-        counts = np.max(
-            [frequency_table(term_stats, model.shards).sum(axis=0) for _, term_stats in own if term_stats], axis=0
-        )
-        rows[2 if word in unlearned else 1] += np.log(counts / counts.sum() + floor)
-        if word in unlearned and counts.sum() <= RARE_DOCUMENTS and len(analyzer.words(word)) < 2:
-            required |= mask_of(np.flatnonzero(counts).tolist())
+        np.log(by_router + LEAST_PROBABILITY, out=rows[0])
+    if every_signal and (learned := [own.log_shares for word, own in signals.items() if word not in unlearned]):
+        rows[1] = sum(learned[1:], learned[0])
+    for word in unlearned:
+        rows[2] += signals[word].log_shares
+        required |= signals[word].rare_shards
     if every_signal and (terms := weighted_terms(compiled.node)):
-        counts, scores = (
-            frequency_table([stats for stats, _ in terms], model.shards),
-            np.array([each for _, each in terms]),
-        )
-        scores /= scores.max()
-        for row, weights in ((3, scores**_DOCUMENTS_POWER), (4, scores**_SHARES_POWER / counts.sum(axis=1))):
-            masses = weights @ counts
-            rows[row] = np.log(masses / masses.sum() + floor)
+        best = max(score for _, score in terms)
+        weights = [
+            [(score / best) ** _DOCUMENTS_POWER for _, score in terms],
+            [(score / best) ** _SHARES_POWER / stats.documents for stats, score in terms],
+        ]
+        rows[3:] = log_shares(np.dot(weights, frequency_table([stats for stats, _ in terms], model.shards)))
     if by_router is None and not every_signal:
         rows[2] /= DEFAULT_WEIGHTS[2]  # with nothing else to go by, they count in full
     return Signals(rows, by_router, required)
-
-
-def _knows(model: Model, text: str, words: Sequence[Word]) -> bool:
-    return model.router.query_probabilities(text, words) is not None
-
-
-def _is_known(model: Model, word: str, asked: Sequence[WordTerms]) -> bool:
-    """Whether the router's words, in the fields that it has learned, already say what a word of the query asks."""
-    words = analyzer_for(model.language).words(word)
-    routed = [stats for target, term_stats in asked if target.routed for stats in term_stats if stats.documents]
-    if not routed or not words:
-        return bool(routed)
-    return any(stats.term == words[0].term for stats in routed) or all(_knows(model, word, [each]) for each in words)
 
 
 def _by_router(model: Model, text: str, words: list[Word], unlearned: dict[str, list[WordTerms]]) -> Array | None:
@@ -153,6 +135,6 @@ def _meanings(model: Model, asked: Sequence[WordTerms]) -> list[tuple[Word, floa
     for term in sorted(counts, key=counts.__getitem__, reverse=True)[:_ALTERNATIVES]:
         # The engine's term may be a word that our analyzer has yet to stem, or a stem already.
         forms = [*analyzer_for(model.language).words(term)[:1], Word(term, term, term_key(term))]
-        if counts[term] and (word := next((form for form in forms if _knows(model, term, [form])), None)):
+        if counts[term] and (word := next((form for form in forms if router_knows(model, term, [form])), None)):
             found.append((word, counts[term] / total))
     return found
