@@ -9,6 +9,7 @@ import ctypes
 import struct
 import time
 import zlib
+from typing import Any
 
 from mico_os.proxy.reporting.counters import Allocate
 
@@ -44,20 +45,19 @@ class SharedCache:
         record = _HEADER.pack(key, time.monotonic(), len(value), zlib.crc32(value)) + value
         if len(record) > self._ring_size // 8:
             return False
-        slots = self._slots(key)
-
-        def worth(slot: int) -> float:
-            own_key, written_at, _, _ = _HEADER.unpack_from(self._records, self._index[slot])
-            return -1 if own_key == key else written_at if self._slots(own_key) == slots else 0
-
-        worths, end = list(map(worth, slots)), self._ring_ends[self.worker]
+        slots, end = self._slots(key), self._ring_ends[self.worker]
+        held = [(slot, *_HEADER.unpack_from(self._records, self._index[slot])[:2]) for slot in slots]
+        # An old slot can by chance point at a newer record, so that a key has two.
+        chosen = [slot for slot, own_key, _ in held if own_key == key] or [min(held, key=self._worth)[0]]
         end = end if end + len(record) <= self._ring_size else 0
         start = self.worker * self._ring_size + end
         self._records[start : start + len(record)] = record
         self._ring_ends[self.worker] = end + len(record)
-        # An old slot can by chance point at a newer record, so that a key has two.
-        for slot in [each for each, own in zip(slots, worths, strict=True) if own < 0] or [
-            slots[worths.index(min(worths))]
-        ]:
+        for slot in chosen:
             self._index[slot] = start
         return True
+
+    def _worth(self, held: tuple[Any, ...]) -> float:
+        """Nothing, where the slot's record has been overwritten."""
+        slot, key, written_at = held
+        return written_at if written_at and slot in self._slots(key) else 0

@@ -147,7 +147,9 @@ def weighted_terms(node: Node) -> list[tuple[TermStats, float]]:
             for stats in [each.stats] if isinstance(each, Term) else each.positions[0]:
                 key = each.target.name, stats.term
                 found[key] = stats, found.get(key, (stats, 0.0))[1] + boost * each.idf
-        waiting += [(part, boost * each.factor if isinstance(each, Boost) else boost) for part in each.scoring_parts]
+        elif each.scoring_parts:
+            inner = boost * each.factor if isinstance(each, Boost) else boost
+            waiting += [(part, inner) for part in each.scoring_parts]
     return [(stats, weight) for stats, weight in found.values() if stats.documents and weight]
 
 

@@ -25,11 +25,8 @@ class _ShardWriter(Writer):
         self._shard, self.shards, self._prunes = shard, 1 << shard, prunes
 
     def child(self, node: Node, boost: float) -> Json | None:
-        return (
-            None
-            if self._prunes and node.per_shard and not node.possible_shards & self.shards
-            else node.write(self, boost)
-        )
+        can_match = node.possible_shards & self.shards or not (self._prunes and node.per_shard)
+        return node.write(self, boost) if can_match else None
 
     def documents(self, statistics: FieldStatistics) -> int:
         return statistics.documents[self._shard]

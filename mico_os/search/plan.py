@@ -76,15 +76,20 @@ class Plan:
 def estimate(compiled: Compiled) -> Estimates:
     statistics, query = compiled.index.view.statistics, compiled.query
     shards = len(statistics.sizes)
-    totals, matches = Totals(query, [0.0] * shards, [math.inf] * shards), statistics.sizes
+    postings = postings_by_shard(compiled.node, shards).tolist()
+    unbounded = Totals(query, [0.0] * shards, [math.inf] * shards)
+    if not compiled.trusts_statistics or query.needs_all_shards:
+        return Estimates(unbounded, statistics.sizes.tolist(), postings)
     has_lower_bounds = "matches" not in query.facts.uses_scores and not query.facts.is_unknown("matches")
-    for by_lists in (False, True) if compiled.trusts_statistics and not query.needs_all_shards else ():
+    may_list = has_lower_bounds and bool(query.total_limit) and not query.facts.has_facets
+    # Words with many postings may prove the total's limit without their lists, which would be slow to merge.
+    tries = (False, True) if may_list and sum(postings) >= query.total_limit else (may_list,)
+    for by_lists in tries:
         lower, upper = match_bounds(compiled.matching, statistics, by_lists)
-        totals = Totals(query, lower.tolist() if has_lower_bounds else totals.lower, upper.tolist())
-        matches = np.minimum(upper, statistics.sizes)
-        if not has_lower_bounds or query.facts.has_facets or totals.are_proven(sum(totals.lower), sum(totals.upper)):
+        totals = Totals(query, lower.tolist() if has_lower_bounds else unbounded.lower, upper.tolist())
+        if totals.are_proven(sum(totals.lower), sum(totals.upper)):
             break
-    return Estimates(totals, matches.tolist(), postings_by_shard(compiled.node, shards).tolist())
+    return Estimates(totals, np.minimum(upper, statistics.sizes).tolist(), postings)
 
 
 def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, widen: bool = False) -> Plan:

@@ -1,5 +1,6 @@
 """The shards' response, as the source would have sent it. Documents and facets keep the engine's own spelling."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -75,9 +76,12 @@ def with_total_as_asked(hits: Json, asked: SearchRequest) -> Json:
 def encoded(response: Json, shard_prefix: str, index: str) -> bytes:
     """Inner hits and top hits name their index too. The prefix has a random part, so no document holds it by chance."""
     name = b'"_index":' + msgspec.json.encode(index)
-    return re.sub(
-        rb'"_index":"%b\.\d+"' % re.escape(shard_prefix.encode()), lambda _: name, msgspec.json.encode(response)
-    )
+    return name.join(_shard_names(shard_prefix).split(msgspec.json.encode(response)))
+
+
+@functools.lru_cache(64)
+def _shard_names(prefix: str) -> re.Pattern[bytes]:
+    return re.compile(rb'"_index":"%b\.\d+"' % re.escape(prefix.encode()))
 
 
 def presented(text: bytes, shown: Presentation) -> bytes:
