@@ -48,9 +48,11 @@ def rows_by_query(value: Any, *, has_topics: bool, is_topics: bool) -> list[Json
     if is_topics:
         are_texts = all(isinstance(text, str) for text in value.values())
         return [{"query_id": key, "query": text} for key, text in value.items()] if are_texts else []
-    if not all(
-        isinstance(own, dict) and all(type(each) in (int, float) for each in own.values()) for own in value.values()
-    ):
+    if not all(isinstance(own, dict) for own in value.values()):
+        return []
+    cells = [(key, each) for own in value.values() for key, each in own.items()]
+    are_grades = sum(re.fullmatch(r"-?[\d.]+", str(each)) is not None for _, each in cells) > len(cells) / 2
+    if not are_grades or find([*QUERY, *QUERY_ID], {key for key, _ in cells}):
         return []
     name = "query_id" if has_topics or all(re.fullmatch(r"[A-Za-z_-]{0,8}\d+", key) for key in value) else "query"
     return [{name: key, "doc_id": doc, "grade": grade} for key, own in value.items() for doc, grade in own.items()]

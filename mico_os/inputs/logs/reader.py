@@ -132,7 +132,7 @@ def read_log(
     queries = f"{len(log.queries):,} distinct {'query' if len(log.queries) == 1 else 'queries'}"
     links = plural(len(log.links), "link") + (f" ({kinds})" if relations.keys() - {"link"} else "")
     logger.info("read %s of the log: %s, %s%s", plural(log.rows, "row"), queries, links, "".join(readings))
-    if not log.links and (log.joined or readings or counter.is_ubi):
+    if not log.links and (log.joined or readings or counter.is_ubi or (options and options.topics)):
         logger.warning("no row of the log names a document with a weight above 0, so only its queries are used")
     return log if corpus is None else join(log, corpus, quiet=False, is_ubi=counter.is_ubi)
 

@@ -27,10 +27,13 @@ class Entry(NamedTuple):
     lost: str | None = None  # why there is no search
 
 
-_LOG_LINE = re.compile(
-    r"^.{0,100}?\d\d:\d\d:\d\d.{12}|^\W{0,3}(TRACE|DEBUG|INFO|WARN(ING)?|ERROR|FATAL) ?[]:|[ ] ?\S|\blevel=\w+ \w+="
-    r"|^\d{10}(\.?\d{3,9})? .{12}|^\s+at [\w.$/]+\(| HTTP/\d|\btook_millis\b|^(https?://[^\s/]+)?/[^\s?]*\?\S*=\S*$"
+_SIGNS_OF_A_LOG = (
+    r"^.{0,100}?(\d\d:\d\d:\d\d.{12}|\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d)|^\d{10}(\.?\d{3,9})? .{12}",  # a time
+    r"^\W{0,3}(TRACE|DEBUG|INFO|WARN(ING)?|ERROR|FATAL) ?[]:| ] ?\S|\blevel=\w+ \w+=",
+    r'\b(GET|POST) +"?/| HTTP/\d|^(https?://[^\s/]+)?/[^\s?]*\?\S*=\S*$',
+    r'^\s+at [\w.$/]+\(|\btook_millis\b|^\{"',
 )
+_LOG_LINE = re.compile("|".join(_SIGNS_OF_A_LOG))
 _SOURCE = re.compile(r'\bsource(?:\[|="{0,2})(?=[{\]]|$)')
 _ABOUT_A_SEARCH = re.compile(r"\b(search_type|total_shards|measurements|source_truncated)[\[=]")
 _OBJECT = re.compile(r'\{\s*(?:\\*"|\\x22)')
@@ -54,7 +57,7 @@ def looks_like_log_record(record: Any) -> bool:
     if not isinstance(record, dict):
         return isinstance(record, str) and looks_like_log_line(record)
     names = (name for name, value in _fields(record) if isinstance(value, str))
-    return any(_MESSAGE.fullmatch(name) or name.endswith("method") for name in names)
+    return any(_MESSAGE.fullmatch(name) or name.endswith(("method", "uri", "url")) for name in names)
 
 
 def _unescaped(found: re.Match[str]) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -25,10 +26,9 @@ from mico_os.records import Json
 logger = logging.getLogger(__name__)
 
 _NO_SEARCH, _NULL_TEXT = "without a search", "whose text is null, which an engine refuses"
+_OPENS_A_DOCUMENT = re.compile(r"^\s*\[|[{\[]\s*$")
 _EXPECTED = (_NO_SEARCH, REWRITTEN)  # in any log, so they are worth no warning
-_SHARE_WITH_SEARCHES = (
-    0.1  # of a log's lines, where most do not look like a log's. An application may write several each
-)
+_FEW_LINES = 0.1  # an application may follow each request with several lines that look like no log
 
 
 def json_objects(lines: Iterable[str]) -> Iterator[Json]:
@@ -43,11 +43,12 @@ def is_program_log(text: Text, parameter: str | None) -> bool:
     lines = text.first_lines()
     if looks_like_json(text.head):
         # A container's output mixes JSON with text. An array, or an object over several lines, is read as a whole.
-        records = list(json_objects(lines)) if any(json_objects(lines[:1])) else []
+        records = [] if lines and _OPENS_A_DOCUMENT.search(lines[0]) else list(json_objects(lines))
         return sum(is_log_record(record, parameter) for record in records) > len(records) / 2
     logged_lines = list(filter(looks_like_log_line, lines))
-    with_searches = sum(bool(entries_in(line, parameter)) for line in logged_lines)
-    return len(logged_lines) > len(lines) / 2 or with_searches > _SHARE_WITH_SEARCHES * len(lines)
+    if len(logged_lines) > len(lines) / 2:
+        return True
+    return len(logged_lines) > _FEW_LINES * len(lines) and any(entries_in(line, parameter) for line in logged_lines)
 
 
 def is_log_record(row: Any, parameter: str | None) -> bool:

@@ -10,7 +10,9 @@ from mico_os.records import Json
 
 _TARGET = r"(?:https?://[^\s/\"]*)?/"
 # Only the URL after the method counts: the referrer, later in the line, is some earlier search.
-_REQUEST = re.compile(rf'(?:\b(?:GET|POST)\b([\s",;|]{{1,12}})(?:\w+="?|[\w.:-]+\s)?|^)({_TARGET}(?:\\.|[^\s"])*)')
+_REQUEST = re.compile(rf'\b(?:GET|POST)\b([\s",;|]{{1,12}})(?:\w+="?|[\w.:-]+\s)?({_TARGET}(?:\\.|[^\s"])*)')
+_METHOD = re.compile(r"\b(GET|POST|HEAD|PUT|PATCH|DELETE|OPTIONS)\b")
+_FIRST_URL = re.compile(rf'(^|[\s",;|])({_TARGET}[^\s"]*)')  # for lines that name no method
 _W3C_PARAMETERS = re.compile(r"(?<=\s)[\w.%-]+=\S*")  # IIS and CloudFront give them a column of their own
 _ENGINE_PATH = re.compile(r"(?:.*/([^/]*))?/_m?search/?")
 _ASSET = re.compile(r"\.(js|css|png|jpe?g|gif|svg|webp|avif|ico|woff2?)$|/image$", re.IGNORECASE)
@@ -69,9 +71,9 @@ class Request(NamedTuple):
 
 def request_in(line: str) -> tuple[Request, str] | None:
     """The request, and the text after it."""
-    if not (found := _REQUEST.search(line)):
+    if not (found := (_REQUEST if _METHOD.search(line) else _FIRST_URL).search(line)):
         return None
-    gap, target, rest = found[1] or "", found[2], line[found.end() :]
+    gap, target, rest = found[1], found[2], line[found.end() :]
     if gap[-1:] in (",", ";", "|"):  # the target is a cell of a table
         target = target.partition(gap[-1])[0]
     column = None if rest.startswith(" HTTP/") else _W3C_PARAMETERS.search(rest)

@@ -242,7 +242,7 @@ def test_judged_pairs_keep_their_grades_and_clicks_become_grades(write):
 
 @pytest.mark.parametrize("topics", ["q1\tsaw\nq2\taxe\n", '{"q1": "saw", "q2": "axe"}'])
 def test_qrels_keyed_by_id(write, topics):
-    qrels = write("qrels.json", '{"q1": {"7": 2, "8": 0}, "q2": {"8": 1}}')
+    qrels = write("qrels.json", '{"q1": {"7": 2, "8": 0, "9": null}, "q2": {"8": "1"}}')
     log = read_log(qrels, ReadOptions(topics=write("topics", topics)))
     assert log.judgments() == {"saw": {"7": 2}, "axe": {"8": 1}}
     with pytest.raises(InputError, match="give --topics"):

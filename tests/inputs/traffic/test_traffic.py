@@ -124,6 +124,11 @@ def test_a_cut_body_is_left_out_with_a_warning(write, notes, line):
     assert "no fair sample" in notes.text
 
 
+def test_a_containers_output_may_start_with_a_stack_trace(write):
+    lines = ['{"type": "server", "message": "failed",', '"stacktrace": ["at x"] }', json_line(compact(body("saw")))]
+    assert read_queries(write("output", "\n".join(lines))) == ["saw"]
+
+
 def test_a_slow_log_of_indexing_holds_no_search(write):
     line = f'[{stamp(0)}][WARN ][i.i.s.index] [n1] [shop/x] took[1ms], took_millis[1], id[7], source[{{"size":3}}]'
     with pytest.raises(InputError, match="looks like a program's log"):
@@ -155,6 +160,9 @@ ACCESS_LOGS = {
     "iis": "2026-05-04 10:00:00 192.0.2.9 GET {path} {query} 443 - 192.0.2.1 Mozilla {referrer} 200",
     "cloudfront": "2026-05-04\t10:00:00\tAMS1\t192.0.2.1\tGET\tx.test\t{path}\t200\t{referrer}\tMozilla\t{query}\t-",
     "router": '2026-05-04T10:00:00+00:00 router: at=info method=GET path="{path}?{query}" status=200',
+    "rails": 'Started GET "{path}?{query}" for 192.0.2.1\nProcessing by Search#index\nCompleted 200 OK',
+    "table": "2026-05-04 10:00:00,{path}?{query},200,{referrer}",
+    "no method": '{{"request_uri":"{path}?{query}","size":5}}',
     "urls": "{path}?{query}",
     "nginx json": '{{"http_referer":"{referrer}","request":"GET {path}?{query} HTTP/1.1","size":5}}',
     "apart": '{{"method":"GET","uri":"{path}","query_string":"{query}","referer_url":"{referrer}"}}',
