@@ -29,6 +29,7 @@ _SETTINGS = {
     for field in dataclasses.fields(Settings)
 }
 _SETTINGS["checkpoints"]["metavar"] = "FOLDER"
+_SETTINGS["query_prompt"]["metavar"] = _SETTINGS["document_prompt"]["metavar"] = "TEXT"
 
 
 def training_options(command: Command) -> Command:

@@ -50,10 +50,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 class Encoder:
-    def __init__(self, network: Any, tokenizer: tokenizers.Tokenizer, pooling: str) -> None:
+    def __init__(self, network: Any, tokenizer: tokenizers.Tokenizer, pooling: str, prompts: Mapping[str, str]) -> None:
         self.device = best_device()
         self.network = network.float().to(self.device).eval()
-        self.tokenizer, self.pooling = tokenizer, pooling
+        self.tokenizer, self.pooling, self.prompts = tokenizer, pooling, dict(prompts)
         positions = getattr(network.config, "max_position_embeddings", MAX_TOKENS)
         self._ids = token_reader(tokenizer, min(MAX_TOKENS, positions))
 
@@ -66,7 +66,7 @@ class Encoder:
         configuration.pop("_name_or_path", None)
         files = {"encoder": safetensors.torch.save(weights), "tokenizer": self.tokenizer.to_str().encode()}
         arrays = {name: np.frombuffer(content, np.uint8) for name, content in files.items()}
-        return {"configuration": configuration, "pooling": self.pooling}, arrays
+        return {"configuration": configuration, "pooling": self.pooling, "prompts": self.prompts}, arrays
 
     @classmethod
     def restore(cls, settings: Json, arrays: Mapping[str, Array]) -> "Encoder":
@@ -76,10 +76,14 @@ class Encoder:
                 network = transformers.AutoModel.from_config(configuration, trust_remote_code=False)
             network.load_state_dict(safetensors.torch.load(arrays["encoder"].tobytes()))
             tokenizer = tokenizers.Tokenizer.from_str(arrays["tokenizer"].tobytes().decode())
-            return cls(network, tokenizer, settings["pooling"])
+            return cls(network, tokenizer, settings["pooling"], settings.get("prompts", {}))
         except Exception as error:  # tokenizers raises the base class
             installed = f"transformers {transformers.__version__} with tokenizers {tokenizers.__version__}"
             raise FormatError(f"{installed} cannot rebuild the model's encoder: {first_line(error)}") from error
+
+    def prompted(self, role: str, texts: Sequence[str]) -> list[str]:
+        """`role` is "queries" or "documents"."""
+        return [self.prompts.get(role, "") + text for text in texts]
 
     def embed(self, texts: Sequence[str]) -> torch.Tensor:
         """A row for each text. Texts of like length go together, so that little work is spent on padding."""

@@ -57,7 +57,8 @@ class BertTower(Tower):
                 from mico_os.model.bert_encoder import Encoder
 
                 self._encoder = Encoder.restore(self.settings, self.arrays)
-        values: Array = (self._encoder.vectors(texts) - self.arrays[f"{head}.centre"]) / self.arrays[f"{head}.scale"]
+        vectors = self._encoder.vectors(self._encoder.prompted(head, texts))
+        values: Array = (vectors - self.arrays[f"{head}.centre"]) / self.arrays[f"{head}.scale"]
         for layer in range(self.settings["layers"]):
             inputs = np.tanh(values) if layer else values
             values = inputs @ self.arrays[f"{head}.weights.{layer}"].T + self.arrays[f"{head}.bias.{layer}"]

@@ -38,6 +38,8 @@ class Settings:
     batch_size: int | None = _setting(int, "MICO: pairs in a batch. Default: 256, BERT 64.", least=1)
     learning_rate: float | None = _setting(float, "MICO: Adam's rate. Default: 0.03, BERT heads 0.0002.", above=True)
     encoder: str | None = _setting(str, "Use BERT towers from this hub name or folder. Needs the extra `bert`.")
+    query_prompt: str | None = _setting(str, "BERT: text before each query. Default: the encoder's own.")
+    document_prompt: str | None = _setting(str, "BERT: text before each document. Default: the encoder's own.")
     fine_tune: bool = _setting(bool, "BERT: train the encoder too, not the heads alone.", default=False)
     checkpoints: str | os.PathLike[str] | None = _setting(str, "BERT: folder to keep checkpoints in.")  # noqa: RUF009
     resume: bool = _setting(bool, "BERT: go on from the last checkpoint.", default=False)
@@ -63,5 +65,7 @@ class Settings:
             raise UsageError("a shared tower has one vocabulary; drop --shared-tower or --separate-vocabularies")
         if self.encoder is None and (self.fine_tune or self.checkpoints or self.resume):
             raise UsageError("--fine-tune, --checkpoints and --resume are for BERT towers; give --encoder too")
+        if self.encoder is None and (self.query_prompt or self.document_prompt):
+            raise UsageError("--query-prompt and --document-prompt are for BERT towers; give --encoder too")
         if self.resume and not self.checkpoints:
             raise UsageError("--resume needs the folder to resume from; give --checkpoints too")

@@ -73,7 +73,11 @@ def fit_bert(data: TrainingData, is_mico_q: bool) -> Learned:
     held_documents = np.append(held_documents, rng.integers(len(data.documents), size=_VALIDATION_PAIRS // 2))
     queries, documents = [*fitted.texts, *held_out.texts], [document_text(document) for document in data.documents]
     run = _fingerprint(data, encoder, [*queries, *documents], is_mico_q)
-    checkpoints = Checkpoints(settings.checkpoints, run, encoder.pooling, resume=settings.resume)
+    given = {"queries": settings.query_prompt, "documents": settings.document_prompt}
+    encoder.prompts |= {role: prompt for role, prompt in given.items() if prompt is not None}
+    checkpoints = Checkpoints(settings.checkpoints, run, encoder.pooling, encoder.prompts, resume=settings.resume)
+    encoder.prompts = checkpoints.prompts
+    queries, documents = encoder.prompted("queries", queries), encoder.prompted("documents", documents)
     frozen_queries, frozen_documents = _frozen_vectors(encoder, queries, documents, checkpoints)
     with seeded(int(rng.integers(2**63))):
         placer = _Head(frozen_documents, settings.hidden, data.shards)

@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _DOWNLOADED = ["*.json", "*.txt", "*.model", "model*.safetensors"]
+_PROMPTS = "config_sentence_transformers.json"
+# The names that sentence-transformers tries, in its order.
+_PROMPT_NAMES = {"queries": ("query",), "documents": ("document", "passage", "corpus")}
 _POOLING = "1_Pooling/config.json"
 # Our name for each of sentence-transformers' poolings that we have, in its present and its older spelling.
 _POOLINGS = {"mean": "mean", "mean_tokens": "mean", "cls": "first", "cls_token": "first"}
@@ -69,9 +72,21 @@ def _load(name: str, folder: Path) -> Encoder:
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **options)
     if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise InputError(f"{name} has no tokenizer files")
-    encoder = Encoder(network, tokenizer.backend_tokenizer, _pooling(name, folder / _POOLING))
+    encoder = Encoder(
+        network, tokenizer.backend_tokenizer, _pooling(name, folder / _POOLING), _prompts(folder / _PROMPTS)
+    )
     encoder.vectors(["a trial, which fails now if this is no encoder of text"])
     return encoder
+
+
+def _prompts(file: Path) -> dict[str, str]:
+    """What the encoder was trained to find before a query, and before a document."""
+    values = json.loads(file.read_bytes()) if file.is_file() else {}
+    named, default = values.get("prompts") or {}, values.get("default_prompt_name")
+    return {
+        role: next((str(named[name]) for name in (*names, default) if named.get(name)), "")
+        for role, names in _PROMPT_NAMES.items()
+    }
 
 
 def _pooling(name: str, file: Path) -> str:
