@@ -24,7 +24,8 @@ _FORMATS |= {"csv": "csv", "tsv": "tsv", "tab": "tsv", "xlsx": "csv"}  # a real 
 _NOT_DATA = re.compile(
     r"[._].*|~\$.*|(readme|licen[cs]e|notice)\b.*|.*\.md|mico-os-bad-rows\.jsonl|.*\.offset_per\d+\.json", re.IGNORECASE
 )
-_LOG_NAME = re.compile(r".*\.(txt|log|xml|qrels?|topics|trec)|(qrels|topics)\b.*|.*\.(log|json)[.-][\d.-]+")
+_PROGRAM_LOG_NAME = r".*\.log|.*\.(log|json)[.-][\d.-]+"
+_LOG_NAME = re.compile(rf".*\.(txt|xml|qrels?|topics|trec)|(qrels|topics)\b.*|{_PROGRAM_LOG_NAME}")
 
 
 class Inputs(NamedTuple):
@@ -46,7 +47,7 @@ def _in_order(paths: Iterable[str]) -> list[str]:
     return sorted(paths, key=lambda path: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), path), path))
 
 
-def _folder_files(folder: str, log: bool) -> list[str]:
+def _folder_files(folder: str, log: bool, with_log_files: bool) -> list[str]:
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {error.strerror}")
 
@@ -54,7 +55,7 @@ def _folder_files(folder: str, log: bool) -> list[str]:
     for parent, folders, files in os.walk(folder, onerror=refuse):
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
         found += [os.path.join(parent, name) for name in files if not _NOT_DATA.fullmatch(name)]
-    other_names = re.compile(rf"[^.]*|{_LOG_NAME.pattern}" if log else "[^.]*")
+    other_names = re.compile("[^.]*|" + (_LOG_NAME.pattern if log else _PROGRAM_LOG_NAME if with_log_files else ""))
     data = _in_order(path for path in found if format_by_name(path) or other_names.fullmatch(_unpacked_name(path)))
     others = [os.path.relpath(path, folder) for path in _in_order(set(found) - set(data))]
     if not data:
@@ -84,7 +85,7 @@ def _expand(name: str, options: ReadOptions, log: bool, with_log_files: bool) ->
         if beir := _beir_file(Path(name), "queries" if log else "corpus"):
             return [_beir_split(Path(name), options.beir_split or "train") if log else beir]
         bad_rows = options.skip_bad and os.path.abspath(options.skip_bad)
-        return [path for path in _folder_files(name, log or with_log_files) if os.path.abspath(path) != bad_rows]
+        return [path for path in _folder_files(name, log, with_log_files) if os.path.abspath(path) != bad_rows]
     if name == "-" or os.path.exists(name):
         return [name]
     matches = _in_order(filter(os.path.exists, glob.glob(name, recursive=True)))

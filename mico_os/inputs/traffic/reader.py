@@ -137,7 +137,7 @@ class TrafficReader:
             self._bodies.add(search.json)
             place = len(self._searches) + len(self._slow_log_lines)
             if sighting:
-                self._slow_log_lines.append((place, search, sighting))
+                self._slow_log_lines.append((place, search, sighting._replace(file=origin.name)))
             else:
                 self._searches.append((place, search))
 

@@ -28,6 +28,7 @@ class Sighting(NamedTuple):
     end: float
     shard: tuple[str, int] | None  # the index and the number. None in the line for the whole request
     is_fetch: bool
+    file: str = ""
 
 
 def sighting_in(facts: str) -> Sighting:
@@ -74,8 +75,11 @@ def distinct_searches(lines: Iterable[tuple[int, Search, Sighting]]) -> Iterator
         by_body[hash(_REWRITABLE.sub(b"", line[1].json or b""))].append(line)
     for alike in by_body.values():
         under_way: deque[_Lines] = deque()
+        first_files: dict[tuple[object, ...], str] = {}
         # By time, since each node has a file of its own.
         for place, search, seen in sorted(alike, key=lambda line: line[2].end):
+            if seen.end and first_files.setdefault((search.json, seen._replace(file="")), seen.file) != seen.file:
+                continue  # a node writes each line twice, as text and as JSON
             if len(under_way) > _MAX_AT_ONCE:
                 done = under_way.popleft()
                 yield done.place, done.search

@@ -25,6 +25,7 @@ def test_each_search_comes_back_once_as_it_was_written(cluster, tmp_path):
         with slow_logs(cluster, index, tmp_path, shards=shards, requests=requests) as logs:
             for body in BODIES:
                 cluster.call("POST", f"/{index}/_search?request_cache=false", body)
+        assert [search.body for search in read_traffic(tmp_path).searches] == BODIES
         for path in (logs.text, logs.json):
             searches = read_traffic(path).searches
             assert [search.body for search in searches] == BODIES
