@@ -11,6 +11,7 @@ from mico_os.records import Json
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.search.totals import PAGER_SHARE
 from mico_os.text.counting import Array
+from mico_os.text.postings import MOST_LISTED_DOCUMENTS, MOST_LISTED_POSTINGS, MOST_MERGED_POSTINGS
 from mico_os.training.counted_corpus import CountedCorpus
 from mico_os.training.exhaustive_search import by_shard
 from mico_os.training.matrices import as_matrix
@@ -26,20 +27,28 @@ class QueryPostings(NamedTuple):
     of_all_words: Array  # in all fields. No shard has more matches
     of_commonest_word: Array  # in one field. No shard has fewer
     mean_terms: float  # of a query: its words times the fields
+    is_listed: Array  # for each query, whether the statistics would list its words' documents, and so give its total
 
 
 def postings_by_shard(counted: CountedCorpus, queries: Sequence[str], assignment: Array, shards: int) -> QueryPostings:
     words = as_matrix(counted.vocabulary.count(queries), len(counted.vocabulary)).sign()
     terms = np.unique(words.indices)
 
+    sizes = list[int]()
+
     def in_batch(batch: int) -> Array:
-        fields = (as_matrix(field, words.shape[1])[:, terms].sign().T.tocsr() for field in counted.counts_of(batch))
+        counts = counted.counts_of(batch)
+        sizes.extend(len(field.terms) for field in counts)
+        fields = (as_matrix(field, words.shape[1])[:, terms].sign().T.tocsr() for field in counts)
         return np.array([by_shard(each, assignment[counted.parts[batch]], shards).toarray() for each in fields])
 
     frequencies = sum(counted.each_batch(in_batch), np.zeros((1, len(terms), shards)))  # by field, term and shard
     own, largest = words[:, terms].tocsr(), frequencies.max(axis=0)
     commonest = [largest[row].max(axis=0, initial=0) for row in np.split(own.indices, own.indptr[1:-1])]
-    return QueryPostings(own @ frequencies.sum(axis=0), np.array(commonest), own.nnz * len(frequencies) / len(queries))
+    postings, mean_terms = own @ frequencies.sum(axis=0), own.nnz * len(frequencies) / len(queries)
+    most_listed = MOST_MERGED_POSTINGS if sum(sizes) <= MOST_LISTED_POSTINGS else DEFAULT_TOTAL_LIMIT
+    is_listed = (postings.sum(axis=1) <= most_listed) & (len(assignment) <= MOST_LISTED_DOCUMENTS)
+    return QueryPostings(postings, np.array(commonest), mean_terms, is_listed)
 
 
 def _counting_shards(postings: QueryPostings, share: float, limit: float) -> Array:
@@ -48,6 +57,7 @@ def _counting_shards(postings: QueryPostings, share: float, limit: float) -> Arr
     narrowest_first = gaps.argsort(axis=1)
     hidden, marks = np.take_along_axis(gaps, narrowest_first, 1).cumsum(axis=1), np.zeros(gaps.shape, bool)
     np.put_along_axis(marks, narrowest_first, known < share * np.minimum(known + hidden, limit), 1)
+    marks[postings.is_listed] = False
     return marks
 
 
@@ -128,5 +138,6 @@ class EngineWork:
             sending = max(np.count_nonzero(counting), 1)  # the queries that need a request for counts
             counted = work(counting.sum() / sending, others[0, counting > 0].sum() / sending)
             counts = (counting > 0).mean() * cost_model.on_shards(counted).price
+            hits = hits._replace(counted_share=(counting > 0).mean())
         parts = 1 if hits.facets else cost_model.cheapest_parts(hits)
         return float(cost_model.REQUEST + cost_model.on_shards(hits, parts).price + counts), cost_model.REQUEST + theirs

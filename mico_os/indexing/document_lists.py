@@ -25,15 +25,12 @@ from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.text.counting import Array
 from mico_os.text.known_words import KnownWords
-from mico_os.text.postings import PLACE_BITS, Postings
+from mico_os.text.postings import MOST_LISTED_DOCUMENTS, MOST_LISTED_POSTINGS, PLACE_BITS, Postings
 from mico_os.text.shard_frequencies import CountedField, Frequencies, field_term_key
 from mico_os.text.sorted_keys import find_keys
 
 log = logging.getLogger(__name__)
 
-_MOST_POSTINGS = 16_000_000  # of all fields, at 4 bytes each
-# In a larger corpus most queries have a word that alone proves the default total, and the budget would cover little.
-_MOST_DOCUMENTS = 1 << PLACE_BITS
 _WORDS_PER_REQUEST = 2500  # an engine gives at most 10,000 tokens
 _REMEMBERED_WORDS = 1_000_000  # about 100 MB, for each analyzer
 _MOST_KNOWN_WORDS = 500_000  # about 10 MB of a bundle. The first to be met are the frequent ones
@@ -55,7 +52,7 @@ def with_document_lists(
     counted: Mapping[str, CountedField],
     live: LiveShards | None,
 ) -> dict[str, CountedField]:
-    if engine.scores_corpus_wide or sum(spool.sizes) > _MOST_DOCUMENTS:
+    if engine.scores_corpus_wide or sum(spool.sizes) > MOST_LISTED_DOCUMENTS:
         return dict(counted)
     words_by_analyzer, fields = dict[str | None, _Words](), dict[Field, _Words]()
     for field in (each for each in catalog.of_kind("text", "keyword") if each.name in counted and not each.nested):
@@ -100,10 +97,10 @@ def _within_budget(tables: Mapping[Field, Frequencies]) -> dict[Field, Array]:
         # A frequent word proves that total alone, and the few shards of a rare value are cheap to ask.
         of_words = np.where(own > DEFAULT_TOTAL_LIMIT, own + 2 * DEFAULT_TOTAL_LIMIT, DEFAULT_TOTAL_LIMIT - own)
         priorities[field] = of_words if is_text else np.where(own > RARE_DOCUMENTS, DEFAULT_TOTAL_LIMIT + 1, _NO_TERM)
-    postings = np.zeros(_MOST_DOCUMENTS + 2 * DEFAULT_TOTAL_LIMIT + 1)
+    postings = np.zeros(MOST_LISTED_DOCUMENTS + 2 * DEFAULT_TOTAL_LIMIT + 1)
     for field, own in priorities.items():
         postings += np.bincount(own[own >= 0], sizes[field][own >= 0], len(postings))[: len(postings)]
-    last = postings.cumsum().searchsorted(_MOST_POSTINGS, "right")
+    last = postings.cumsum().searchsorted(MOST_LISTED_POSTINGS, "right")
     marks = {field: (own >= 0) & (own < last) for field, own in priorities.items()}
     return {field: own for field, own in marks.items() if own.any()}
 

@@ -15,9 +15,7 @@ from mico_os.scoring.leaves import Term, TermGroup, TermLocation
 from mico_os.scoring.listed_matches import listed_matches, listed_postings
 from mico_os.scoring.nodes import Bool, Boost, DisMax, Everything, Node
 from mico_os.text.counting import Array
-from mico_os.text.postings import counts_by_shard
-
-_MOST_MERGED_POSTINGS = 200_000  # for one search. That takes about a millisecond, and the engine ten times as long
+from mico_os.text.postings import MOST_MERGED_POSTINGS, counts_by_shard
 
 
 class Bounds(NamedTuple):
@@ -33,7 +31,7 @@ def match_bounds(node: Node, statistics: Statistics, by_lists: bool = False) -> 
     if changes.are_unknown:
         lower, upper = np.zeros(shards), np.full(shards, np.inf)
     else:
-        lower, upper = _AtBuild(statistics, _MOST_MERGED_POSTINGS * by_lists).of(node)
+        lower, upper = _AtBuild(statistics, MOST_MERGED_POSTINGS * by_lists).of(node)
         if changes.any:
             lower, upper = np.maximum(lower - changes.removed, 0), upper + changes.added
     if (possible := node.possible_shards & statistics.every_shard) != statistics.every_shard:

@@ -8,6 +8,10 @@ from mico_os.text.counting import Array
 
 # A document is numbered by its shard, in the high bits, and by its place in that shard. 1,024 shards fit 32 bits.
 PLACE_BITS = 22
+# In a larger corpus most queries have a word that alone proves the default total, and the budget would cover little.
+MOST_LISTED_DOCUMENTS = 1 << PLACE_BITS
+MOST_LISTED_POSTINGS = 16_000_000  # of all fields, at 4 bytes each
+MOST_MERGED_POSTINGS = 200_000  # for one search. That takes about a millisecond, and the engine ten times as long
 
 
 class Postings(NamedTuple):

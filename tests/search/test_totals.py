@@ -104,7 +104,7 @@ def test_lists_that_differ_from_the_engines_count_or_pass_the_budget_are_not_use
         "split",
         lambda words, values: real(words, values)[: -("red" in values[0]) or None] if values else [],
     )
-    monkeypatch.setattr(document_lists, "_MOST_POSTINGS", 3000)
+    monkeypatch.setattr(document_lists, "MOST_LISTED_POSTINGS", 3000)
     newest.index(name, model=model)
     with newest.client(name) as client:
         assert_good_for_a_pager(client, random.Random(1), 30)
