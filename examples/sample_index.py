@@ -1,12 +1,11 @@
-"""Makes what the tutorial starts from: an ordinary index of Python's own docstrings, and two query logs.
+"""Makes what the tutorial starts from: an ordinary index of Python's own docstrings, and a query log.
 
-The logs are made up. The words of a function's name stand for a query, and its docstring for the click.
+The log is made up. The words of a function's name stand for a query, and its docstring for the click.
 """
 
 import csv
 import os
 import re
-import zlib
 
 from opensearchpy import OpenSearch, helpers
 
@@ -24,13 +23,8 @@ client.indices.create(index=INDEX, body={"settings": settings, "mappings": {"pro
 helpers.bulk(client, ({"_index": INDEX, "_id": each["id"], "_source": each} for each in documents))
 client.indices.refresh(index=INDEX)
 
-logs: dict[str, list[tuple[str, str]]] = {"train.csv": [], "test.csv": []}
-for each in documents:
-    words = re.findall("[A-Z]?[a-z]+", each["id"].rpartition(".")[2])
-    if len(words) > 1:
-        query = " ".join(words).lower()
-        logs["train.csv" if zlib.crc32(query.encode()) % 5 else "test.csv"].append((query, each["id"]))
-for name, rows in logs.items():
-    with open(name, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("query", "doc_id"), *rows])
-print(f"{INDEX} has {len(documents):,} documents in {SHARDS} shards. Wrote {' and '.join(logs)}.")
+names = ((re.findall("[A-Z]?[a-z]+", each["id"].rpartition(".")[2]), each["id"]) for each in documents)
+clicks = [(" ".join(words).lower(), key) for words, key in names if len(words) > 1]
+with open("clicks.csv", "w", newline="", encoding="utf-8") as file:
+    csv.writer(file).writerows([("query", "doc_id"), *clicks])
+print(f"{INDEX} has {len(documents):,} documents in {SHARDS} shards. Wrote clicks.csv.")

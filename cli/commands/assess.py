@@ -97,7 +97,7 @@ def _print_verdict(result: Json) -> None:
     if figures := wording.figures(result):
         print_line()
     for label, text in figures:
-        print_line(f"{label:<11}{text}")
+        print_line(f"{label:<12}{text}")
     print_tables([wording.kinds_table(result)])
     for note in result["notes"]:
         _print_wrapped(note)

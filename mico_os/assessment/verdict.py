@@ -4,6 +4,8 @@ import collections
 from collections.abc import Callable, Sequence
 from statistics import fmean
 
+import numpy as np
+
 from mico_os.assessment import kinds, saving
 from mico_os.assessment.best_case import Prices
 from mico_os.assessment.proxy_replay import Outcome, Replayed
@@ -19,6 +21,7 @@ from mico_os.records import Json
 
 _FEW_SHARDS = 8  # a search for hits visits about half as many of ours, and each visit costs more
 _FEW_REQUESTS = 300
+_PRICE_FACTORS = 0.25, 4  # past these, the gap is in the prices of the searches that stay with the source
 _OBSTACLES = {
     "several indices": "the name stands for several indices; assess the one that is searched most",
     "filtered alias": "the alias has a filter or a search routing",
@@ -27,6 +30,7 @@ _OBSTACLES = {
 }
 
 Priced = Sequence[tuple[kinds.Search, Prices]]
+PriceByMatches = Callable[[kinds.Search, int], Prices]
 
 
 def _saving_of(priced: Priced) -> float:
@@ -117,10 +121,13 @@ def _relevance(traffic: Traffic, outcomes: Sequence[Outcome]) -> Json:
     return {"judged": len(judged), **compare_quality(*(quality_of_rankings(each, grades) for each in rankings))}
 
 
-def _as_served(outcome: Outcome, unplanned: Callable[[kinds.Search, int], Prices]) -> Prices:
-    matches = (outcome.truth.total or {}).get("value", 0)
-    on_source = outcome.bill.on_source or unplanned(outcome.search, matches).on_source
-    return Prices(on_source, outcome.bill.spent + on_source * bool(outcome.reason))
+def _as_served(outcomes: Sequence[Outcome], unplanned: PriceByMatches, shards_factor: float = 1) -> Priced:
+    priced = []
+    for each in outcomes:
+        matches = (each.truth.total or {}).get("value", 0)
+        on_source = each.bill.on_source or unplanned(each.search, matches).on_source
+        priced.append((each.search, Prices(on_source, shards_factor * each.bill.spent + on_source * bool(each.reason))))
+    return priced
 
 
 def _judged(gain: Ratio, overlap: float | None, coverage: float, hindrance: str) -> tuple[str, str]:
@@ -137,14 +144,17 @@ def after_replay(
     before: Json,
     traffic: Traffic,
     replayed: Replayed,
-    unplanned: Callable[[kinds.Search, int], Prices],
+    unplanned: PriceByMatches,
     coverage: float,
 ) -> Json:
     """`unplanned` prices a search that never reached a plan, from its matches."""
     outcomes, source_shards = replayed.outcomes, before["source"]["shards"]
-    priced = [(each.search, _as_served(each, unplanned)) for each in outcomes]
-    estimate = saving.estimated([each for _, each in priced], sum(each.bill.spent for each in outcomes))
+    priced, on_shards = _as_served(outcomes, unplanned), sum(each.bill.spent for each in outcomes)
+    estimate = saving.estimated([each for _, each in priced], on_shards)
     gain = saving.combined(estimate, measured := cpu_saving(replayed.ours, replayed.source))
+    # The kinds cannot be measured apart. So the price of the shards' work is scaled until they add up to the whole.
+    correction = sum(each.on_source for _, each in priced) * (1 / gain.value - 1 / estimate.value)
+    priced = _as_served(outcomes, unplanned, float(np.clip(1 + correction / (on_shards or 1), *_PRICE_FACTORS)))
     rows, (overlap, source_overlap) = _by_kind(traffic, priced, source_shards), _overlaps(outcomes)
     for row in rows:
         if own := [each for each in outcomes if each.search.kind == row["kind"]]:

@@ -38,7 +38,7 @@ def figures(result: Json) -> list[tuple[str, str]]:
     lines.append(("The copy", f"{disk}{plural(copy['shards'], 'shard')}, and as much again for each replica."))
     if result["verdict"] == "gain" and (rate := result["break_even_searches_per_second"]):
         lines.append(
-            ("Following", f"costs what about {max(rate, 1):.0f} searches a second save. Writes are made twice.")
+            ("Break-even", f"About {max(rate, 1):.0f} searches a second pay for following. Writes are made twice.")
         )
     return lines
 
@@ -55,5 +55,5 @@ def kinds_table(result: Json) -> Table:
         [row["kind"], *(cell(row[key], form) for key, form in columns.items()), row["why"] or ""]
         for row in result["kinds"]
     ]
-    title = "By kind of search, as the cost model prices them"
-    return Table(title, ["kind", *header, "why no gain"], rows, left=(0, len(header) + 1))
+    why = "why no gain" if any(row["why"] for row in result["kinds"]) else ""
+    return Table("By kind of search", ["kind", *header, why], rows, left=(0, len(header) + 1))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.nodes import free_port
+
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 
@@ -16,15 +18,24 @@ PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 def test_the_tutorial_ends_in_a_measured_saving(newest, tmp_path):
     """Its `bash` block installs mico-os and starts a node, which the tests have done. The `sh` blocks are the rest."""
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    port = free_port()
+    script = script.replace("serve docstrings", f"serve docstrings --listen 127.0.0.1:{port}").replace(
+        ":9201", f":{port}"
+    )
+    # A test machine may be slow to start the proxy.
+    ready = f"""curl -s http://127.0.0.1:{port}/_mico/health | grep -q '"shards"'"""
+    script = script.replace("sleep 10", f"for _ in $(seq 120); do {ready} && break; sleep 1; done")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"MICO_OS_URL": newest.url, "PATH": path}
     done = subprocess.run(["bash", "-euc", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     print(done.stdout, done.stderr)
     assert done.returncode == 0
-    kept, shards = re.search(r"^coverage 0.95 +([\d.]+)%.* ([\d.]+)$", done.stdout, re.MULTILINE).groups()
-    assert float(kept) > 90 and float(shards) < 8
-    assert "Recommended: " in done.stdout and (tmp_path / "report.html").exists()
+    saving, kept = (
+        float(re.search(rf"^{label} +([\d.]+)", done.stdout, re.MULTILINE)[1]) for label in ("Saving", "Overlap")
+    )
+    assert done.stdout.count("Gain.") == 1 and saving > 1 and kept > 90
+    assert "X-Mico-Served: shards" in done.stdout and (tmp_path / "report.html").exists()
     assert not [index for index in newest.call("GET", "/_alias") if "docstrings" in index]
 
 

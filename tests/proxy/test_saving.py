@@ -8,7 +8,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mico_os.proxy.reporting.metrics import Totals
-from mico_os.proxy.reporting.verdict import engine_work, verdict
+from mico_os.proxy.reporting.verdict import EngineWork, engine_work, verdict
 from tests.support.pure_topics import MAPPING, about, documents
 from tests.support.serving import Proxy
 
@@ -73,20 +73,26 @@ def test_searches_that_stay_with_the_source_and_the_overhead_count_against_the_s
     assert in_shadow == (10_000, 6000, 25, 175)
 
 
+def judged(priced=500, settles=True, searches=40, samples=1, following=1, **own):
+    work = EngineWork(100, searches, samples, following)
+    usual = {"saving": work.saving, "engine_ms": work._asdict(), "overlap": 0.95, "samples": 99}
+    usual |= {"documents": 50_000, "source_shards": 64, "trials": {"shards": 9, "source": 1, "reasons": {"cost": 1}}}
+    return verdict(usual | own, priced, True, 0.95, settles)
+
+
 @pytest.mark.parametrize(
-    ("own", "priced", "expected"),
+    ("given", "go_live", "words"),
     [
-        ({}, 500, (True, "Go live")),
-        ({}, 5, (None, "Too early to say")),
-        ({"saving": None, "source_shards": 2}, 0, (None, "No gain is expected")),
-        ({"saving": 1.05}, 500, (False, "Do not go live")),
-        ({"overlap": 0.85}, 500, (False, "Do not go live")),
+        ({}, True, "Go live"),
+        ({"priced": 5}, None, "Too early to say"),
+        ({"priced": 0, "engine_ms": None, "source_shards": 2}, None, "No gain is expected"),
+        ({"searches": 95}, False, "nearly as cheap"),
+        ({"following": 60}, False, "So few searches"),
+        ({"samples": 60}, True, "Once sampling has settled"),
+        ({"samples": 60, "settles": False}, False, "lower --sample"),
+        ({"overlap": 0.85}, False, "keep 85%"),
     ],
 )
-def test_the_verdict(own, priced, expected):
-    usual = {"saving": 2.5, "overlap": 0.95, "samples": 99, "documents": 50_000, "source_shards": 64}
-    usual |= {
-        "trials": {"shards": 9, "source": 1, "reasons": {"cost": 1}},
-        "engine_ms": {"following": 1, "searches": 9},
-    }
-    assert verdict(usual | own, priced, True, 0.95)[:2] == expected
+def test_the_verdict_and_its_reason(given, go_live, words):
+    found = judged(**given)
+    assert (found.go_live, words in found.headline + found.reason) == (go_live, True)

@@ -129,5 +129,6 @@ class Routes:
             "saving": work.saving if work else None,
             "engine_ms": work._asdict() if work else None,
         }
-        priced = int(totals.sums["source_price_count"])
-        return own | {"verdict": verdict(own, priced, self._settings.shadow, self._settings.coverage)._asdict()}
+        priced, settings = int(totals.sums["source_price_count"]), self._settings
+        judged = verdict(own, priced, settings.shadow, settings.coverage, sampling_settles=settings.sample is None)
+        return own | {"verdict": judged._asdict()}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from mico_os.model import cost_model
 from mico_os.proxy.reporting.metrics import Totals
-from mico_os.proxy.sampling.coverage import OVERLAP_TOLERANCE
+from mico_os.proxy.sampling.coverage import OVERLAP_TOLERANCE, SAMPLE_PRICE, SETTLED_RATE
 from mico_os.records import Json
 
 _FEWEST_PRICED = 30  # searches. With fewer, one odd body could decide
@@ -41,26 +41,35 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def verdict(own: Json, priced: int, shadow: bool, coverage: float) -> Verdict:
-    """`own` is the index's part of the status."""
-    saving, overlap = own["saving"], own["overlap"]
+def _chief_cause(own: Json, work: EngineWork, shadow: bool) -> str:
+    counts = own["trials" if shadow else "searches"]
+    if work.without >= cost_model.WORTHWHILE_SAVING * work.searches:
+        is_sampling = work.samples > work.following
+        return (
+            "Samples cost most of the gain: lower --sample."
+            if is_sampling
+            else "So few searches do not pay for following."
+        )
+    if counts["source"] > counts["shards"]:
+        return f"Most searches stay with the source, chiefly for: {next(iter(counts['reasons']))}."
+    return "The source is nearly as cheap to search as the shards."
+
+
+def verdict(own: Json, priced: int, shadow: bool, coverage: float, sampling_settles: bool) -> Verdict:
+    """`own` is the index's part of the status. Where sampling settles, its costly start does not count."""
+    overlap, work = own["overlap"], own["engine_ms"] and EngineWork(**own["engine_ms"])
     no = "Do not go live" if shadow else "The proxy does not pay"
-    if saving is None or priced < _FEWEST_PRICED:
+    if not work or priced < _FEWEST_PRICED:
         if doubt := cost_model.doubt_of_gain(own["documents"], own["source_shards"]):
             return Verdict(None, "No gain is expected", f"The index cannot gain on plain searches: {doubt}.")
         return Verdict(None, "Too early to say", f"It needs {_FEWEST_PRICED} searches that the shards could answer.")
-    if saving < cost_model.WORTHWHILE_SAVING:
-        counts = own["trials" if shadow else "searches"]
-        mostly = f" Most searches stay with the source, chiefly for: {next(iter(counts['reasons']), '')}."
-        work = (
-            f"The engine {'would do' if shadow else 'does'} {1 / saving:.0%} of the work that it does without mico-os."
-        )
-        light = " Following the source costs more than so few searches save." * (
-            own["engine_ms"]["following"] > own["engine_ms"]["searches"]
-        )
-        return Verdict(False, no, work + (mostly if counts["source"] > counts["shards"] else light))
+    if sampling_settles:
+        work = work._replace(samples=min(work.samples, SETTLED_RATE * SAMPLE_PRICE * work.without))
+    does = f"{'Once sampling has settled, the' if work.saving > 1.05 * own['saving'] else 'The'} engine"
+    does += f" {'would do' if shadow else 'does'} {1 / work.saving:.0%} of the work that it does without mico-os"
+    if work.saving < cost_model.WORTHWHILE_SAVING:
+        return Verdict(False, no, f"{does}. {_chief_cause(own, work, shadow)}")
     if overlap is not None and own["samples"] >= _FEWEST_SAMPLES and overlap < coverage - OVERLAP_TOLERANCE:
         return Verdict(False, no, f"First pages keep {overlap:.0%} of the true hits, and the target is {coverage:.0%}.")
     kept = "" if overlap is None else f", and first pages keep {overlap:.0%} of the true hits"
-    reason = f"The engine {'would do' if shadow else 'does'} {saving:.1f} times less work{kept}."
-    return Verdict(True, "Go live" if shadow else "The proxy pays", reason)
+    return Verdict(True, "Go live" if shadow else "The proxy pays", f"{does}{kept}.")
