@@ -3,11 +3,13 @@
 import asyncio
 import itertools
 import json
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
+from unittest import mock
 
 import click
 import numpy as np
@@ -28,7 +30,7 @@ from tests.support.serving import Proxy
 
 _LOGGED = 3000  # bodies that `assess` is given
 _TURNS, _REST_SECONDS, _IDLE_SECONDS = 10, 0.5, 20
-_CONNECTIONS, _LOADED_REQUESTS = 32, 3000
+_CONNECTIONS, _CALIBRATION_BODIES = 32, 1000
 
 
 def _rate(cpu: Callable[[], float], seconds: float) -> float:
@@ -115,26 +117,25 @@ def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare:
     yield "idle: the node's added CPU, in points of a core", f"{100 * (_rate(engine, _IDLE_SECONDS) - bare):.2f}"
 
 
+def build_copy(url: str, name: str, data: Path, model: Path) -> None:
+    bodies = list(itertools.islice(bodies_of(data, "train", "plain"), _CALIBRATION_BODIES))
+    mico_os.index(name, from_index=name, model=model, bodies=bodies, url=url)
+    wait_for_merges(url)
+
+
 def measure(node: Node, name: str, data: Path, traffic: str, searches: int, with_overheads: bool) -> Json:
-    """The copy is the one that `assess` keeps. Where that builds none, an earlier one stays or the proxy builds one."""
-    logged, fresh = (
-        bodies_of(data, "train", traffic),
-        list(itertools.islice(bodies_of(data, "test", traffic), searches)),
-    )
-    began = time.perf_counter()
-    foretold = mico_os.assess(name, bodies=list(itertools.islice(logged, _LOGGED)), keep=True, url=node.url)
-    row: Json = {"traffic": traffic, "assess": foretold, "assess_seconds": time.perf_counter() - began}
-    wait_for_merges(node.url)
+    """`assess` and the long run have test queries of their own, and share the copy that has been built."""
+    bodies, live = bodies_of(data, "test", traffic), mico_os.status(name, url=node.url)
+    with mock.patch("mico_os.assessment.assess.build_copy", return_value=live):
+        logged = list(itertools.islice(bodies, _LOGGED))
+        row: Json = {"traffic": traffic, "assess": mico_os.assess(name, bodies=logged, keep=True, url=node.url)}
     bare = _rate(lambda: node_cpu_seconds(node.process.pid), _IDLE_SECONDS if with_overheads else 1)
     # With bodies on record, a training would begin after a quarter of an hour, and be counted.
     with Proxy(node.url, name, "--no-record", by_cost=True) as proxy:
-        proxy.wait_for(lambda: proxy.status(name)["reason"] is None, 3600)
-        wait_for_merges(node.url)
-        row |= long_run(node, proxy, name, list(itertools.islice(logged, len(fresh) // 2)), fresh, bare)
+        proxy.wait_until_ready(name)
+        row |= long_run(node, proxy, name, logged[: searches // 2], list(itertools.islice(bodies, searches)), bare)
         if with_overheads:
-            row["overheads"] = dict(
-                overheads(node, proxy, name, list(itertools.islice(logged, _LOADED_REQUESTS)), bare)
-            )
+            row["overheads"] = dict(overheads(node, proxy, name, logged, bare))
     return row
 
 
@@ -146,11 +147,11 @@ def print_costs(rows: Sequence[Json]) -> None:
             *(str(foretold["source"]["shards"]), row["traffic"], f"{row['by_shards']:.0%}"),
             *(f"{row[key]:.2f}" for key in ("source_ms", "engine_ms", "proxy_ms")),
             *("{:.2f} ({:.2f} to {:.2f})".format(*row["saving"]), f"{row['with_proxy']:.2f}"),
-            *(f"{row['status_saving'] or 0:.2f}", foretold["verdict"], saving, f"{row['assess_seconds']:.0f}"),
+            *(f"{row['status_saving'] or 0:.2f}", foretold["verdict"], saving),
         ]
 
     header = ["shards", "traffic", "by the shards", "source ms", "engine ms", "proxy ms", "saving", "with the proxy"]
-    print_table([*header, "status", "assess", "its saving", "its seconds"], map(cells, rows), left=(1,))
+    print_table([*header, "status", "assess", "its saving"], map(cells, rows), left=(1,))
     for row in (each for each in rows if "overheads" in each):
         print_table(("figure", "value"), row["overheads"].items())
 
@@ -159,16 +160,19 @@ def print_costs(rows: Sequence[Json]) -> None:
 @data_option
 @click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
 @click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
-@click.option("--searches", default=6000, show_default=True, help="Test queries in each long run.")
+@click.option("--searches", default=4000, show_default=True, help="Test queries in each long run.")
 @click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
 def cost(data: Path, out: Path, **given: Any) -> None:
     """Searches of a whole data set, through the proxy and straight to its source."""
     rows = []
     out.mkdir(parents=True, exist_ok=True)
-    with own_node() as node:
+    with own_node() as node, tempfile.TemporaryDirectory() as folder:
+        model = Path(folder, "model")
+        mico_os.train(next(data.glob("docs.*")), next(data.glob("train.*"))).save(model)
         for shards in given["shards"]:
             documents = load_source(node.url, name := f"source-{shards}", data, shards)
+            build_copy(node.url, name, data, model)
             for traffic in given["traffic"]:
                 rows.append(measure(node, name, data, traffic, given["searches"], with_overheads=not rows))
                 (out / f"proxy-{data.name}.json").write_text(json.dumps(rows))
