@@ -38,6 +38,7 @@ class BodyFacts:
     filters_by_index: bool = False
     has_inner_hits: bool = False  # in its hits or in its facets
     names_clauses: bool = False  # for `matched_queries`
+    has_more_like_this: bool = False
     likes_documents: bool = False  # `more_like_this` names documents, and not only texts
     highlights_by_boost: bool = False  # a highlighter ranks fragments by the query's boosts
     rescore_windows: list[int] = field(default_factory=list)  # empty unless all rescorers are well-formed queries

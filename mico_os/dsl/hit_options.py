@@ -67,6 +67,8 @@ def read_highlight(facts: BodyFacts, highlight: Json, part: Part) -> bool:
             facts.unknown.append((part, f"the highlighter {kind}"))
         if "highlight_query" in options:
             QueryReader(facts, part).read(options["highlight_query"], "verbatim")
+        elif facts.has_more_like_this:  # an engine does not highlight the terms that it picks, but would ours
+            facts.unknown.append((part, "highlighting beside more_like_this"))
         elif kind != "unified":
             reads_boosts |= str(options.get("number_of_fragments")) != "0" or options.get("order") == "score"
     return reads_boosts

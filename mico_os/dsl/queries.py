@@ -92,9 +92,11 @@ class QueryReader:
         elif kind == "dis_max":
             for each in listed(spec["queries"]):
                 self.read(each, use)
-        elif kind == "more_like_this" and any(isinstance(each, dict) for each in _liked(spec)):
-            self._facts.likes_documents = True
-            if self._is_wrapped:
+        elif kind == "more_like_this":
+            names_documents = any(isinstance(each, dict) for each in _liked(spec))
+            self._facts.has_more_like_this = True
+            self._facts.likes_documents |= names_documents
+            if names_documents and self._is_wrapped:
                 self._unknown("more_like_this in a wrapper")
 
     def _keyed_by_field(self, kind: str, spec: Json, use: Use) -> None:

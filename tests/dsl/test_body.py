@@ -80,6 +80,7 @@ def test_what_only_looks_unsafe_is_known(body):
         ("facets", facet(terms={"field": "brand", "shard_min_doc_count": 3})),
         ("facets", facet(terms={"field": "_index"})),
         ("facets", facet(top_hits={"seq_no_primary_term": "true"})),
+        ("hits", {"query": {"more_like_this": {"like": "drill"}}, "highlight": {"fields": {"title": {}}}}),
         ("facets", facet(scripted_metric={})),
         ("facets", facet(percentiles={"field": "price"})),
     ],
