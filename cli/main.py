@@ -16,6 +16,7 @@ from .printing.terminal import print_note, show_progress
 class _CommandEntry(NamedTuple):
     module: str  # loaded on demand, so that `search` does not pay for importing the trainer
     summary: str
+    function: str | None = None  # where the command's own name will not do for one
 
 
 _GROUPS = {
@@ -26,6 +27,7 @@ _GROUPS = {
         "index": _CommandEntry("index", "Write documents into topical shards, and make them live."),
         "search": _CommandEntry("search", "Search the shards that matter, and report the cost."),
         "status": _CommandEntry("status", "Show what is live, and what it needs."),
+        "list": _CommandEntry("status", "Show the names that are indexed.", "list_names"),
     },
     "Train and inspect a model": {
         "inspect": _CommandEntry("inspect", "Show how documents and a log will be read."),
@@ -38,13 +40,16 @@ _GROUPS = {
         "compare": _CommandEntry("compare", "Train several methods or settings, and compare them."),
         "bench": _CommandEntry("bench", "Time selective search against exhaustive search."),
     },
-    "Write": {
+    "Read and write documents": {
+        "get": _CommandEntry("documents", "Show documents by id."),
+        "export": _CommandEntry("documents", "Print every live document, as JSON Lines."),
         "upsert": _CommandEntry("writes", "Add or replace documents."),
         "update": _CommandEntry("writes", "Change some fields of documents."),
-        "delete": _CommandEntry("writes", "Delete documents by id."),
+        "delete": _CommandEntry("writes", "Delete documents by id, or by a filter."),
     },
     "Maintain": {
         "sync": _CommandEntry("maintenance", "Bring the statistics up to date after writes."),
+        "retrain": _CommandEntry("retrain", "Train again on the live documents, and lose no write."),
         "rollback": _CommandEntry("maintenance", "Make the previous build live again."),
         "clean": _CommandEntry("maintenance", "Remove old generations and unfinished builds."),
         "drop": _CommandEntry("maintenance", "Delete a name, with all its documents and models."),
@@ -61,7 +66,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         module = importlib.import_module(f".commands.{_COMMANDS[cmd_name].module}", __package__)
-        command: click.Command = getattr(module, cmd_name)
+        command: click.Command = getattr(module, _COMMANDS[cmd_name].function or cmd_name)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

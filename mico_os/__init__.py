@@ -24,8 +24,11 @@ if TYPE_CHECKING:
     from mico_os.evaluation.compare import compare
     from mico_os.evaluation.evaluate import evaluate
     from mico_os.evaluation.status import status
+    from mico_os.indexing.export import export
     from mico_os.indexing.index import index
+    from mico_os.indexing.listing import names
     from mico_os.indexing.maintenance import clean, drop, rollback
+    from mico_os.indexing.retraining.retrain import retrain
     from mico_os.indexing.sync import sync
     from mico_os.inputs import ReadOptions
     from mico_os.model.model import Model
@@ -49,7 +52,10 @@ _HOMES = {
     "compare": "evaluation.compare",
     "drop": "indexing.maintenance",
     "evaluate": "evaluation.evaluate",
+    "export": "indexing.export",
     "index": "indexing.index",
+    "names": "indexing.listing",
+    "retrain": "indexing.retraining.retrain",
     "rollback": "indexing.maintenance",
     "status": "evaluation.status",
     "sync": "indexing.sync",
@@ -81,7 +87,10 @@ __all__ = [
     "compare",
     "drop",
     "evaluate",
+    "export",
     "index",
+    "names",
+    "retrain",
     "rollback",
     "status",
     "sync",

@@ -11,6 +11,7 @@ import opensearchpy
 from mico_os.engines.auth import Auth
 from mico_os.engines.opensearch.async_cluster import AsyncCluster, BorrowedAsyncCluster
 from mico_os.engines.steps import T, drive_async
+from mico_os.errors import UsageError
 from mico_os.generations.connect import Folder, cluster_url, connect
 from mico_os.generations.manifest import check_name
 from mico_os.generations.opensearch.engine import OpenSearchEngine
@@ -18,12 +19,24 @@ from mico_os.generations.protocol import Engine
 from mico_os.generations.view import REFRESH_SECONDS
 from mico_os.inputs import ReadOptions, Source
 from mico_os.records import Json
-from mico_os.search.query import count_query, make_query
+from mico_os.search.query import Query, count_query, make_query
 from mico_os.search.result import Cost, Result
 from mico_os.search.searcher import Blocking, Searcher, Work
-from mico_os.writes.writer import Writer
+from mico_os.writes.documents import Documents
 
 _THREADS = 16
+
+
+def _queries_of(bodies: Iterable[Json], **options: Any) -> list[Query]:
+    if isinstance(bodies, str | bytes | dict) or not isinstance(bodies, Iterable):
+        raise UsageError("msearch takes a list of search bodies")
+    queries = []
+    for number, body in enumerate(bodies):
+        try:
+            queries.append(make_query(None, body=body, **options))
+        except UsageError as error:
+            raise UsageError(f"bodies[{number}]: {error}") from None
+    return queries
 
 
 class Client:
@@ -46,7 +59,7 @@ class Client:
         on_cost: Callable[[Cost], object] | None = None,
     ) -> None:
         self._searcher = Searcher(connect(name, url, engine, data_dir, auth), refresh_interval, on_cost)
-        self._writer = Writer(self._searcher.engine, self._searcher.views)
+        self._documents = Documents(self._searcher.engine, self._searcher.views)
 
     def search(
         self,
@@ -68,19 +81,41 @@ class Client:
         allow_partial: bool = False,
         timeout: float | None = None,
         compare: bool = False,
+        preference: str | None = None,
     ) -> Result:
         """Search the `top` shards, or enough to keep `coverage` of the exhaustive top 10 (0.95 by default), or all.
 
         With `exact_totals`, the total and the facets are whole, while the hits still come from those shards.
         With `exact`, search every shard that can match and no other, so that hits, totals and facets are whole.
         Where `body` holds a query, that is what runs, and `text` only routes it. Arguments override the body's keys.
+        Searches with the same `preference`, such as a session's id, go to the same replicas.
         """
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout, exact_totals=exact_totals,
+            timeout=timeout, exact_totals=exact_totals, preference=preference,
         )  # fmt: skip
         return self._searcher.run(self._searcher.search(query, compare))
+
+    def msearch(
+        self,
+        bodies: Iterable[Json],
+        *,
+        top: int | None = None,
+        coverage: float | None = None,
+        exhaustive: bool = False,
+        exact: bool = False,
+        exact_totals: bool = False,
+        allow_partial: bool = False,
+        timeout: float | None = None,
+        preference: str | None = None,
+    ) -> list[Result]:
+        """What `search` gives for each body, in order. They share their round trips, and an error in one is raised."""
+        queries = _queries_of(
+            bodies, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact, exact_totals=exact_totals,
+            allow_partial=allow_partial, timeout=timeout, preference=preference,
+        )  # fmt: skip
+        return self._searcher.run(self._searcher.search_many(queries))
 
     def count(
         self,
@@ -93,17 +128,25 @@ class Client:
         """The exact number of matches, from the shards that can hold one. With no argument, of all documents."""
         return self._searcher.run(self._searcher.count(count_query(text, filter, body, timeout))).total
 
+    def get(self, id: str | int) -> Json | None:
+        """The document, or None. It sees every write that was acknowledged before the call, by any process."""
+        return self._documents.get([id])[0]
+
+    def mget(self, ids: Iterable[str | int]) -> list[Json | None]:
+        """What `get` gives for each id, in order."""
+        return self._documents.get(ids)
+
     def upsert(self, documents: Source, *, read: ReadOptions | None = None) -> int:
         """Add or replace whole documents, given as dictionaries or files. RejectedError lists any that did not fit."""
-        return self._writer.upsert(documents, read)
+        return self._documents.upsert(documents, read)
 
     def update(self, changes: Source, *, read: ReadOptions | None = None) -> int:
         """Merge fields into documents that exist, losing no concurrent change. RejectedError lists the others."""
-        return self._writer.update(changes, read)
+        return self._documents.update(changes, read)
 
-    def delete(self, ids: Iterable[str | int]) -> int:
-        """Delete documents, and return how many of them existed."""
-        return self._writer.delete(ids)
+    def delete(self, ids: Iterable[str | int] | None = None, *, filter: Json | Sequence[Json] | None = None) -> int:
+        """Delete the documents with these ids, or those that match a filter. Returns how many there were."""
+        return self._documents.delete(ids, filter)
 
     def refresh(self) -> None:
         """Load the live model now. Call it at start-up to fail early, and to spare the first search the wait."""
@@ -150,7 +193,7 @@ class AsyncClient:
             else connect(name, None, engine, data_dir)
         )
         self._searcher = Searcher(target, refresh_interval, on_cost)
-        self._writer = Writer(self._searcher.engine, self._searcher.views)
+        self._documents = Documents(self._searcher.engine, self._searcher.views)
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     async def _in_thread(self, call: Callable[..., T], *arguments: Any) -> T:
@@ -181,14 +224,34 @@ class AsyncClient:
         allow_partial: bool = False,
         timeout: float | None = None,
         compare: bool = False,
+        preference: str | None = None,
     ) -> Result:
         """See `Client.search`."""
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout, exact_totals=exact_totals,
+            timeout=timeout, exact_totals=exact_totals, preference=preference,
         )  # fmt: skip
         return await self._run(self._searcher.search(query, compare))
+
+    async def msearch(
+        self,
+        bodies: Iterable[Json],
+        *,
+        top: int | None = None,
+        coverage: float | None = None,
+        exhaustive: bool = False,
+        exact: bool = False,
+        exact_totals: bool = False,
+        allow_partial: bool = False,
+        timeout: float | None = None,
+        preference: str | None = None,
+    ) -> list[Result]:
+        queries = _queries_of(
+            bodies, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact, exact_totals=exact_totals,
+            allow_partial=allow_partial, timeout=timeout, preference=preference,
+        )  # fmt: skip
+        return await self._run(self._searcher.search_many(queries))
 
     async def count(
         self,
@@ -200,21 +263,29 @@ class AsyncClient:
     ) -> int:
         return (await self._run(self._searcher.count(count_query(text, filter, body, timeout)))).total
 
-    async def _run(self, work: Work) -> Result:
+    async def _run(self, work: Work[T]) -> T:
         if (cluster := self._cluster) is None:
             return await self._in_thread(self._searcher.run, work)
         return await drive_async(
             work, lambda task: self._in_thread(task.call) if isinstance(task, Blocking) else cluster.run_async(task)
         )
 
+    async def get(self, id: str | int) -> Json | None:
+        return (await self.mget([id]))[0]
+
+    async def mget(self, ids: Iterable[str | int]) -> list[Json | None]:
+        return await self._in_thread(self._documents.get, ids)
+
     async def upsert(self, documents: Source, *, read: ReadOptions | None = None) -> int:
-        return await self._in_thread(self._writer.upsert, documents, read)
+        return await self._in_thread(self._documents.upsert, documents, read)
 
     async def update(self, changes: Source, *, read: ReadOptions | None = None) -> int:
-        return await self._in_thread(self._writer.update, changes, read)
+        return await self._in_thread(self._documents.update, changes, read)
 
-    async def delete(self, ids: Iterable[str | int]) -> int:
-        return await self._in_thread(self._writer.delete, ids)
+    async def delete(
+        self, ids: Iterable[str | int] | None = None, *, filter: Json | Sequence[Json] | None = None
+    ) -> int:
+        return await self._in_thread(self._documents.delete, ids, filter)
 
     async def refresh(self) -> None:
         await self._in_thread(self._searcher.views.refresh)

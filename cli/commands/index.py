@@ -15,6 +15,7 @@ from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_and_log_options
 from ..options.training import training_options
 from ..printing.terminal import print_json, print_line
+from .maintenance import max_replicas_option
 from .train import print_model_summary
 from .writes import listing_rejections
 
@@ -29,6 +30,7 @@ from .writes import listing_rejections
 @log_index_options
 @click.option("--mapping", metavar="FILE", help="Your own settings and mappings, as in the body of PUT /index.")
 @click.option("--replicas", type=click.IntRange(0), metavar="N", help="Default: 1, or 0 on a single node.")
+@max_replicas_option
 @json_option
 @engine_options
 @training_options
@@ -47,7 +49,8 @@ def index(
 ) -> None:
     """Write documents into topical shards, and make them live as NAME.
 
-    Until the new indices are complete and checked, the previous ones go on serving.
+    Until the new indices are complete and checked, the previous ones go on serving. The documents replace
+    all that NAME holds; `mico-os retrain` keeps its live writes.
     """
     with listing_rejections():
         live = mico_os.index(

@@ -11,17 +11,25 @@ from ..options.engine import engine_options
 from ..options.grouped_help import GroupedHelpCommand
 from ..printing.terminal import print_line
 
+max_replicas_option = click.option(
+    "--max-replicas",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Give hot shards up to N replicas: by the log at a build, and by real load at each sync.",
+)
+
 
 @click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.option("--copy", is_flag=True, help="Copy the documents into fresh indices, also where that is not needed.")
+@max_replicas_option
 @engine_options
-def sync(name: str, copy: bool, where: dict[str, Any]) -> None:
+def sync(name: str, copy: bool, max_replicas: int | None, where: dict[str, Any]) -> None:
     """Bring the statistics of NAME up to date after upserts and deletes.
 
     The documents stay in their indices, unless scores need a copy. Searches and writes go on meanwhile.
     """
-    live = mico_os.sync(name, copy=copy, **where)
+    live = mico_os.sync(name, copy=copy, max_replicas=max_replicas, **where)
     print_line(f"{name} is up to date: {live.documents:,} documents, generation {live.generation}.")
 
 

@@ -20,7 +20,7 @@ _SUMMARY_WIDTH = 80
 _SHARDS_LISTED = 12
 
 
-def _json_value(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+def json_value(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
     try:
         return None if text is None else json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -29,7 +29,7 @@ def _json_value(context: click.Context, parameter: click.Parameter, text: str | 
 
 def _body(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
     if text is None or text.lstrip()[:1] in ("{", "[", ""):
-        return _json_value(context, parameter, text)
+        return json_value(context, parameter, text)
     from mico_os.inputs.logs.bodies import read_body
 
     return read_body(text)
@@ -51,7 +51,7 @@ def _sort_key(spec: str) -> Any:
 )
 @click.option("--size", type=click.IntRange(0), metavar="N", help="Hits to show. Default: 10.")
 @click.option("--from", "from_", type=click.IntRange(0), metavar="N", help="Hits to skip.")
-@click.option("--filter", callback=_json_value, metavar="JSON", help='A clause such as {"term": {"brand": "acme"}}.')
+@click.option("--filter", callback=json_value, metavar="JSON", help='A clause such as {"term": {"brand": "acme"}}.')
 @click.option("--sort", multiple=True, metavar="FIELD[:desc]", help="Sort all matches by a field. Repeatable.")
 @click.option(
     "--body",

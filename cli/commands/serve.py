@@ -30,6 +30,9 @@ def _address(text: str) -> tuple[str, int]:
 @click.option("--listen", default="127.0.0.1:9201", show_default=True, metavar="HOST:PORT", help="Where to listen.")
 @click.option("--shards", type=click.IntRange(1), metavar="K", help="Shards of each copy. Default: by its size.")
 @click.option(
+    "--max-replicas", type=click.IntRange(1), metavar="N", help="Give hot shards up to N replicas, by their load."
+)
+@click.option(
     "--coverage",
     type=click.FloatRange(0, 1, min_open=True),
     default=DEFAULT_COVERAGE,

@@ -13,6 +13,7 @@ from ..options.engine import engine_options
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_options
 from ..printing.terminal import print_line, print_note
+from .search import json_value
 
 
 @contextlib.contextmanager
@@ -50,10 +51,11 @@ def update(name: str, docs: tuple[str, ...], where: dict[str, Any], read: ReadOp
 
 @click.command(cls=GroupedHelpCommand)
 @click.argument("name")
-@click.argument("ids", nargs=-1, required=True)
+@click.argument("ids", nargs=-1)
+@click.option("--filter", callback=json_value, metavar="JSON", help='A clause such as {"term": {"brand": "acme"}}.')
 @engine_options
-def delete(name: str, ids: tuple[str, ...], where: dict[str, Any]) -> None:
-    """Delete the documents with these IDS from NAME."""
+def delete(name: str, ids: tuple[str, ...], filter: Any, where: dict[str, Any]) -> None:
+    """Delete the documents with these IDS from NAME, or those that match a filter."""
     with mico_os.Client(name, **where) as client:
-        found = client.delete(ids)
+        found = client.delete(ids or None, filter=filter)
     print_line(f"Deleted: {found:,}" + f"; not found: {len(set(ids)) - found:,}" * (found < len(set(ids))))

@@ -39,6 +39,8 @@ class Bundle:
     bodies: bytes = b"[]"  # the JSON of those that were calibrated on, for the next sync
     format: int = FORMAT
     word_tables: Sequence[Frequencies] = ()  # format 1: each text field's words, by our own analysis
+    # The live writes that syncs and retrainings have taken in since `index`. None where a release did not count them.
+    earlier_writes: int | None = 0
 
     @functools.cached_property
     def exhaustive_cost(self) -> tuple[int, int]:
@@ -58,7 +60,11 @@ class Bundle:
     def save(self, folder: Path) -> None:
         self.model.save(folder / "model")
         description: Json = {"format": FORMAT, "sizes": self.sizes, "schema": asdict(self.schema)}
-        description |= {"catalog": self.catalog.to_json(), "tunings": self.tunings}
+        description |= {
+            "catalog": self.catalog.to_json(),
+            "tunings": self.tunings,
+            "earlier_writes": self.earlier_writes,
+        }
         description["fields"] = save_fields(self.fields, folder / "statistics")
         (folder / "bundle.json").write_text(json.dumps(description))
         (folder / "bodies.json").write_bytes(self.bodies)
@@ -72,11 +78,13 @@ class Bundle:
             model, sizes = Model.load(folder / "model"), saved["sizes"]
             if saved["format"] == 1:
                 schema, catalog, fields, tables = format_1.read(saved["schema"], folder / "statistics")
-                return cls(model, schema, sizes, catalog, fields, format=1, word_tables=tables)
+                return cls(model, schema, sizes, catalog, fields, format=1, word_tables=tables, earlier_writes=None)
             fields = load_fields(saved["fields"], folder / "statistics")
             tunings = {shape: Tuning(*each) for shape, each in saved["tunings"].items()}
             bodies = (folder / "bodies.json").read_bytes()
             schema, catalog = Schema(**saved["schema"]), Catalog(**saved["catalog"])
-            return cls(model, schema, sizes, catalog, fields, tunings, bodies, saved["format"])
+            return cls(
+                model, schema, sizes, catalog, fields, tunings, bodies, saved["format"], (), saved.get("earlier_writes")
+            )
         except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise FormatError(f"the stored model in {folder} is damaged: {error}") from None

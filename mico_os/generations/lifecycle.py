@@ -59,7 +59,9 @@ def take_mark(engine: Engine) -> Mark:
 
 def require_kept(engine: Engine, manifest: Manifest, generation: Generation) -> Manifest:
     if not manifest.keeps(generation):
-        raise ConflictError(f"another build of {engine.name!r}, or a clean-up, took over; this one changed nothing")
+        raise ConflictError(
+            f"another build of {engine.name!r}, a rollback or a clean-up took over; this one changed nothing"
+        )
     return manifest
 
 
@@ -73,7 +75,7 @@ def check_room_early(engine: Engine, shards: int, replicas: int | None, size: in
 
 
 def register(engine: Engine, generation: Generation) -> None:
-    """Of two builds the later one wins, so a dead build never blocks the next. A sync never displaces a build."""
+    """Of two of a kind the later one wins, so a dead one never blocks the next. Only `index` displaces other kinds."""
 
     def change(manifest: Manifest) -> Manifest:
         if any(each.id == generation.id for each in (*manifest.kept, *manifest.discarded)):

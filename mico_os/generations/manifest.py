@@ -4,6 +4,7 @@ import re
 import secrets
 import time
 from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple
 
 from mico_os.errors import FormatError, UsageError
@@ -14,9 +15,15 @@ MAX_NAME_LENGTH = 230
 # Index names hold only the start of a long name, so that many fit in a request line. The id keeps them apart.
 _NAME_IN_INDEX = 32
 
+Purpose = Literal["index", "retrain", "sync"]
+
+
+def is_name(name: object) -> bool:
+    return isinstance(name, str) and bool(re.fullmatch(r"[a-z0-9][a-z0-9._-]*", name)) and len(name) <= MAX_NAME_LENGTH
+
 
 def check_name(name: str) -> str:
-    if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9._-]*", name) or len(name) > MAX_NAME_LENGTH:
+    if not is_name(name):
         raise UsageError(
             f"{str(name)[:80]!r} cannot be a name: use up to {MAX_NAME_LENGTH} lower-case letters, digits, "
             "dots, dashes and underscores, starting with a letter or digit"
@@ -57,7 +64,7 @@ class Generation:
     id: str
     prefix: str  # of its indices' names. It ends with the id of the generation that created them
     shards: int
-    purpose: Literal["index", "sync"]
+    purpose: Purpose
     created: float
     mark: int | None  # as `since`, in the journal of formats 1 and 2. None where that has nothing for it
     start: int | None = None  # the journal's position when its build began. None if that was in format 1 or 2
@@ -77,7 +84,7 @@ class Generation:
             raise ValueError("not a generation")
 
     @classmethod
-    def new(cls, name: str, shards: int, purpose: Literal["index", "sync"], mark: Mark) -> "Generation":
+    def new(cls, name: str, shards: int, purpose: Purpose, mark: Mark) -> "Generation":
         identifier = secrets.token_hex(6)
         prefix = f"{index_prefix(name)}.{identifier}"
         return cls(identifier, prefix, shards, purpose, time.time(), mark.earlier, mark.position, mark.position)
@@ -95,6 +102,10 @@ class Generation:
     def creator(self) -> str:
         """The id of the generation that created its indices."""
         return self.prefix.rpartition(".")[2]
+
+    @property
+    def created_at(self) -> str:
+        return datetime.fromtimestamp(self.created, UTC).isoformat(timespec="seconds")
 
     def as_previous(self, position: int) -> "Generation":
         """This generation as it is kept for a rollback, having been replaced at the journal's `position`."""

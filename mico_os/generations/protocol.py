@@ -74,7 +74,7 @@ class Traits(NamedTuple):
 class Search(NamedTuple):
     shards: Sequence[int]
     body_for: Callable[[Sequence[int]], Json]  # those of the shards that can still answer
-    preference: str  # equal searches go to the same replicas, so that pages line up
+    preference: str | None  # searches with the same one go to the same replicas. None lets the engine spread them
     allow_partial: bool = False
     dfs: bool = False
     timeout: float | None = None
@@ -222,5 +222,8 @@ class Engine(Searchable, Protocol):
     def traits(self) -> Traits: ...
 
     def run(self, steps: Steps[T]) -> T: ...
+
+    def run_on_primaries(self, steps: Steps[T]) -> T:
+        """As `run`, but no replica that lags answers a search."""
 
     def close(self) -> None: ...

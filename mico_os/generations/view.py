@@ -48,6 +48,18 @@ class View:
             view.statistics.add(News())
         return view
 
+    @classmethod
+    def of_live(cls, engine: Engine, manifest: Manifest | None = None) -> "View":
+        manifest = manifest or read_manifest(engine)
+        live = live_generation(engine, manifest)
+        return cls.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load))
+
+    @property
+    def writes_since_index(self) -> int | None:
+        """Those since the documents last came from outside. None where an earlier release's sync has lost count."""
+        earlier = 0 if self.generation.purpose == "index" else self.bundle.earlier_writes
+        return None if earlier is None else earlier + self.writes
+
     @property
     def unlogged_version(self) -> int:
         """That of a write which the shards hold and the journal does not tell of, or 0."""

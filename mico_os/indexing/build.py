@@ -14,10 +14,12 @@ from mico_os.generations.bundle import Bundle
 from mico_os.generations.manifest import Generation, Mark
 from mico_os.generations.protocol import Engine, LengthRatios
 from mico_os.generations.schema import Schema
+from mico_os.generations.view import View
 from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.catch_up import CopyingCatchUp
 from mico_os.indexing.field_statistics import count_fields
 from mico_os.indexing.publishing import publish, registered
+from mico_os.indexing.replicas.scaling import copy_replicas, scale_by_log
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.spool import ShardSpool
@@ -42,20 +44,26 @@ def build(
     mark: Mark,
     bodies: Sequence[Json],
     originals: Originals | None,
-    copy_of: Generation | None = None,
+    copy_of: View | None = None,
     source: SourceIndex | None = None,
+    generation: Generation | None = None,
+    max_replicas: int | None = None,
 ) -> list[Rejection]:
     """`mark` is the journal's position from before the documents were read. `bodies` are calibrated on.
 
-    Where the corpus comes from an index, its `originals` are what is loaded. A sync passes the generation that it
-    copies as `copy_of`, and `--from-index` passes its `source`.
+    Where the corpus comes from an index, its `originals` are what is loaded. `--from-index` passes its `source`.
+    A sync or a retraining passes what it copies as `copy_of`, and a retraining also the `generation` that it has
+    registered.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
         model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
-        generation = Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
+        is_registered = generation is not None
+        generation = generation or Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
+        synced = copy_of.generation if copy_of and generation.purpose == "sync" else None
         size = source.stored_bytes() if source else int(spool.source_bytes * _MIN_INDEX_SHARE)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas, size)
-        with registered(engine, generation):
+        with contextlib.nullcontext() if is_registered else registered(engine, generation):
+            lifecycle.require_kept(engine, lifecycle.read_manifest(engine), generation)
             if not has_room:
                 engine.check_room(model.shards, schema.replicas, size)
             log.info("loading %s documents into %d shards in %s", f"{sum(spool.sizes):,}", model.shards, engine.place)
@@ -71,7 +79,7 @@ def build(
                 schema = replace(schema, copied=schema.copied | {"source_only_fields": unequal})
             rejected += refused
             if rejected and (copy_of or len(rejected) * 2 > len(corpus)):
-                # A sync must lose nothing, and a build that loses most is no build.
+                # A copy of live documents must lose none, and a build that loses most is no build.
                 raise rejected_error(rejected, "nothing went live")
             _subtract_rejected(refused, spool)
             log.info("taking the statistics of every field")
@@ -80,8 +88,14 @@ def build(
             found = {name: field.length_ratios for name, field in fields.items()}
             engine.correct_lengths(generation, schema, expected, found, spool)
             _check_counts(engine, generation, spool.sizes)
-            bundle = tuned(engine, generation, Bundle(model, schema, spool.sizes, catalog, fields), bodies)
-            publish(engine, generation, bundle, copy_of, CopyingCatchUp)
+            writes = copy_of.writes_since_index if copy_of else 0
+            bundle = Bundle(model, schema, spool.sizes, catalog, fields, earlier_writes=writes)
+            bundle = tuned(engine, generation, bundle, bodies)
+            if synced:
+                copy_replicas(engine, synced, generation)
+            else:
+                scale_by_log(engine, generation, model, max_replicas)
+            publish(engine, generation, bundle, synced, CopyingCatchUp)
     return rejected
 
 

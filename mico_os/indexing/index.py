@@ -16,7 +16,9 @@ from mico_os.generations.opensearch.disk_space import stored_bytes
 from mico_os.generations.protocol import Engine
 from mico_os.generations.schema import Schema
 from mico_os.indexing.build import build
-from mico_os.indexing.sources.build_inputs import BuildInputs, open_build_inputs
+from mico_os.indexing.replaced_writes import warn_of_replaced_writes
+from mico_os.indexing.replicas.plan import check_replica_range
+from mico_os.indexing.sources.build_inputs import BuildInputs, check_log_arguments, open_build_inputs
 from mico_os.indexing.sources.user_mapping import index_path
 from mico_os.indexing.status import Status, read_status
 from mico_os.inputs import Corpus, ReadOptions, Source
@@ -49,6 +51,7 @@ def index(
     log_indices: Sequence[str] = (),
     mapping: Folder | Mapping[str, Any] | None = None,
     replicas: int | None = None,
+    max_replicas: int | None = None,
     url: str | None = None,
     engine: Any = None,
     data_dir: Folder | None = None,
@@ -56,17 +59,15 @@ def index(
 ) -> Status:
     """Build a new generation of `name` and make it live. Without `model`, train one first.
 
-    `bodies` are the application's real search bodies, to train on and to calibrate `coverage` on.
+    `bodies` are the application's real search bodies, to train on and to calibrate `coverage` on. With
+    `max_replicas`, hot shards get up to that many replicas. It warns if it replaces live writes: `retrain` keeps them.
 
     Raises RejectedError, after going live, if the engine rejected some documents. After any other error the
     generation that was live still is.
     """
     given = {"log": log, "shards": shards, "method": method, "seed": seed, "language": language, "settings": settings}
     training: Json = {key: value for key, value in given.items() if value is not None}
-    if log is not None and log_indices:
-        raise UsageError("give the log either as files or as indices, not both")
-    if replicas is not None and replicas < 0:
-        raise UsageError("replicas cannot be negative")
+    check_replica_range(replicas, max_replicas)
     if isinstance(model, str | os.PathLike):
         model = Model.load(model)
     if model is not None:
@@ -74,14 +75,14 @@ def index(
 
     with contextlib.ExitStack() as stack:
         target = stack.enter_context(contextlib.closing(connect(name, url, engine, data_dir, auth)))
-        mark = lifecycle.take_mark(target)
         cluster = getattr(target, "cluster", None)
+        check_log_arguments(log, log_indices, cluster)
+        mark = lifecycle.take_mark(target)
+        warn_of_replaced_writes(target, from_index)
         size = stored_bytes(cluster, index_path(from_index)) if cluster and from_index else 0
         if (planned := model.shards if model else shards or 0) or size:
             lifecycle.check_room_early(target, planned, replicas, size)
 
-        if log_indices and cluster is None:
-            raise UsageError("reading a log from an index needs a cluster: give --url")
         inputs = stack.enter_context(open_build_inputs(cluster, docs, from_index, bodies, read, model, mapping))
         corpus = inputs.corpus
         _check_text(corpus, inputs.definition)
@@ -94,7 +95,15 @@ def index(
         schema = _schema(target, inputs, model, replicas)
         bodies_to_calibrate = inputs.held_out_bodies()
         rejected = build(
-            target, corpus, model, schema, mark, bodies_to_calibrate, inputs.originals, source=inputs.source
+            target,
+            corpus,
+            model,
+            schema,
+            mark,
+            bodies_to_calibrate,
+            inputs.originals,
+            source=inputs.source,
+            max_replicas=max_replicas,
         )
         if rejected:
             raise rejected_error(rejected, f"the other {len(corpus) - len(rejected):,} are live")
@@ -126,13 +135,14 @@ def _twin_paths(corpus: Corpus) -> list[str]:
     return [path for path, values in columns.items() if values in texts]
 
 
+def stem_overrides(target: Engine, corpus: Corpus, language: str) -> dict[str, str]:
+    sample = itertools.islice(corpus, _DOCUMENTS_FOR_STEMS)
+    return target.stem_overrides(language, (text[:_CHARACTERS_FOR_STEMS] for each in sample for text in each.texts))
+
+
 def _schema(target: Engine, inputs: BuildInputs, model: Model, replicas: int | None) -> Schema:
     corpus, definition, source = inputs.corpus, inputs.definition, inputs.source
-    overrides = {}
-    if definition is None or inputs.own_text_fields:
-        sample = itertools.islice(corpus, _DOCUMENTS_FOR_STEMS)
-        texts = (text[:_CHARACTERS_FOR_STEMS] for document in sample for text in document.texts)
-        overrides = target.stem_overrides(model.language, texts)
+    overrides = stem_overrides(target, corpus, model.language) if definition is None or inputs.own_text_fields else {}
     return Schema(
         model.language,
         corpus.id_field,

@@ -16,7 +16,7 @@ from mico_os.generations.journal.journal import Journal
 from mico_os.generations.lifecycle import (
     DAY,
     change_manifest,
-    live_generation,
+    discard_rivals,
     read_manifest,
     remove_discarded,
     trim_journal,
@@ -53,6 +53,8 @@ def rollback(
         bundle = target.store.open_bundle(previous, Bundle.load)
 
         def switch(now: Manifest, position: int) -> Manifest:
+            # A retraining would bring back the documents that this replaces.
+            now = discard_rivals(now, "retrain")
             return replace(now, live=previous, previous=now.live and now.live.as_previous(position))
 
         try:
@@ -67,9 +69,8 @@ def rollback(
 
 
 def _has_lost_writes(engine: Engine, manifest: Manifest, previous: Generation) -> bool:
-    live = live_generation(engine, manifest)
     with contextlib.suppress(FormatError):  # a damaged model is a good reason to roll back
-        if View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load)).unlogged_version:
+        if View.of_live(engine, manifest).unlogged_version:
             return True
     return any(entry.kind == "gap" for entry in engine.store.entries(previous.since + 1))
 

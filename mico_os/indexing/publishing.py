@@ -46,12 +46,14 @@ def publish(
 
 def _switched(manifest: Manifest, position: int, generation: Generation, synced: Generation | None) -> Manifest:
     old = manifest.live
+    others = tuple(each for each in manifest.building if each.id != generation.id)
     if synced is None:
-        manifest = manifest.with_discarded(manifest.previous, *(g for g in manifest.building if g.id != generation.id))
-        return replace(manifest, live=generation, previous=old and old.as_previous(position), building=())
+        # A build from files brings newer documents than a retraining has, so it goes on.
+        spared = tuple(each for each in others if (generation.purpose, each.purpose) == ("retrain", "index"))
+        manifest = manifest.with_discarded(manifest.previous, *(each for each in others if each not in spared))
+        return replace(manifest, live=generation, previous=old and old.as_previous(position), building=spared)
     if not manifest.is_live(synced):
         raise ConflictError(lifecycle.OVERTAKEN_SYNC)
-    others = tuple(each for each in manifest.building if each.id != generation.id)
     return replace(manifest.with_discarded(old), live=generation, building=others)
 
 

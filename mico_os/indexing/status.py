@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, field
 
-from mico_os.generations.bundle import OTHER_SHAPES, Bundle
-from mico_os.generations.lifecycle import live_generation
+from mico_os.generations.bundle import OTHER_SHAPES
+from mico_os.generations.lifecycle import DAY
 from mico_os.generations.manifest import Manifest
 from mico_os.generations.protocol import Engine, Search
 from mico_os.generations.view import View
+from mico_os.indexing.replicas.load import Load
 from mico_os.records import Json
 from mico_os.writes.closing import newest_copies
 
@@ -59,6 +59,8 @@ class Status:
     advice: list[str]
     drift: Drift | None = None
     calibrated_bodies: int = 0  # those of the application's that `coverage` was calibrated on
+    problems: list[str] = field(default_factory=list)  # the part of the advice that says something is out of order
+    load: Load | None = None  # from `status` alone, on a cluster that gives its statistics
 
 
 def is_stale(engine: Engine, view: View) -> bool:
@@ -104,36 +106,37 @@ def _lost_writes(engine: Engine, view: View) -> list[str]:
 
 
 def read_status(engine: Engine, manifest: Manifest) -> Status:
-    live = live_generation(engine, manifest)
-    view = View.load(engine, manifest, live, engine.store.open_bundle(live, Bundle.load))
-    bundle, writes = view.bundle, view.writes
+    view = View.of_live(engine, manifest)
+    live, bundle, writes = view.generation, view.bundle, view.writes
     body = {"query": {"match_none": {}}, "from": 0, "size": 0}
-    probe = Search(range(live.shards), lambda _: body, "status", allow_partial=True)
+    probe = Search(range(live.shards), lambda _: body, None, allow_partial=True)
     failed = engine.run(engine.search(live, bundle.schema, [probe]))[0].failed
     sizes = bundle.sizes if failed else engine.counts(live)
     view.journal.read()  # whatever the counts include has begun by now
     skew = max(sizes) * len(sizes) / max(sum(sizes), 1)
     skew_at_build = max(bundle.sizes) * len(sizes) / max(sum(bundle.sizes), 1)
-    advice = [
+    problems = [
         f"shard {shard} fails ({reason}), so sizes are those of the build: open or restore {live.index(shard)}, "
         "roll back, or index again"
         for shard, reason in failed.items()
     ]
+    problems += [*_journal_advice(engine, view, None if failed else sizes), *engine.health_problems(manifest)]
+    advice = []
     if is_sync_due(engine, view):
         advice.append(f"scores drift after {writes:,} writes: run `mico-os sync {engine.name}`")
     elif bundle.format < _WHOLE_FORMAT:
         advice.append(f"an earlier release built this: `mico-os sync {engine.name}` lets more queries skip shards")
     if skew > max(_WORST_SKEW, skew_at_build):
-        advice.append(f"the largest shard has grown to {skew:.2f} x the mean: retrain with `mico-os index`")
+        advice.append(f"the largest shard has grown to {skew:.2f} x the mean: run `mico-os retrain {engine.name}`")
     if manifest.building or manifest.handover:
-        advice.append(
+        is_dead = any(each.created < time.time() - DAY for each in manifest.building)
+        (problems if is_dead else advice).append(
             f"a build or rollback is running, or has died; `mico-os clean {engine.name} --unfinished` ends it"
         )
-    advice += [*_journal_advice(engine, view, None if failed else sizes), *engine.health_problems(manifest)]
     return Status(
         name=engine.name,
         generation=live.id,
-        created=datetime.fromtimestamp(live.created, UTC).isoformat(timespec="seconds"),
+        created=live.created_at,
         method=bundle.model.method,
         language=bundle.schema.language,
         text_fields=list(map(str, bundle.schema.text_fields)),
@@ -150,6 +153,7 @@ def read_status(engine: Engine, manifest: Manifest) -> Status:
         previous=manifest.previous.id if manifest.previous else None,
         unfinished=[each.id for each in manifest.building],
         training=bundle.model.summary,
-        advice=advice,
+        advice=problems + advice,
+        problems=problems,
         calibrated_bodies=bundle.tunings[OTHER_SHAPES].bodies if bundle.tunings else 0,
     )

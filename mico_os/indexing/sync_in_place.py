@@ -20,6 +20,7 @@ from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.catch_up import InPlaceCatchUp
 from mico_os.indexing.field_statistics import count_fields
 from mico_os.indexing.publishing import publish, registered
+from mico_os.indexing.replicas.scaling import not_counted_as_load
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.spool import ShardSpool
 from mico_os.inputs import Corpus
@@ -78,6 +79,7 @@ class InPlaceSync:
 
     def __init__(self, engine: Engine, view: View, mark: Mark, is_tolerant: bool = False) -> None:
         self._engine, self._view, self._mark, self._is_tolerant = engine, view, mark, is_tolerant
+        self._earlier_writes = view.writes_since_index  # the next generation counts the later ones itself
         wait_for(engine, view.journal, view.journal.open.values())
         self._writes = _WritesSince(engine, mark.position)
 
@@ -102,7 +104,7 @@ class InPlaceSync:
         tolerance = _LENGTH_TOLERANCE if is_costly else _ROUNDING
         fields = _renewed_fields(old, found, math.inf if engine.scores_corpus_wide or self._is_tolerant else tolerance)
         model, generation = fit_where_placed(old.model, corpus, assignment), live.renewed(self._mark)
-        bundle = replace(old, model=model, sizes=spool.sizes, fields=fields)
+        bundle = replace(old, model=model, sizes=spool.sizes, fields=fields, earlier_writes=self._earlier_writes)
         if new_fields:  # they stay without statistics, so searches that score by them stay marked approximate
             catalog = old.catalog.to_json()
             catalog["irregular"] = sorted(new_fields.union(old.catalog.irregular or ()))
@@ -110,7 +112,8 @@ class InPlaceSync:
         if copied := old.schema.copied:
             writes = copied.get("writes", 0) + self._view.writes
             bundle = replace(bundle, schema=replace(old.schema, copied=copied | {"writes": writes}))
-        bundle = tuned(engine, generation, bundle, orjson.loads(old.bodies))
+        with not_counted_as_load(engine, live):
+            bundle = tuned(engine, generation, bundle, orjson.loads(old.bodies))
         with registered(engine, generation):
             publish(engine, generation, bundle, live, functools.partial(InPlaceCatchUp, renewed=live, counted=counted))
 

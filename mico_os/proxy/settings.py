@@ -24,6 +24,7 @@ class ProxySettings:
     host: str = "127.0.0.1"
     port: int = 9201
     shards: int | None = None
+    max_replicas: int | None = None
     coverage: float = DEFAULT_COVERAGE
     shadow: bool = False
     exact_totals: bool = False

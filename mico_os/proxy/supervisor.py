@@ -193,7 +193,7 @@ def _follow(settings: ProxySettings, shared: SharedMemory, set_up: SetUp) -> Non
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     queue = TaskQueue(functools.partial(_start, set_up, None))
     for name in settings.names:
-        copy_settings = CopySettings(name, where, settings.shards, settings.recorded(name))
+        copy_settings = CopySettings(name, where, settings.shards, settings.recorded(name), settings.max_replicas)
         follower = Follower(
             settings.engine(name), copy_settings, settings.identity, queue, stop, shared.demand(settings, name)
         )

@@ -141,7 +141,7 @@ def _with_own_names(index: LiveIndex, query: Query) -> Steps[Query]:
 
     def fetch(ids: list[str]) -> Steps[dict[str, Json]]:
         body = {"query": {"ids": {"values": ids}}, "from": 0, "size": min(2 * len(ids), MAX_WINDOW)}
-        search = Search(range(generation.shards), lambda _: body, "mico", query.allow_partial, False, query.timeout)
+        search = Search(range(generation.shards), lambda _: body, None, query.allow_partial, False, query.timeout)
         (found,) = yield from index.engine.search(generation, schema, [search])
         return {hit["_id"]: hit["_source"] for hit in found.response["hits"]["hits"]}
 

@@ -38,6 +38,7 @@ class Query:
     allow_partial: bool
     timeout: float | None
     hides_ids: bool  # the body asked for hits without them
+    preference: str | None = None  # searches with the same one go to the same replicas
 
     @property
     def ranks_every_match(self) -> bool:
@@ -74,9 +75,12 @@ def make_query(
     aggs: Json | None = None,
     allow_partial: bool = False,
     timeout: float | None = None,
+    preference: str | None = None,
 ) -> Query:
     if (top is not None) + (coverage is not None) + bool(exhaustive) + bool(exact) > 1:
         raise UsageError("give only one of top, coverage, exact and exhaustive")
+    if preference is not None and not isinstance(preference, str):
+        raise UsageError(f"preference must be a string, such as a session's id, not {type(preference).__name__}")
     if text is not None:
         text = checked_text(text)
     options = _without_standard_retriever(dict(_checked_object(body, "body"))) if body is not None else {}
@@ -108,7 +112,7 @@ def make_query(
         text=text, clause=clause, filters=filters, options=options, facts=read_body(clause, filters, options),
         offset=offset, size=size, total_limit=_total_limit(tracked, offset + size), exact_total=tracked is not None,
         exact_facets=bool(exact_totals), top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
-        allow_partial=allow_partial, timeout=timeout, hides_ids=hides_ids,
+        allow_partial=allow_partial, timeout=timeout, hides_ids=hides_ids, preference=preference,
     )  # fmt: skip
 
 

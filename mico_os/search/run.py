@@ -102,12 +102,24 @@ def _corrected_hits(sender: "_Sender", options: Json) -> Sending[Json]:
     return response
 
 
+def _preference(compiled: Compiled) -> str | None:
+    """Replicas order ties differently, and after writes they score differently. Most searches can take any of them.
+
+    Those that go on from an earlier response keep to one: later pages, and corrections that ask a second time.
+    """
+    query, facts = compiled.query, compiled.query.facts
+    if query.preference is None and not (facts.rescore_windows or breaks_score_ties(facts.sort_keys)):
+        return None
+    # Hashed, so that a caller's own can neither choose shards nor put a session's id into the engine's logs.
+    return f"mico{zlib.crc32((query.preference or ' '.join(compiled.notes.texts)).encode(errors='replace'))}"
+
+
 class _Sender:
     """Sends the searches of one request, and notes in its response what went wrong in any of them."""
 
     def __init__(self, compiled: Compiled, request: ShardRequest) -> None:
         self.compiled, self.request, self.response = compiled, request, Response()
-        self._preference = f"mico{zlib.crc32(' '.join(compiled.notes.texts).encode(errors='replace'))}"
+        self._preference = _preference(compiled)
 
     def send(
         self, options: Json, fewer: Collection[int] | None = None, edit: Callable[[Json], Json] | None = None

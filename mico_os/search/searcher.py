@@ -1,16 +1,18 @@
 """Searches the live generation. The sync and async clients share all of it but the waiting."""
 
 import dataclasses
+import functools
 import logging
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
-from mico_os.engines.steps import Steps, drive
+from mico_os.engines.steps import Steps, T, drive
 from mico_os.errors import EngineError, QueryError, UsageError
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View, ViewCache
 from mico_os.search.compile import LiveIndex
+from mico_os.search.multi_search import side_by_side
 from mico_os.search.paging.later_pages import FirstPageSizes, search_page
 from mico_os.search.query import Query
 from mico_os.search.result import Comparison, Cost, Result, overlap
@@ -24,7 +26,9 @@ class Blocking(NamedTuple):
     call: Callable[[], View]
 
 
-Work = Generator[Blocking | Steps[Result], Any, Result]
+Work = Generator[Blocking | Steps[list[Result]], Any, T]
+
+_SEARCHES_PER_REQUEST = 100  # more would make a request of megabytes, and fill a node's queue
 
 
 class Searcher:
@@ -35,17 +39,26 @@ class Searcher:
         self.views = ViewCache(engine, refresh_interval)
         self._on_cost, self._first_page_sizes = on_cost, FirstPageSizes()
 
-    def search(self, query: Query, compare: bool) -> Work:
-        result = yield from self._search_live(query)
+    def search(self, query: Query, compare: bool) -> Work[Result]:
+        (result,) = yield from self._search_live([query])
         if compare:
-            everything = yield from self._search_live(
-                dataclasses.replace(query, top=None, coverage=None, exact=False, exhaustive=True)
+            (everything,) = yield from self._search_live(
+                [dataclasses.replace(query, top=None, coverage=None, exact=False, exhaustive=True)]
             )
             result.comparison = Comparison(
                 overlap=overlap(result.hits, everything.hits),
                 selective_ms=result.cost.total_ms,
                 exhaustive_ms=everything.cost.total_ms,
             )
+        return self._reported(result)
+
+    def search_many(self, queries: Sequence[Query]) -> Work[list[Result]]:
+        results: list[Result] = []
+        for start in range(0, len(queries), _SEARCHES_PER_REQUEST):
+            results += yield from self._search_live(queries[start : start + _SEARCHES_PER_REQUEST])
+        return list(map(self._reported, results))
+
+    def _reported(self, result: Result) -> Result:
         log.debug("searched %d shards of %r in %.1f ms", result.cost.shards, self.engine.name, result.cost.total_ms)
         if self._on_cost:
             try:
@@ -54,23 +67,29 @@ class Searcher:
                 log.exception("the on_cost hook failed")
         return result
 
-    def count(self, query: Query) -> Work:
+    def count(self, query: Query) -> Work[Result]:
         result = yield from self.search(query, compare=False)
         if result.approximate_scores:
             raise QueryError("this query may match other documents than in one index, so it has no exact count")
         return result
 
-    def _search_live(self, query: Query) -> Work:
+    def _pages(self, index: LiveIndex, queries: Sequence[Query]) -> Steps[list[Result]]:
+        if len(queries) == 1:
+            return [(yield from search_page(index, queries[0], self._first_page_sizes))]
+        pages = [functools.partial(search_page, query=query, sizes=self._first_page_sizes) for query in queries]
+        return (yield from side_by_side(index, pages))
+
+    def _search_live(self, queries: Sequence[Query]) -> Work[list[Result]]:
         """Shards that fail may belong to a generation that has just been replaced. Then search the new one."""
         due = time.monotonic() - self.views.interval  # a view that was checked before this may lack older writes
         view = self.views.if_fresh() or (yield Blocking(self.views.current))
         while True:
             try:
                 index = LiveIndex(self.engine, view, is_current=view.checked >= due)
-                outcome: Result | EngineError = yield search_page(index, query, self._first_page_sizes)
+                outcome: list[Result] | EngineError = yield self._pages(index, queries)
             except EngineError as error:
                 outcome = error
-            if isinstance(outcome, Result) and not outcome.failed_shards:
+            if isinstance(outcome, list) and not any(each.failed_shards for each in outcome):
                 return outcome
             # A cluster that does not answer a search will not answer this either.
             if getattr(outcome, "kind", "") not in ("connection", "timeout"):
@@ -81,5 +100,5 @@ class Searcher:
                 raise outcome
             return outcome
 
-    def run(self, work: Work) -> Result:
+    def run(self, work: Work[T]) -> T:
         return drive(work, lambda task: task.call() if isinstance(task, Blocking) else self.engine.run(task))

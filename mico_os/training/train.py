@@ -12,6 +12,7 @@ from mico_os.model.model import MAX_SHARDS, Model, document_keys_of, query_keys_
 from mico_os.records import Document
 from mico_os.text.counting import Array
 from mico_os.text.languages import DEFAULT_LANGUAGE, language_named
+from mico_os.training.expected_load import shard_load
 from mico_os.training.methods import method_named
 from mico_os.training.placement.calibration import by_top, calibrate_on_hits, rank
 from mico_os.training.placement.placement import Placement, fit_to_corpus
@@ -42,13 +43,8 @@ def train(
     settings: Settings | None = None,
 ) -> Model:
     """Learn which documents belong together, and how to route queries to them. The same seed gives the same model."""
+    check_training(shards, method, seed, language, settings)
     settings, language, fit = settings or Settings(), language_named(language).name, method_named(method)
-    if shards is not None and (not isinstance(shards, int | np.integer) or not 1 <= shards <= MAX_SHARDS):
-        raise UsageError(f"shards must be a whole number from 1 to {MAX_SHARDS:,}, not {shards!r}")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise UsageError(f"the seed must be a whole number, 0 or more, not {seed!r}")
-    if settings.encoder is not None and method not in ("mico", "mico-q"):
-        raise UsageError("BERT towers are trained by MICO; give --method mico or mico-q with --encoder")
     for name, value in dataclasses.asdict(settings).items():
         if value != getattr(Settings(), name) and name not in Settings.read_by(method):
             logger.warning("the method %s does not use --%s", method, name.replace("_", "-"))
@@ -96,7 +92,21 @@ def train(
     rows, columns = held_out.links.nonzero()
     linked = Relevant.from_links(rows, columns, len(held_out.texts))
     links = by_top(rank(model, held_out.texts, linked, model.learned_shards(keys)))
-    return dataclasses.replace(model, summary=model.summary | {"link_coverage": links})
+    times_asked = {text: queries.times_asked.get(text, 1) for text in queries.queries} if queries else {}
+    load = shard_load(model, times_asked) if times_asked else None
+    return dataclasses.replace(model, summary=model.summary | {"link_coverage": links, "load": load})
+
+
+def check_training(shards: int | None, method: str, seed: int, language: str, settings: Settings | None = None) -> None:
+    """Refuses wrong arguments before any document is read."""
+    language_named(language)
+    method_named(method)
+    if shards is not None and (not isinstance(shards, int | np.integer) or not 1 <= shards <= MAX_SHARDS):
+        raise UsageError(f"shards must be a whole number from 1 to {MAX_SHARDS:,}, not {shards!r}")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise UsageError(f"the seed must be a whole number, 0 or more, not {seed!r}")
+    if settings and settings.encoder is not None and method not in ("mico", "mico-q"):
+        raise UsageError("BERT towers are trained by MICO; give --method mico or mico-q with --encoder")
 
 
 def default_shards(documents: int) -> int:

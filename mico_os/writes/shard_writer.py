@@ -13,11 +13,11 @@ from mico_os.engines.verbatim import Original, as_indexed, merged
 from mico_os.errors import MicoError, Rejection
 from mico_os.generations.journal.entry import Entry, Intent, News
 from mico_os.generations.protocol import Change, Engine, StoredDocument
-from mico_os.generations.statistics import shards_in
 from mico_os.generations.view import View
 from mico_os.inputs.documents.ids_and_texts import make_documents
 from mico_os.records import Document
 from mico_os.writes.closing import close, digest, newest_copies, settle
+from mico_os.writes.lookup import copies_of
 from mico_os.writes.term_changes import Placed, news_of
 from mico_os.writes.turns import Turn, holders_of, wait_for
 
@@ -69,7 +69,7 @@ class ShardWriter:
 
     def prepare(self, writes: Sequence[Write], moving: bool = True) -> Batch:
         """Reads the documents and plans the writes, at most one for each id. It changes no document."""
-        copies = self.copies([write.id for write in writes])
+        copies = copies_of(self._engine, self._view, [write.id for write in writes])
         current = newest_copies(copies)
         documents, rejected = {}, []
         for write in writes:
@@ -172,13 +172,6 @@ class ShardWriter:
             intents = [intent for intent in opening.intents if intent.id in outdated]
             if changes := [Change(n, each.id, None, opening.version + 2) for each in intents for n in each.shards]:
                 self._engine.apply(self._generation, changes)
-
-    def copies(self, ids: Sequence[str]) -> list[StoredDocument]:
-        holders = [self._view.statistics.id_holders(key) for key in ids]
-        if None in holders:
-            return self._engine.locate(self._generation, ids, sources=True)
-        places = [(key, shard) for key, mask in zip(ids, holders, strict=True) for shard in shards_in(mask or 0)]
-        return self._engine.get(self._generation, places) if places else []
 
     def _parsed(self, documents: Sequence[Original | StoredDocument]) -> list[Document]:
         sources = [as_indexed(each.source) for each in documents]

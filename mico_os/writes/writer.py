@@ -3,20 +3,21 @@
 import itertools
 import logging
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from mico_os.errors import ConflictError, MicoError, RejectedError, Rejection, UsageError
+from mico_os.errors import ConflictError, MicoError, RejectedError, Rejection
 from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.lifecycle import change_manifest, live_generation, read_manifest
 from mico_os.generations.manifest import FORMAT
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import View, ViewCache
-from mico_os.inputs import ReadOptions, Source, as_id
+from mico_os.inputs import ReadOptions, Source
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.writes.closing import finish_moves
 from mico_os.writes.from_input import writes_in
+from mico_os.writes.lookup import ids_in
 from mico_os.writes.shard_writer import ShardWriter, Write
 from mico_os.writes.turns import Turn, take_turn, wait_for
 
@@ -29,6 +30,8 @@ _ABANDONED_SECONDS = 600
 _MAX_ROUNDS = 1000  # of waiting for other batches, or losing to them
 _MAX_TAKEOVERS = 8  # the lease doubles each time, so the last is minutes long
 _Item = TypeVar("_Item")
+# Of some ids, those whose documents meet a condition now.
+Condition = Callable[[View, Sequence[str]], Collection[str]]
 
 
 def batched(items: Iterable[_Item], size: int) -> Iterator[list[_Item]]:
@@ -78,9 +81,7 @@ class Writer:
 
     def delete(self, ids: Iterable[Any]) -> int:
         self._views.held()
-        if isinstance(ids, str | bytes | dict) or not isinstance(ids, Iterable):
-            raise UsageError("delete takes a list of ids")
-        return self.write([Write(key, "delete") for key in dict.fromkeys(map(as_id, ids))]).found
+        return self.write([Write(key, "delete") for key in dict.fromkeys(ids_in(ids, "delete"))]).found
 
     def _write_from(self, source: Source, read: ReadOptions | None, merging: bool) -> int:
         schema = self._views.current().bundle.schema
@@ -94,20 +95,23 @@ class Writer:
             raise rejected_error(report.rejected, f"the other {report.written:,} were written")
         return report.written
 
-    def write(self, writes: Iterable[Write], moving: bool = True) -> Report:
-        """In order, where an id comes more than once. Without `moving`, edited documents stay in their shards."""
+    def write(self, writes: Iterable[Write], moving: bool = True, only: Condition | None = None) -> Report:
+        """In order, where an id comes more than once. Without `moving`, edited documents stay in their shards.
+
+        A write is left out unless its document meets `only`, with no other write between that check and its own.
+        """
         report, batch = Report(), dict[str, Write]()
         for write in writes:
             if rejection := id_too_long(write.id):
                 report.rejected += [rejection] * (write.action != "delete")
                 continue
             if write.id in batch or len(batch) == BATCH:
-                self._write_batch(batch, report, moving)
+                self._write_batch(batch, report, moving, only)
             batch[write.id] = write
-        self._write_batch(batch, report, moving)
+        self._write_batch(batch, report, moving, only)
         return report
 
-    def _write_batch(self, waiting: dict[str, Write], report: Report, moving: bool) -> None:
+    def _write_batch(self, waiting: dict[str, Write], report: Report, moving: bool, only: Condition | None) -> None:
         """Writes all of `waiting`, in as many rounds as other writers make necessary, and empties it."""
         began, looked, takeovers = None, 0, 0
         for _ in range(_MAX_ROUNDS):
@@ -126,6 +130,12 @@ class Writer:
                 continue
             writer = ShardWriter(self._engine, view)
             try:
+                if only:
+                    meeting = set(only(view, [write.id for write in writes]))
+                    for key in {write.id for write in writes} - meeting:
+                        del waiting[key]
+                    if not (writes := [write for write in writes if write.id in meeting]):
+                        continue
                 batch = writer.prepare(writes, moving)
             except MicoError:
                 if read_manifest(self._engine).is_live(view.generation):

@@ -46,6 +46,9 @@ def test_each_role_can_do_its_work_and_no_more(secured, roles, name, shop_model,
         assert (result.total, result.hits[0].id, result.approximate_scores) == (13, "n14", False)
         with pytest.raises(mico_os.EngineError, match="403"):
             reader.delete(["p0"])
+        assert [each and each["late"] for each in reader.mget(["n1", "n2"])] == [None, 2]
+        assert [len(each.hits) for each in reader.msearch([{"size": 1}, {"size": 2}])] == [1, 2]
+    assert name in [each.name for each in mico_os.names(url=roles["read only"]) if each.documents == 414]
     assert mico_os.status(name, url=roles["read only"]).documents == 414
     with pytest.raises(mico_os.EngineError, match="403"):
         mico_os.sync(name, url=roles["write"])
@@ -56,6 +59,19 @@ def test_each_role_can_do_its_work_and_no_more(secured, roles, name, shop_model,
     mico_os.drop(name, url=roles["build"])
     assert "may be left out" not in caplog.text
     assert not secured.place.stored(name)
+
+
+def test_the_roles_that_export_retrain_and_delete_by_a_filter(secured, roles, name, shop_model, tmp_path):
+    mico_os.index(name, catalogue(40), model=shop_model, max_replicas=2, url=roles["build"])
+    assert mico_os.Client(name, roles["write"]).delete(filter={"term": {"topic": "music"}}) == 10
+    assert mico_os.retrain(name, method="random", url=roles["build"]).comparison
+    assert mico_os.sync(name, copy=True, url=roles["build"]).documents == 30
+    assert len(list(mico_os.export(name, mapping=tmp_path / "mapping", url=roles["build"]))) == 30
+    assert (
+        len(list(mico_os.export(name, url=secured.user(["indices:data/read/scroll*"], [on("mico-*", "read")])))) == 30
+    )
+    assert mico_os.status(name, url=roles["search"]).load is None
+    assert mico_os.status(name, url=roles["build"]).load.visits
 
 
 def test_the_role_that_builds_can_sync_in_place(secured, roles, name, shop_model, monkeypatch):

@@ -30,7 +30,10 @@ def recorded(stored, name):
 def assert_whole(place, stored, engine):
     expected = recorded(stored, "expected")
     assert place.contents("stored") == expected["documents"]
+    exported = list(mico_os.export("stored", **place.where))
+    assert sorted(exported, key=lambda each: each["id"]) == [each for _, each in sorted(expected["documents"].items())]
     with place.client("stored") as client:
+        assert client.mget([*expected["documents"], "none"]) == [*expected["documents"].values(), None]
         for query, (shards, scores) in expected[engine].items():
             result = client.search(query, top=2)
             assert result.shards == shards
@@ -53,6 +56,16 @@ def test_models(stored):
             route = model.route(query)
             by_shard = [share for _, share in sorted(zip(route.shards, route.probabilities, strict=True))]
             assert by_shard == pytest.approx(probabilities, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.extended
+def test_retraining_embedded_data(stored, caplog):
+    place, documents = Place("embedded", data_dir=stored / "embedded"), recorded(stored, "expected")["documents"]
+    assert mico_os.retrain("stored", shards=2, **place.where).comparison.queries
+    assert place.contents("stored") == documents
+    mico_os.rollback("stored", **place.where)
+    place.index("stored", documents.values(), shards=2, method="random")
+    assert "replaces 2 live writes" in caplog.text
 
 
 def test_embedded_data(stored):

@@ -1,4 +1,4 @@
-"""`kill -9` at each step of a build."""
+"""`kill -9` at each step of a build, and of a retraining."""
 
 import json
 import signal
@@ -15,6 +15,7 @@ BUILD = """
 import itertools, json, os, signal, sys
 import mico_os
 from mico_os.generations.connect import connect
+from mico_os.indexing.retraining import comparison
 
 name, where, model, documents, step, nth = json.load(sys.stdin)
 engine = connect(name, **where)
@@ -31,7 +32,11 @@ def dying(*arguments):
     return die() if next(calls) == nth else result
 
 setattr(owner, step, dying)
-mico_os.index(name, documents, model=model, **where)
+if model:
+    mico_os.index(name, documents, model=model, **where)
+else:
+    comparison.MAX_QUERIES = 3
+    mico_os.retrain(name, shards=3, method="random", max_replicas=2, **where)
 """
 # The manifest is written to register a build, to note its bundle, to begin the handover, to switch, and to forget
 # the discarded.
@@ -81,6 +86,31 @@ def test_a_rebuild(either, name, shop_model, model_folder, step, nth):
     with either.client(name) as client:
         assert client.upsert([{"id": "new", "text": "drill"}]) == 1
     assert_recovers(either, name, shop_model)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("step", "nth"), [("scan", 1), ("search", 1), *BEFORE_THE_SWITCH, *AFTER_THE_SWITCH])
+def test_a_retraining(either, name, shop_model, step, nth):
+    if either.url and (step, nth) not in [("scan", 1), ("load", 0), ("write", 4)]:
+        pytest.skip("on a cluster, this step is as in a rebuild")
+    for size in (20, 60):
+        before = either.index(name, catalogue(size), model=shop_model)
+    with either.client(name) as client:
+        client.upsert([{"id": "before", "text": "drill"}])
+        client.delete(["p0"])
+        expected = either.contents(name)
+        killed_build(either, name, None, step, nth)
+        assert either.contents(name) == expected
+        assert either.status(name).shards == (3 if (step, nth) in AFTER_THE_SWITCH else 4)
+        client.upsert([{"id": "after", "text": "violin"}])
+    expected["after"] = {"id": "after", "text": "violin"}
+    if (step, nth) in AFTER_THE_SWITCH:
+        assert mico_os.rollback(name, **either.where).generation == before.generation
+    else:
+        mico_os.clean(name, unfinished=True, **either.where)
+    assert either.contents(name) == expected
+    mico_os.drop(name, **either.where)
+    assert not either.stored(name)
 
 
 def test_a_first_build(either, name, shop_model, model_folder):

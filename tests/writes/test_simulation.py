@@ -9,8 +9,8 @@ from dataclasses import replace
 import pytest
 
 from mico_os.generations.journal.journal import Journal
-from mico_os.indexing import catch_up
-from mico_os.writes import closing, turns
+from mico_os.indexing import catch_up, maintenance
+from mico_os.writes import closing, lookup, turns
 from tests.support.simulation.scenario import Scenario
 
 SEEDS = int(os.environ.get("MICO_OS_TEST_SIMULATIONS", 300))
@@ -19,7 +19,7 @@ SEEDS = int(os.environ.get("MICO_OS_TEST_SIMULATIONS", 300))
 def test_every_history_is_one_that_an_ordinary_index_could_have():
     counts = Scenario.run_seeds(SEEDS)
     print(dict(counts))
-    events = ("taken over", "failed", "copied", "renewed", "build", "rollback", "conflict")
+    events = ("taken over", "failed", "copied", "renewed", "build", "retrain", "rollback", "conflict", "get", "export")
     assert all(counts[each] > SEEDS / 20 for each in events)
 
 
@@ -52,6 +52,8 @@ def without_seals(self, draft, real=Journal.append):
         (catch_up, "wait_for", lambda *_: None),
         (catch_up, "news_of", lambda *_: None),
         (catch_up.InPlaceCatchUp, "run_during_handover", catch_up.CatchUp.run_during_handover),
+        (maintenance, "discard_rivals", lambda manifest, _: manifest),
+        (lookup, "_MISSES_PER_BATCH", 0),
     ],
     ids=[
         "no fence",
@@ -60,6 +62,8 @@ def without_seals(self, draft, real=Journal.append):
         "a switch past open batches",
         "no news in place",
         "no last version in place",
+        "a retraining past a rollback",
+        "no second look for a missing id",
     ],
 )
 def test_it_finds_a_protocol_that_lacks_a_part(monkeypatch, fault):

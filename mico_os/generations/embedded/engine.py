@@ -6,8 +6,6 @@ import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-import tantivy
-
 from mico_os.engines.steps import Steps, T, drive
 from mico_os.engines.verbatim import Original
 from mico_os.errors import MicoError, QueryError, Rejection
@@ -134,8 +132,9 @@ class EmbeddedEngine:
         return self._index(generation).current(schema)
 
     def scan(self, generation: Generation) -> Iterator[tuple[int, Original]]:
-        matches = self._index(generation).matches(tantivy.Query.all_query())
-        return ((each.shard, Original(each.id, each.source)) for _, each in matches)
+        return (
+            (each.shard, Original(each.id, each.source)) for each in self._index(generation).scan(generation.shards)
+        )
 
     def restore_aliases(self, manifest: Manifest) -> None:
         """It needs nothing beside its files."""
@@ -159,6 +158,8 @@ class EmbeddedEngine:
 
     def run(self, steps: Steps[T]) -> T:
         return drive(steps, lambda request: None)  # it sends none
+
+    run_on_primaries = run
 
     def close(self) -> None:
         self._open.cache_clear()

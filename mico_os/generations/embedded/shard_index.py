@@ -25,6 +25,7 @@ _GAP = "\x01"  # stands for a stop word, so that phrases keep their distances
 _ADDED_FIELDS = "added-fields.json"
 _ONLY_GROWN = "only-grown"  # a file that is there until a document is first replaced or deleted
 _WRITER_BYTES = 128_000_000
+_SCAN_PAGE = 10_000  # addresses in memory at once. Each page searches its shard again
 
 
 def positioned_terms(analyzer: Analyzer, text: str) -> list[str]:
@@ -117,6 +118,15 @@ class ShardIndex:
         searcher = self.searcher()
         for score, address in searcher.search(query, max(self.count(query, searcher), 1)).hits:
             yield score, self.read(searcher, address)
+
+    def scan(self, shards: int) -> Iterator[StoredDocument]:
+        """Every document of one commit."""
+        searcher = self.searcher()
+        for shard in range(shards):
+            query = self.among("shard", [shard])
+            for offset in range(0, self.count(query, searcher), _SCAN_PAGE):
+                for _, address in searcher.search(query, _SCAN_PAGE, count=False, offset=offset).hits:
+                    yield self.read(searcher, address)
 
     def write(self, schema: Schema, changes: Iterable[Change]) -> Applied:
         """One commit: all of the changes, or after a crash none."""

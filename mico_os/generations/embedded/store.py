@@ -18,13 +18,14 @@ from mico_os.records import Json
 _MANIFEST = "create table if not exists manifest (slot integer primary key, revision integer, body text)"
 _ENTRIES = "create table if not exists entries (position integer primary key, time real, body text)"
 _PAGE = 200
+CONTROL_FILE = "control.sqlite"
 
 
 class FolderStore:
     def __init__(self, name: str, folder: Path) -> None:
         self._name = name
         self._folder = folder
-        self._file = folder / "control.sqlite"
+        self._file = folder / CONTROL_FILE
 
     @contextlib.contextmanager
     def _database(self, mode: str = "rw") -> Iterator[sqlite3.Connection]:

@@ -15,7 +15,7 @@ from mico_os.generations.catalog import is_on
 from mico_os.records import Json
 
 _DISK = "cluster.routing.allocation.disk."
-_REFUSALS = (400, 401, 403, 404, 405)  # of a role, or of a managed service
+REFUSALS = (400, 401, 403, 404, 405)  # of a role, or of a managed service
 _UNITS = "bkmgtp"
 _WRITE_AMPLIFICATION = 3  # for a while, a document is in the translog, in a segment and in the output of a merge
 _CACHED_SECONDS = 1.0  # a node measures its disk no more often
@@ -52,7 +52,7 @@ def reserved_bytes(settings: Json, disk_bytes: int) -> float:
 
 def _room_by_node(cluster: Cluster) -> dict[str, float]:
     """The bytes that each data node has left below its watermark."""
-    with tolerating(*_REFUSALS):
+    with tolerating(*REFUSALS):
         found = cluster.call("GET", "/_nodes/data:true/stats/fs", None, {"filter_path": "nodes.*.fs.total"})
         disks = {node: own["fs"]["total"] for node, own in found.get("nodes", {}).items()}
         settings = cluster_settings(cluster)
@@ -66,7 +66,7 @@ def _room_by_node(cluster: Cluster) -> dict[str, float]:
 
 def stored_bytes(cluster: Cluster, indices: str) -> int:
     """The size of the primaries without their deleted documents, or 0 where the cluster does not say."""
-    with tolerating(*_REFUSALS):
+    with tolerating(*REFUSALS):
         found = cluster.call("GET", f"/{indices}/_stats/store,docs", None, {"filter_path": "_all.primaries"})
         if docs := (primaries := found.get("_all", {}).get("primaries", {})).get("docs"):
             return int(primaries["store"]["size_in_bytes"] * docs["count"] / max(docs["count"] + docs["deleted"], 1))
@@ -114,7 +114,7 @@ class DiskBudget:
         return min((room for node, room in rooms.items() if not holders or node in holders), default=math.inf)
 
     def _holders(self) -> set[str]:
-        with tolerating(*_REFUSALS):
+        with tolerating(*REFUSALS):
             params = {"level": "shards", "filter_path": "indices.*.shards.*.routing.node"}
             indices = self._cluster.call("GET", f"/{self._indices}/_stats/docs", None, params).get("indices", {})
             return {copy["routing"]["node"] for each in indices.values() for copy in each["shards"]["0"]}

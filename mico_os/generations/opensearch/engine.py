@@ -9,7 +9,7 @@ from dataclasses import replace
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, tolerating
 from mico_os.engines.opensearch.scroll import original_of, refresh, scroll
-from mico_os.engines.steps import Request, Steps, T
+from mico_os.engines.steps import Request, Steps, T, drive
 from mico_os.engines.verbatim import Original
 from mico_os.errors import Rejection
 from mico_os.generations.catalog import Catalog, Field
@@ -237,6 +237,12 @@ class OpenSearchEngine:
 
     def run(self, steps: Steps[T]) -> T:
         return self.cluster.run(steps)
+
+    def run_on_primaries(self, steps: Steps[T]) -> T:
+        cluster = self.cluster
+        return drive(
+            steps, lambda each: (cluster.on_primaries if each.path.endswith("/_search") else cluster.send)(each)
+        )
 
     def close(self) -> None:
         self.cluster.close()

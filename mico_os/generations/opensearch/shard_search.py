@@ -35,7 +35,7 @@ def search_shards(generation: Generation, searches: Sequence[Search]) -> Steps[l
             response.pop("status", None)
             found.append(ShardsResponse(response, {}))
         elif search.source:
-            path, params = f"/{quote(search.source, safe='')}/_search", {"preference": search.preference}
+            path, params = f"/{quote(search.source, safe='')}/_search", _preference(search)
             found.append(ShardsResponse((yield Request("POST", path, search.body_for(()), params)), {}))
         else:
             found.append((yield from _search(generation, search)))
@@ -47,8 +47,12 @@ def _lines(generation: Generation, search: Search, shards: Sequence[int], body: 
     return b"%b\n%b\n" % (encode({"index": names, **_params(search)}), encode(body))
 
 
+def _preference(search: Search) -> dict[str, str]:
+    return {"preference": search.preference} if search.preference else {}
+
+
 def _params(search: Search) -> dict[str, str]:
-    return {"preference": search.preference} | ({"search_type": "dfs_query_then_fetch"} if search.dfs else {})
+    return _preference(search) | ({"search_type": "dfs_query_then_fetch"} if search.dfs else {})
 
 
 def _search(generation: Generation, search: Search) -> Steps[ShardsResponse]:
@@ -135,7 +139,7 @@ def _each_alone(generation: Generation, search: Search, bodies: dict[int, Json])
     responses = []
     for shard, body in bodies.items():
         try:
-            path, params = f"/{generation.index(shard)}/_search", {"preference": search.preference}
+            path, params = f"/{generation.index(shard)}/_search", _preference(search)
             responses.append((yield Request("POST", path, body, params, _socket_timeout(search))))
         except Fault as fault:
             if not fault.status:

@@ -22,8 +22,23 @@ from mico_os.records import Json
 
 _PART_BYTES = 2 << 20
 _SMALLEST_PART = 4096
+_MAX_NAMES = 10_000  # the most hits that one search gives
 _FIRST_PAGE, _PAGE = 3, 200  # most reads of the journal find an entry or two
 _ENTRY, _EARLIER_ENTRY = "entry", "write"  # kinds of document
+
+
+def names_in(cluster: Cluster) -> list[str]:
+    """Those that have a control index."""
+    try:
+        params = {"expand_wildcards": "open,closed"}
+        indices = list(cluster.call("GET", "/mico-*.control/_settings/index.uuid", None, params))
+    except Fault as fault:
+        if fault.status != 403:
+            raise
+        # A role that only reads may still search. That passes over a control index which is closed.
+        body = {"query": {"ids": {"values": ["manifest"]}}, "size": _MAX_NAMES, "_source": False}
+        indices = [hit["_index"] for hit in cluster.call("POST", "/mico-*.control/_search", body)["hits"]["hits"]]
+    return [index.removeprefix("mico-").removesuffix(".control") for index in indices]
 
 
 class ClusterStore:
@@ -33,7 +48,9 @@ class ClusterStore:
         self.index = f"mico-{name}.control"
         self._may_mget = True
 
-    def _put(self, identifier: str, document: Json, seconds: float | None = BRIEF_SECONDS, **params: str) -> None:
+    def put_document(
+        self, identifier: str, document: Json, seconds: float | None = BRIEF_SECONDS, **params: str
+    ) -> None:
         alias = control_alias(self.index)
         request = Request("PUT", f"/{alias}/_doc/{identifier}", document, WRITE_PARAMS | params, seconds)
         try:
@@ -43,7 +60,7 @@ class ClusterStore:
                 raise
             self._cluster.send(request)
 
-    def _get(self, identifier: str, hurry: bool = False, seconds: float | None = BRIEF_SECONDS) -> Json | None:
+    def get_document(self, identifier: str, hurry: bool = False, seconds: float | None = BRIEF_SECONDS) -> Json | None:
         with tolerating(404):
             found = self._cluster.send(Request("GET", f"/{self.index}/_doc/{identifier}", timeout=seconds), hurry)
             if "_source" not in found:
@@ -57,7 +74,7 @@ class ClusterStore:
             self._cluster.send(Request("POST", f"/{self.index}/_bulk", b"".join(lines), {"refresh": "true"}))
 
     def read(self, hurry: bool = False) -> tuple[Manifest, Any] | None:
-        if (found := self._get("manifest", hurry)) is None:
+        if (found := self.get_document("manifest", hurry)) is None:
             return None
         token = {"if_seq_no": str(found["_seq_no"]), "if_primary_term": str(found["_primary_term"])}
         return Manifest.from_json(found["_source"].get("manifest"), self._name), token
@@ -68,7 +85,7 @@ class ClusterStore:
         # `probe` and `pending` are there for `read_traits`, which sees how the engine scores them.
         document = {"kind": "manifest", "probe": "probe", "pending": False, "manifest": manifest.to_json()}
         with tolerating(404, 409):
-            self._put("manifest", document, refresh="true", **(token or {"op_type": "create"}))
+            self.put_document("manifest", document, refresh="true", **(token or {"op_type": "create"}))
             return True
         return False
 
@@ -83,7 +100,7 @@ class ClusterStore:
                 disk.spend(len(data))
                 part = {"kind": "bundle", "generation": generation.id, "data": base64.b64encode(data).decode()}
                 try:
-                    self._put(f"{generation.id}-{parts}", part, None)
+                    self.put_document(f"{generation.id}-{parts}", part, None)
                     parts += 1
                 except Fault as fault:
                     if fault.status != 413 or len(data) <= _SMALLEST_PART:
@@ -96,7 +113,7 @@ class ClusterStore:
     def open_bundle(self, generation: Generation, load: Callable[[Path], T]) -> T:
         def download() -> Iterator[bytes]:
             for part in range(generation.parts):
-                if (found := self._get(f"{generation.id}-{part}", seconds=None)) is None:
+                if (found := self.get_document(f"{generation.id}-{part}", seconds=None)) is None:
                     raise FormatError(
                         f"part of the model of {self._name!r} is missing from the cluster: index it again"
                     )
@@ -114,7 +131,7 @@ class ClusterStore:
         # Under a key of its own, which no field of a cluster's templates is likely to have.
         document = {"kind": _ENTRY, "time": entry.time, "mico_entry": entry.to_json()}
         with tolerating(409):
-            self._put(_entry_id(entry.position), document, op_type="create")
+            self.put_document(_entry_id(entry.position), document, op_type="create")
             return True
         return False
 
@@ -142,7 +159,7 @@ class ClusterStore:
             found = self._cluster.send(Request("POST", f"/{self.index}/_search", body), hurry)
             searchable = {hit["_id"]: hit for hit in found["hits"]["hits"]}
         for each in ids:
-            yield (searchable.get(each) or self._get(each, hurry) or {}).get("_source")
+            yield (searchable.get(each) or self.get_document(each, hurry) or {}).get("_source")
 
     def _mget(self, request: Request) -> list[Json | None]:
         documents = self._cluster.send_once(request)["docs"]

@@ -40,6 +40,7 @@ from mico_os.indexing.following.missing_index import is_missing, missing_index_w
 from mico_os.indexing.following.states import State
 from mico_os.indexing.following.task_queue import TaskQueue, Tasks
 from mico_os.indexing.following.tasks import SHORTFALL, rebuild, recorded_bodies, renew_statistics
+from mico_os.indexing.replicas.scaling import scale_by_load
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.status import is_sync_due
 from mico_os.model import cost_model
@@ -55,6 +56,7 @@ _BROKEN_SECONDS = 60  # for which a shard of the copy may fail before the copy i
 _ENOUGH_BODIES, _RECORDING_SECONDS, _COUNTING_SECONDS = 400, 900, 5
 # New fields wait for a later build to take them in, all together: some minutes, and about ten times a build's length.
 _NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_PER_DOCUMENT = 180, 0.002
+_SCALING_SECONDS = 3600  # a new replica is a copy of its shard, so replicas should follow trends and not bursts
 
 
 class CopySettings(NamedTuple):
@@ -62,6 +64,7 @@ class CopySettings(NamedTuple):
     where: Json  # the cluster, as `index` takes it
     shards: int | None
     recorded: Path  # the folder of recorded bodies
+    max_replicas: int | None = None
 
 
 class _Deposed(Exception):
@@ -92,7 +95,7 @@ class Follower:
         self._last_seen: object = None  # all that a step reads, and that changes when something happens
         self._changed_at = self._peer_seen_at = -float("inf")
         self._standby: int | None = None
-        self._started = self._next_body_count = time.monotonic()
+        self._started = self._next_body_count = self._next_scaling = time.monotonic()
 
     def run(self) -> None:
         log_as(self._settings.source)
@@ -272,8 +275,8 @@ class Follower:
         return State.DISK_SPACE if self._tasks.builds.lacked_disk else State.BUILD_FAILS
 
     def _request_build(self, documents: int, urgent: bool = False) -> None:
-        source, where, shards, recorded = self._settings
-        arguments = self._engine.name, source, where, shards and min(shards, documents), recorded
+        source, where, shards, recorded, max_replicas = self._settings
+        arguments = self._engine.name, source, where, shards and min(shards, documents), recorded, max_replicas
         self._tasks.request("build", rebuild, *arguments, urgent=urgent)
         self._is_training_due &= not self._tasks.running
 
@@ -283,6 +286,7 @@ class Follower:
         self._new_fields_since = (self._new_fields_since or now) if has_new_fields else None
         if self._tasks.running or not documents:
             return
+        self._scale_replicas(view, now)
         wanted, copied = self._settings.shards, view.bundle.schema.copied or {}
         resized = wanted is not None and wanted != view.generation.shards and documents >= wanted
         new_fields_wait = max(_NEW_FIELD_SECONDS, _NEW_FIELD_SECONDS_PER_DOCUMENT * documents)
@@ -297,6 +301,12 @@ class Follower:
         if is_due or view.has_gap or view.unlogged_version:
             self._tasks.request("sync", renew_statistics, self._engine.name, self._settings.where)
             self._demand.add_cost(cost_model.SYNCED_DOCUMENT * documents if self._tasks.running == "sync" else 0)
+
+    def _scale_replicas(self, view: View, now: float) -> None:
+        """Also without a sync, which the copy of a source that nobody writes to never gets."""
+        if self._settings.max_replicas is not None and now >= self._next_scaling:
+            self._next_scaling = now + _SCALING_SECONDS
+            scale_by_load(self._engine, view.generation, self._settings.max_replicas)
 
     def _has_bodies_to_learn(self, view: View) -> bool:
         folder, now = self._settings.recorded, time.monotonic()

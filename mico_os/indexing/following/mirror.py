@@ -27,7 +27,8 @@ from mico_os.indexing.following.ledger import Ledger
 from mico_os.indexing.following.mapping_changes import added_fields
 from mico_os.indexing.following.source_changes import SourceChanges
 from mico_os.indexing.sources.source_index import SourceIndex
-from mico_os.writes.shard_writer import ShardWriter, Write
+from mico_os.writes.lookup import copies_of
+from mico_os.writes.shard_writer import Write
 from mico_os.writes.turns import wait_for
 from mico_os.writes.writer import BATCH, Writer, batched, rejected_error
 
@@ -158,7 +159,7 @@ class Mirror:
                 return
             wanted, view = self._changes.fetch(ids), self._own_view()
             with _reading_the_copy():
-                held = ShardWriter(self._engine, view).copies(ids)
+                held = copies_of(self._engine, view, ids)
             if writes := _writes_between(held, wanted):
                 self._write(view, writes)
             # The source may have changed since it was listed, or a replica that lags may have answered.

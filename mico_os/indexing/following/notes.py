@@ -48,6 +48,11 @@ class NotesReading(NamedTuple):
     standby: int  # rises while some proxy is waiting to follow
 
 
+def has_been_followed(engine: OpenSearchEngine) -> bool:
+    """Whether the name is the copy of an index that a proxy serves, or has served."""
+    return engine.store.get_document(_FOLLOWER) is not None
+
+
 class Notes:
     """Reads and writes the notes. No request is retried, since every caller polls."""
 

@@ -23,7 +23,7 @@ def recorded_bodies(folder: Path) -> list[bytes]:
     )
 
 
-def rebuild(name: str, source: str, where: Json, shards: int | None, recorded: Path) -> None:
+def rebuild(name: str, source: str, where: Json, shards: int | None, recorded: Path, max_replicas: int | None) -> None:
     """A model that has learned from a log is kept where it still fits, since the log is not to be had here."""
     from mico_os.indexing.index import index
     from mico_os.indexing.maintenance import clean
@@ -39,12 +39,12 @@ def rebuild(name: str, source: str, where: Json, shards: int | None, recorded: P
     choices += [{"shards": shards, "bodies": bodies}] * bool(bodies)
     for choice in choices:
         try:
-            index(name, from_index=source, **choice, **where)
+            index(name, from_index=source, max_replicas=max_replicas, **choice, **where)
             break
         except (InputError, UsageError) as error:
             log.warning("building without the earlier model or the recorded bodies, since: %s", error)
     else:
-        index(name, from_index=source, shards=shards, **where)
+        index(name, from_index=source, shards=shards, max_replicas=max_replicas, **where)
     clean(name, previous=True, **where)  # an older copy is nothing to roll back to
 
 

@@ -101,6 +101,13 @@ class BuildInputs(NamedTuple):
         )
 
 
+def check_log_arguments(given: Source | None, log_indices: Sequence[str], cluster: Cluster | None) -> None:
+    if given is not None and log_indices:
+        raise UsageError("give the log either as files or as indices, not both")
+    if log_indices and cluster is None:
+        raise UsageError("reading a log from an index needs a cluster: give --url")
+
+
 def _is_ranked(body: Json) -> bool:
     try:
         return not make_query(None, body=body).ranks_every_match

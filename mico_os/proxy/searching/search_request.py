@@ -142,7 +142,8 @@ def search_in(body: Json, params: Mapping[str, str], shown: Presentation, exact_
     is_exact = exact_totals or not body.keys().isdisjoint(AGGREGATIONS) or str(body.get("size")) == "0"
     counting = {"track_total_hits": DEFAULT_TOTAL_LIMIT if tracked is None else tracked}
     try:
-        query = make_query(None, body=body | counting if is_exact or tracked else body, exact_totals=is_exact)
+        asked = body | counting if is_exact or tracked else body
+        query = make_query(None, body=asked, exact_totals=is_exact, preference=shown.source_params.get("preference"))
     except UsageError:
         raise Declined("scroll" if "pit" in body else "clause") from None
     counted = None if tracked is True else int(counting["track_total_hits"])

@@ -38,11 +38,18 @@ class FirstPageSizes:
             self._sizes[key] = (query.size, *others)[:REMEMBERED_SIZES]
 
 
+def _identity(query: Query) -> str:
+    """The same for all pages of a query."""
+    return repr([query.text, query.clause, query.filters, query.options.get("post_filter")])
+
+
 def _key(query: Query) -> int:
-    return hash(repr([query.text, query.clause, query.filters, query.options.get("post_filter")]))
+    return hash(_identity(query))
 
 
 def search_page(index: LiveIndex, query: Query, sizes: FirstPageSizes) -> Steps[Result]:
+    if query.preference is None and (query.offset or "search_after" in query.options):
+        query = replace(query, preference=_identity(query))
     at = cursors.score_position(query.facts.sort_keys)
     if "search_after" in query.options and (mark := cursors.read_mark(query.options["search_after"], at)):
         first = _first_page(query, mark.shown)

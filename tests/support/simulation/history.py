@@ -29,6 +29,7 @@ class Call:
 class Key:
     document: dict | None = None
     calls: list = field(default_factory=list)
+    states: list = field(default_factory=list)  # each document that it has had, in order
     deletions: list = field(default_factory=list)
     written: int = -1  # when a write last showed
     replaced: int = -1  # when a build or rollback last changed it
@@ -68,6 +69,16 @@ class History:
         else:
             assert call.applied or call.overwritten or (call.action == "delete" and call.saw_none), "a write was lost"
 
+    def begin_read(self, unacknowledged):
+        """The last write to each id in `unacknowledged` may be hidden."""
+        return {name: max(len(key.states) - 1 - (name in unacknowledged), 0) for name, key in self.keys.items()}
+
+    def end_read(self, began, ids, found):
+        assert len(dict(found)) == len(found), "a document was read twice"
+        for name in ids:
+            document = dict(found).get(name)
+            assert document in self.keys[name].states[began[name] :], f"{name} was never {document} during the read"
+
     def observe(self, generation, copies):
         documents = {copy.id: orjson.loads(copy.source) for copy in sorted(copies, key=lambda copy: copy.version)}
         if self._live and self._live.id != generation.id:
@@ -76,6 +87,7 @@ class History:
             if self._live and self._live.id == generation.id and documents.get(name) != key.document:
                 self._explain(key, documents.get(name))
             key.document = documents.get(name)
+            key.states += [key.document] * (key.states[-1:] != [key.document])
             self._note_absence(key)
         self._live = generation
 
@@ -100,7 +112,9 @@ class History:
     def _switch(self, generation, documents):
         now, before = self.tick(), {name: key.document for name, key in self.keys.items()}
         if generation.id not in self.sources:
-            assert documents == {name: each for name, each in before.items() if each}, "a sync changed documents"
+            assert documents == {name: each for name, each in before.items() if each}, (
+                "a sync or a retraining changed documents"
+            )
             return
         since, latest, held = self.sources[generation.id]
         for name, key in self.keys.items():

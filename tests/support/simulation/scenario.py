@@ -1,10 +1,11 @@
-"""Several writers, syncs, builds, rollbacks and clean-ups at once: the real code, on the engine in memory."""
+"""Several writers, readers, syncs, builds, retrainings, rollbacks and clean-ups at once: the real code, in memory."""
 
 import collections
 import contextlib
 import itertools
 import logging
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -16,10 +17,11 @@ from mico_os.generations.bundle import Bundle
 from mico_os.generations.journal import journal
 from mico_os.generations.schema import Schema
 from mico_os.generations.value_terms import ID_FIELD
-from mico_os.indexing import build, maintenance, sync, sync_in_place
+from mico_os.indexing import build, export, maintenance, sync, sync_in_place
+from mico_os.indexing.retraining import retrain
 from mico_os.inputs import Layout, read_corpus
 from mico_os.records import TextField
-from mico_os.writes import shard_writer, turns, writer
+from mico_os.writes import lookup, shard_writer, turns, writer
 from mico_os.writes.shard_writer import Write
 from tests.support.simulation.history import History, Source
 from tests.support.simulation.memory_engine import MemoryEngine
@@ -34,6 +36,7 @@ class Topics:
     """Stands in for a model: a text's first word names its shard."""
 
     shards, size_cap = len(TOPICS), None
+    method, language, summary, probes, router = "auto", "none", {}, {}, SimpleNamespace(kind="topics")
 
     def __init__(self, order):
         self._order = order
@@ -86,6 +89,8 @@ class Scenario:
                 self.scheduler.start(self._write)
             for _ in range(self.rng.choice([0, 1, 1, 1, 2, 2])):
                 self.scheduler.start(self._maintain)
+            if self.rng.random() < 0.5:
+                self.scheduler.start(self._read)
             self.scheduler.run()
             self.scheduler.calm()
             syncs = (each for each in self._seen if each.purpose == "sync")
@@ -107,6 +112,10 @@ class Scenario:
                 self.history.sources[generation.id] = self._sources[id(schema)]
             real(generation, schema, expected)
 
+        def train(*_, **options):
+            self.scheduler.sleep(self.rng.choice([0, 0.1, 5]))
+            return Topics(self.rng.sample(TOPICS, 3))
+
         def settle(*arguments, real=turns.settle):
             self.counts["taken over"] += 1
             return real(*arguments)
@@ -118,6 +127,7 @@ class Scenario:
         patches += [(turns, "HANDOVER_SECONDS", 10), (shard_writer, "LEASE_SECONDS", 2)]  # other tests shorten these
         patches += [(Bundle, "save", save), (build, "Placement", Placement), (build, "count_fields", count_fields)]
         patches += [(sync_in_place, "fit_where_placed", lambda model, *_: model)]
+        patches += [(retrain, "train", train), (retrain, "HeldOut", mock.Mock())]
         for module in (maintenance, sync):
             patches += [(module, "connect", lambda *_: self.engine), (module, "read_status", lambda *_: None)]
         with contextlib.ExitStack() as stack:
@@ -167,6 +177,27 @@ class Scenario:
                 self.history.end(call, rejected.get(write.id))
             self.counts["acknowledged"] += 1
 
+    def _read(self):
+        views = view.ViewCache(self.engine, 2)
+        reader, ids = lookup.Lookup(self.engine, views), [*self._ids, "kept"]
+        for _ in range(self.rng.randint(3, 8)):
+            self.scheduler.sleep(self.rng.random() * self.rng.choice([0, 0.1, 1]))
+            kind, began = self.rng.choice(["get", "export"]), self.history.begin_read(self._unacknowledged())
+            try:
+                found = reader.documents(ids).values() if kind == "get" else export.live_documents(self.engine, views)
+                found = [(each.id, orjson.loads(each.source)) for each in found]
+            except MicoError:
+                self.counts["failed read"] += 1
+                continue
+            self.history.end_read(began, ids, found)
+            self.counts[kind] += 1
+
+    def _unacknowledged(self):
+        """A read need not see a write whose batch is still open."""
+        entries = self.engine.store.journal.values()
+        closed = {entry.closes for entry in entries}
+        return {key for entry in entries if entry.id not in closed for key in entry.locked}
+
     def _random_write(self, key):
         action = self.rng.choice(["replace", "replace", "merge", "merge", "delete"])
         fields = {"id": key, "text": self._text()}
@@ -180,10 +211,11 @@ class Scenario:
         tasks = {
             "sync": lambda: sync.sync("simulated", copy=self.rng.random() < 0.3),
             "build": self._build,
+            "retrain": lambda: retrain.retrain_live_generation(self.engine, retrain.Retraining(training={})),
             "rollback": lambda: maintenance.rollback("simulated"),
             "clean": lambda: maintenance.clean("simulated", unfinished=self.rng.random() < 0.5),
         }
-        for task in self.rng.choices(list(tasks), [6, 3, 3, 1], k=self.rng.randint(1, 3)):
+        for task in self.rng.choices(list(tasks), [6, 3, 3, 3, 1], k=self.rng.randint(1, 3)):
             self.scheduler.sleep(self.rng.random() * self.rng.choice([0.1, 1, 5]))
             try:
                 tasks[task]()

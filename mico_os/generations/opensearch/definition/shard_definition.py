@@ -28,21 +28,28 @@ TERMS_FILTERS: dict[str, Json] = {
 }
 
 
-def shard_definition(schema: Schema) -> Json:
-    """Each text field has a similarity of its own, which `length_settings` tunes for each shard."""
-    settings = template("shard")["settings"] | schema.settings
-    if schema.replicas is not None:
-        settings |= {"index.auto_expand_replicas": "false", "index.number_of_replicas": schema.replicas}
+def ordinary_definition(schema: Schema) -> Json:
+    """The body of `PUT /index` for one ordinary index that analyses and types documents as the shards do."""
+    settings = dict(schema.settings)
     if schema.has_own_analyzer:
         steps = analysis_steps(schema.language, dict(schema.stem_overrides))
         filters = {f"{ANALYZER}_{name}": step for name, step in steps.items()}
         settings |= _analyzer(ANALYZER, "standard", filters)
         if schema.html_fields:
             settings |= _analyzer(HTML_ANALYZER, "standard", filters, char_filter=["html_strip"])
+    return {"settings": settings, "mappings": schema.mappings()}
+
+
+def shard_definition(schema: Schema) -> Json:
+    """Each text field has a similarity of its own, which `length_settings` tunes for each shard."""
+    ordinary = ordinary_definition(schema)
+    settings = template("shard")["settings"] | ordinary["settings"]
+    if schema.replicas is not None:
+        settings |= {"index.auto_expand_replicas": "false", "index.number_of_replicas": schema.replicas}
     if schema.has_terms_analyzer:
         settings |= _dotted(f"index.analysis.tokenizer.{TERMS_ANALYZER}", TERMS_TOKENIZER)
         settings |= _analyzer(TERMS_ANALYZER, TERMS_ANALYZER, TERMS_FILTERS)
-    catalog = Catalog(schema.mappings(), schema.settings)
+    catalog = Catalog(ordinary["mappings"], schema.settings)
     for name, field in _similarities(catalog).items():
         field.options["similarity"] = name
         settings |= _dotted(f"index.similarity.{name}", field.similarity)

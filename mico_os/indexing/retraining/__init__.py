@@ -1,0 +1,1 @@
+"""Trains a live name again, and compares the old model with the new."""
