@@ -9,7 +9,7 @@ from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.errors import ConflictError, MicoError, NotFoundError
 from mico_os.generations.opensearch.engine import OpenSearchEngine
 from mico_os.generations.view import ViewCache
-from mico_os.indexing.following.notes import Notes
+from mico_os.indexing.following.notes import has_been_followed
 from mico_os.indexing.maintenance import drop
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.proxy.settings import copy_name
@@ -39,13 +39,11 @@ def _holds_a_copy(engine: OpenSearchEngine, source: SourceIndex) -> bool:
         view = ViewCache(engine, 0).current()
     except NotFoundError:
         return engine.store.read() is not None
-    if source.name not in view.bundle.schema.source_names or (view.writes and not _is_followed(engine)):
+    if source.name not in view.bundle.schema.source_names or (
+        view.writes_since_index != 0 and not has_been_followed(engine)
+    ):
         raise ConflictError(f"{engine.name!r} holds documents of its own, which --keep would replace; leave that out")
     return True
-
-
-def _is_followed(engine: OpenSearchEngine) -> bool:
-    return Notes(engine).read().copy_status.copy is not None
 
 
 def _remove(name: str, where: Json) -> None:

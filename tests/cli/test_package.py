@@ -3,6 +3,8 @@
 import shlex
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import click
 import pytest
@@ -33,6 +35,17 @@ def test_the_overview_gives_each_command_one_whole_line():
     for name in COMMANDS:
         (line,) = [each for each in lines if each.startswith(f"  {name} ")]
         assert line.endswith(".") and not line.endswith("...")
+
+
+def test_a_wheel_gets_every_package():
+    root = Path(__file__).parents[2]
+    settings = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {
+        ".".join([name, *each.parent.relative_to(root / folder).parts])
+        for name, folder in settings["package-dir"].items()
+        for each in (root / folder).rglob("*.py")
+    }
+    assert set(settings["packages"]) == found
 
 
 def test_every_exported_name_exists():
