@@ -65,6 +65,7 @@ class Client:
         self,
         text: str | None = None,
         *,
+        vector: Sequence[float] | None = None,
         size: int | None = None,
         from_: int | None = None,
         top: int | None = None,
@@ -85,6 +86,7 @@ class Client:
     ) -> Result:
         """Search the `top` shards, or enough to keep `coverage` of the exhaustive top 10 (0.95 by default), or all.
 
+        With a `vector`, the hits are its nearest neighbours. With a text too, both rankings are fused by rank.
         With `exact_totals`, the total and the facets are whole, while the hits still come from those shards.
         With `exact`, search every shard that can match and no other, so that hits, totals and facets are whole.
         Where `body` holds a query, that is what runs, and `text` only routes it. Arguments override the body's keys.
@@ -93,7 +95,7 @@ class Client:
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout, exact_totals=exact_totals, preference=preference,
+            timeout=timeout, exact_totals=exact_totals, preference=preference, vector=vector,
         )  # fmt: skip
         return self._searcher.run(self._searcher.search(query, compare))
 
@@ -208,6 +210,7 @@ class AsyncClient:
         self,
         text: str | None = None,
         *,
+        vector: Sequence[float] | None = None,
         size: int | None = None,
         from_: int | None = None,
         top: int | None = None,
@@ -230,7 +233,7 @@ class AsyncClient:
         query = make_query(
             text, body=body, size=size, from_=from_, top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
             filter=filter, sort=sort, highlight=highlight, _source=_source, aggs=aggs, allow_partial=allow_partial,
-            timeout=timeout, exact_totals=exact_totals, preference=preference,
+            timeout=timeout, exact_totals=exact_totals, preference=preference, vector=vector,
         )  # fmt: skip
         return await self._run(self._searcher.search(query, compare))
 

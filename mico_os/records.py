@@ -1,11 +1,12 @@
 """The plain records that pass between the parts of mico-os."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from mico_os.errors import UsageError
 
 Json = dict[str, Any]
+Space = Literal["cosine", "l2", "inner_product"]  # how the nearness of two vectors is measured
 
 MAX_QUERY_CHARACTERS = 20_000
 
@@ -37,10 +38,17 @@ class TextField(NamedTuple):
         return self.name if self.weight == 1 else f"{self.name}^{self.weight:g}"
 
 
+class VectorField(NamedTuple):
+    name: str
+    dimensions: int
+    space: Space
+
+
 class Document(NamedTuple):
     id: str
     texts: tuple[str, ...]  # one for each text field, in order; "" where the document has none
     source: Json
+    vector: bytes = b""  # as 32-bit numbers; empty where the document has none
 
 
 class Link(NamedTuple):

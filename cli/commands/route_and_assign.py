@@ -3,7 +3,7 @@
 import click
 
 from mico_os.errors import UsageError
-from mico_os.inputs.options import Layout, ReadOptions
+from mico_os.inputs.options import ReadOptions
 
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import document_options, log_options
@@ -62,7 +62,7 @@ def assign(folder: str, docs: tuple[str, ...], read: ReadOptions) -> None:
     from mico_os.training.placement.placement import Placement
 
     model = Model.load(folder)
-    with read_corpus(docs, read, like=Layout(model.id_field, model.text_fields)) as corpus:
+    with read_corpus(docs, read, like=model.layout) as corpus:
         for batch, shards in Placement(model, corpus):
             for document, shard in zip(batch, shards.tolist(), strict=True):
                 print_json({"id": document.id, "shard": shard})

@@ -43,6 +43,7 @@ def _sort_key(spec: str) -> Any:
 @click.command(cls=GroupedHelpCommand)
 @click.argument("name")
 @click.argument("text", required=False)
+@click.option("--vector", callback=json_value, metavar="JSON", help="Find its neighbours. With TEXT, fuse both.")
 @selection_options
 @click.option("--all", "exhaustive", is_flag=True, help="Search all shards.")
 @click.option("--exact", is_flag=True, help="Search every shard that can match: hits, totals and facets are whole.")
@@ -75,7 +76,8 @@ def search(
         print_json({key: value for key, value in dataclasses.asdict(result).items() if key != "raw"})
     else:
         keys = map(_sort_key, sort)
-        print_result(result, options["from_"] or 0, [key if isinstance(key, str) else next(iter(key)) for key in keys])
+        fields = [key if isinstance(key, str) else next(iter(key)) for key in keys]
+        print_result(result, options["from_"] or 0, fields, 2 if options["vector"] is None else 4)
 
 
 def _summary(hit: "Hit") -> str:
@@ -84,12 +86,12 @@ def _summary(hit: "Hit") -> str:
     return text if len(text) <= _SUMMARY_WIDTH else text[: _SUMMARY_WIDTH - 3] + "..."
 
 
-def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = ()) -> None:
+def print_result(result: "Result", offset: int = 0, sorted_by: Sequence[str] = (), decimals: int = 2) -> None:
     fields = [field for field in sorted_by if any(field in hit.source for hit in result.hits)]
     rows = [
         (
             rank,
-            "" if hit.score is None else f"{hit.score:.2f}",
+            "" if hit.score is None else f"{hit.score:.{decimals}f}",
             *(str(hit.source.get(field, ""))[:_SUMMARY_WIDTH] for field in fields),
             hit.shard,
             hit.id,

@@ -5,7 +5,15 @@ from typing import Any
 
 import click
 
-from mico_os.inputs.options import DATE_ORDERS, DECIMAL_MARKS, DOCS_FORMATS, LOG_FORMATS, QUOTING, ReadOptions
+from mico_os.inputs.options import (
+    DATE_ORDERS,
+    DECIMAL_MARKS,
+    DOCS_FORMATS,
+    LOG_FORMATS,
+    QUOTING,
+    VECTOR_SPACES,
+    ReadOptions,
+)
 
 from .grouped_help import Command, Flags, with_option_group
 
@@ -32,6 +40,8 @@ _DOCUMENTS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "help": "Field to search, such as title^2 or meta.summary. Repeatable. Default: all usual names.",
     },
+    "--vector-field": {"metavar": "NAME", "help": "Field that holds a document's vector. Default: the mapping's."},
+    "--vector-space": {"type": click.Choice(VECTOR_SPACES), "help": "How vectors are compared. Default: cosine."},
     "--docs-format": {"type": click.Choice(DOCS_FORMATS), "help": "Format of the documents. Default: detected."},
     "--date-order": {"type": click.Choice(DATE_ORDERS), "help": "Whether 01/02/2024 starts with day or month."},
 }

@@ -14,21 +14,26 @@ from mico_os.dsl.facts import BodyFacts, Part
 from mico_os.dsl.hit_options import HIT_OPTIONS, breaks_score_ties, read_highlight, read_hit_options, read_inner_hits
 from mico_os.dsl.queries import MALFORMED, QueryReader
 from mico_os.dsl.scripts import read_script
+from mico_os.dsl.vectors import ranking_search, searches_in, top_level_specs
 from mico_os.errors import UsageError
 from mico_os.records import Json, listed
 
 MAX_DEPTH = 100
 DEFAULT_RESCORE_WINDOW = 10
 
-_BESIDE_THE_QUERY = ("suggest", "knn", "retriever")
+_MAX_JOINED_NEIGHBOURS = 500  # each becomes a clause, and an engine takes 1,024
+_TOP_LEVEL = ("knn", "retriever")
 _HARMLESS = {"track_total_hits", "timeout", "search_after", "profile", "stats", "suggest", *HIT_OPTIONS}
 # With one of these, a search sees more of a `knn` query's matches than its page.
 _PAST_THE_PAGE = {"sort", "post_filter", "rescore", "collapse", "search_after", "terminate_after", *AGGREGATIONS}
 _PART_OF: dict[str, Part] = {"rescore": "hits", "collapse": "hits", "aggs": "facets", "aggregations": "facets"}
 
 
-def read_body(clause: Any, filters: Sequence[Any], options: Json) -> BodyFacts:
-    """`clause` is the body's query or None, `filters` must hold beside it, and `options` are the body's other keys."""
+def read_body(clause: Any, filters: Sequence[Any], options: Json, size: int = 10, has_text: bool = False) -> BodyFacts:
+    """`clause` is the body's query or None, `filters` must hold beside it, and `options` are the body's other keys.
+
+    With `has_text`, a text stands in for a missing query.
+    """
     facts = BodyFacts(is_ascii=_is_ascii([clause, *filters, *options.values()]))
     matches = QueryReader(facts, "matches")
     if clause is not None:
@@ -47,9 +52,10 @@ def read_body(clause: Any, filters: Sequence[Any], options: Json) -> BodyFacts:
         facts.unknown.append(("hits", "a malformed option"))
     if not options.keys().isdisjoint(AGGREGATIONS):
         facts.facets = max(facts.facets, 1)  # malformed ones are sent too, for the engine to refuse
-    if facts.has_vector_query and not filters:
-        facts.neighbours = _neighbours(clause, options)
-    facts.searches_beside_query = not options.keys().isdisjoint(_BESIDE_THE_QUERY)
+    is_top_level = not options.keys().isdisjoint(_TOP_LEVEL)
+    if (facts.knn_queries or facts.has_score_function or is_top_level) and not (has_text and clause is None):
+        _read_vectors(facts, clause, options, size)
+    facts.searches_beside_query = "suggest" in options or (is_top_level and not (facts.vector or facts.joins_vectors))
     return facts
 
 
@@ -122,14 +128,12 @@ def _read_hits(facts: BodyFacts, matches: QueryReader, options: Json) -> None:
         facts.highlights_by_boost = read_highlight(facts, options["highlight"], "hits")
 
 
-def _neighbours(clause: Any, options: Json) -> float | None:
-    try:
-        ((kind, by_field),) = clause.items()
-        (spec,) = by_field.values()
-        if kind != "knn":
-            return None
-        if "k" not in spec:
-            return math.inf
-        return spec["k"] if type(spec["k"]) is int and options.keys().isdisjoint(_PAST_THE_PAGE) else None
-    except MALFORMED:
-        return None
+def _read_vectors(facts: BodyFacts, clause: Any, options: Json, size: int) -> None:
+    search = ranking_search(clause, options, size)
+    is_alone = search and facts.knn_queries == (search.form in ("opensearch", "elasticsearch"))
+    if search and is_alone and (search.k is None or options.keys().isdisjoint(_PAST_THE_PAGE)):
+        facts.vector = search
+        return
+    searches = searches_in(options | {"query": clause}, size)
+    is_all_read = len(searches) == facts.knn_queries + len(top_level_specs(options))
+    facts.joins_vectors = is_all_read and 0 < sum(each.k or math.inf for each in searches) <= _MAX_JOINED_NEIGHBOURS

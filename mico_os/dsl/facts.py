@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, Literal, NamedTuple
 
+from mico_os.dsl.vectors import VectorSearch
+
 # The parts of a response: which documents match, what the hits show and in which order, and the aggregations.
 Part = Literal["matches", "hits", "facets"]
 
@@ -42,14 +44,19 @@ class BodyFacts:
     likes_documents: bool = False  # `more_like_this` names documents, and not only texts
     highlights_by_boost: bool = False  # a highlighter ranks fragments by the query's boosts
     rescore_windows: list[int] = field(default_factory=list)  # empty unless all rescorers are well-formed queries
-    has_vector_query: bool = False
-    # Where a `knn` query is all that it asks: how many neighbours, or infinity for all within a radius.
-    neighbours: float | None = None
-    searches_beside_query: bool = False  # a suggester, a top-level `knn` or a retriever finds things of its own
+    knn_queries: int = 0
+    vector: VectorSearch | None = None  # where it ranks by that alone
+    joins_vectors: bool = False  # it does more with its neighbours, so they must be found first
+    searches_beside_query: bool = False  # a suggester or a retriever finds things of its own
 
     @property
     def has_facets(self) -> bool:
         return self.facets > 0
+
+    @property
+    def has_unread_knn(self) -> bool:
+        """One that each shard would answer with neighbours of its own."""
+        return bool(self.knn_queries) and not (self.vector or self.joins_vectors)
 
     def is_unknown(self, *parts: Part) -> bool:
         return any(part in parts for part, _ in self.unknown)

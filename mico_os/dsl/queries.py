@@ -19,7 +19,7 @@ MALFORMED = (AttributeError, IndexError, KeyError, RecursionError, TypeError, Va
 INDEX_NAME_CLAUSES = ("term", "terms", "match", "match_phrase", "prefix", "wildcard")
 
 # Their one key that is no option names the field.
-_KEYED_BY_FIELD = {"range", "regexp", "wildcard", "terms", "terms_set", "intervals", "span_term", "knn"}
+_KEYED_BY_FIELD = {"range", "regexp", "wildcard", "terms", "terms_set", "intervals", "span_term"}
 _KEYED_BY_FIELD |= {"geo_bounding_box", "geo_distance", "geo_polygon", "geo_shape", "xy_shape"}
 _BESIDE_THE_FIELD = {"boost", "_name", "value_type", "distance", "distance_type", "validation_method", "type"}
 _BESIDE_THE_FIELD |= {"ignore_unmapped"}
@@ -50,6 +50,8 @@ class QueryReader:
             self._note_name(spec)
             if kind in REWRITTEN:
                 self._rewritten(kind, spec, use)
+            elif kind == "knn":
+                self._knn(spec, use)
             elif kind in _KEYED_BY_FIELD:
                 self._keyed_by_field(kind, spec, use)
             else:
@@ -110,12 +112,16 @@ class QueryReader:
             self._facts.read_field(options.get("minimum_should_match_field", name), self._part)
             if "minimum_should_match_script" in options:
                 read_script(self._facts, options["minimum_should_match_script"], self._part)
-        elif kind == "knn":
-            self._facts.has_vector_query = True
-            if use == "verbatim":
-                self._unknown("knn")  # each shard would find its own neighbours
-            if "filter" in options:
-                self.read(options["filter"], "verbatim")
+
+    def _knn(self, spec: Json, use: Use) -> None:
+        self._facts.knn_queries += 1
+        ((name, options),) = [(spec["field"], spec)] if isinstance(spec.get("field"), str) else spec.items()
+        self._facts.read_field(name, self._part)
+        self._note_name(options)
+        if use == "verbatim":
+            self._unknown("knn")  # each shard would find its own neighbours
+        for each in listed(options.get("filter", [])):
+            self.read(each, "verbatim")
 
     def _compound(self, kind: str, spec: Json, use: Use) -> None:
         if kind in _WITH_FIELD_OPTION:

@@ -43,7 +43,7 @@ def evaluate(
     """
     if not isinstance(model, Model):
         model = Model.load(model)
-    with open_corpus(docs, read, Layout(model.id_field, model.text_fields)) as corpus:
+    with open_corpus(docs, read, model.layout) as corpus:
         queries, placement = read_test_log(log, read, corpus), Placement(model, corpus)
         baseline = Baseline.of(source_shards, queries.traffic)
         result = measure_placement(placement, build_workload(corpus, placement.counted(), queries), baseline)

@@ -41,6 +41,8 @@ class Bundle:
     word_tables: Sequence[Frequencies] = ()  # format 1: each text field's words, by our own analysis
     # The live writes that syncs and retrainings have taken in since `index`. None where a release did not count them.
     earlier_writes: int | None = 0
+    # For ever more candidates, the share of the exact neighbours in a shard that its graph finds.
+    graph_recalls: Sequence[tuple[int, float]] = ()
 
     @functools.cached_property
     def exhaustive_cost(self) -> tuple[int, int]:
@@ -63,6 +65,7 @@ class Bundle:
         description |= {
             "catalog": self.catalog.to_json(),
             "tunings": self.tunings,
+            "graph_recalls": self.graph_recalls,
             "earlier_writes": self.earlier_writes,
         }
         description["fields"] = save_fields(self.fields, folder / "statistics")
@@ -84,7 +87,17 @@ class Bundle:
             bodies = (folder / "bodies.json").read_bytes()
             schema, catalog = Schema(**saved["schema"]), Catalog(**saved["catalog"])
             return cls(
-                model, schema, sizes, catalog, fields, tunings, bodies, saved["format"], (), saved.get("earlier_writes")
+                model,
+                schema,
+                sizes,
+                catalog,
+                fields,
+                tunings,
+                bodies,
+                saved["format"],
+                (),
+                saved.get("earlier_writes"),
+                [(count, recall) for count, recall in saved.get("graph_recalls", ())],
             )
         except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise FormatError(f"the stored model in {folder} is damaged: {error}") from None

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
+from mico_os.dsl.vectors import searches_in
 from mico_os.errors import QueryError, UsageError
 from mico_os.generations.bundle import OTHER_SHAPES, Bundle, Tuning
 from mico_os.generations.manifest import Generation
@@ -74,9 +75,9 @@ def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequen
 
 
 def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
-    """None for a body that has no hits, or that is not searched selectively."""
+    """None for a body that has no hits, is not searched selectively, or is routed by a vector."""
     query = make_query(None, body=body)
-    if query.ranks_every_match or not query.size or query.clause is None:
+    if query.ranks_every_match or not query.size or query.clause is None or searches_in(body):
         return None
     index, deep = (
         LiveIndex(engine, view),

@@ -18,6 +18,7 @@ from mico_os.generations.view import View
 from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.catch_up import CopyingCatchUp
 from mico_os.indexing.field_statistics import count_fields
+from mico_os.indexing.graph_recall import with_graph_recalls
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.replicas.scaling import copy_replicas, scale_by_log
 from mico_os.indexing.sources.originals import Originals
@@ -90,7 +91,7 @@ def build(
             _check_counts(engine, generation, spool.sizes)
             writes = copy_of.writes_since_index if copy_of else 0
             bundle = Bundle(model, schema, spool.sizes, catalog, fields, earlier_writes=writes)
-            bundle = tuned(engine, generation, bundle, bodies)
+            bundle = tuned(engine, generation, with_graph_recalls(engine, generation, bundle, corpus), bodies)
             if synced:
                 copy_replicas(engine, synced, generation)
             else:

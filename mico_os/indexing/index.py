@@ -85,7 +85,9 @@ def index(
 
         inputs = stack.enter_context(open_build_inputs(cluster, docs, from_index, bodies, read, model, mapping))
         corpus = inputs.corpus
-        _check_text(corpus, inputs.definition)
+        if not corpus.vector_field:
+            _check_text(corpus, inputs.definition)
+        inputs = inputs.with_vectors_mapped()
         inputs.warn_of_what_is_not_followed(language)
         if model is None:
             training["log"] = inputs.log(log, log_indices, read)

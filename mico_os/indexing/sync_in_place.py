@@ -19,6 +19,7 @@ from mico_os.generations.view import View
 from mico_os.indexing.body_calibration import tuned
 from mico_os.indexing.catch_up import InPlaceCatchUp
 from mico_os.indexing.field_statistics import count_fields
+from mico_os.indexing.graph_recall import with_graph_recalls
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.replicas.scaling import not_counted_as_load
 from mico_os.indexing.sources.originals import Originals
@@ -113,6 +114,7 @@ class InPlaceSync:
             writes = copied.get("writes", 0) + self._view.writes
             bundle = replace(bundle, schema=replace(old.schema, copied=copied | {"writes": writes}))
         with not_counted_as_load(engine, live):
+            bundle = with_graph_recalls(engine, generation, bundle, corpus)
             bundle = tuned(engine, generation, bundle, orjson.loads(old.bodies))
         with registered(engine, generation):
             publish(engine, generation, bundle, live, functools.partial(InPlaceCatchUp, renewed=live, counted=counted))

@@ -6,18 +6,19 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from mico_os.errors import UsageError
-from mico_os.records import TextField
+from mico_os.records import Space, TextField, VectorField
 
 DOCS_FORMATS = ("json", "csv", "tsv", "parquet")
 LOG_FORMATS = (*DOCS_FORMATS, "queries", "qrels")
 DATE_ORDERS = ("dmy", "mdy")
 DECIMAL_MARKS = (".", ",")
 QUOTING = ("double", "none")
+VECTOR_SPACES = get_args(Space)
 _CHOICES: dict[str, Sequence[str]] = {"docs_format": DOCS_FORMATS, "log_format": LOG_FORMATS, "quoting": QUOTING}
-_CHOICES |= {"decimal_mark": DECIMAL_MARKS, "date_order": DATE_ORDERS}
+_CHOICES |= {"decimal_mark": DECIMAL_MARKS, "date_order": DATE_ORDERS, "vector_space": VECTOR_SPACES}
 
 
 class Layout(NamedTuple):
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
     as_written: bool = False  # the index is a copy of another, so text is not tidied
     # The rows are live writes, which may be bulk actions. This is what a plain row does.
     changes: Literal["replace", "merge"] | None = None
+    vector_field: VectorField | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,8 @@ class ReadOptions:
 
     id_field: str | None = None
     text_fields: Sequence[str] = ()
+    vector_field: str | None = None
+    vector_space: Space | None = None
     query_field: str | None = None
     doc_id_field: str | None = None
     count_field: str | None = None
@@ -75,6 +79,8 @@ class ReadOptions:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise UsageError(f"{name} is {getattr(self, name)!r}, but must be one of {choices}")
+        if self.vector_space and not self.vector_field:
+            raise UsageError("--vector-space needs the field that it is of; give --vector-field too")
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

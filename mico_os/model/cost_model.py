@@ -25,6 +25,8 @@ class Units(NamedTuple):
     facet_matches: float = 0
     expansions: float = 0  # of one fuzzy word in one field of an ordinary shard. We expand it once, outside the engine
     fetched_hits: float = 0
+    graph_steps: float = 0  # of a search for neighbours, as `_graph_steps` counts them
+    compared_numbers: float = 0  # of the vectors that a script scores
 
     @property
     def price(self) -> float:
@@ -35,6 +37,7 @@ PRICES = Units(
     requests=0.5, searches=0.35, visits=0.087, ordinary_visits=0.054, branch_leaves=0.0014, term_lookups=0.0003,
     ranked_postings=4.8e-5, scored_postings=1.2e-4, counted_postings=1.7e-5, function_matches=2e-5,
     facet_visits=0.028, facet_matches=1.5e-4, expansions=1.0, fetched_hits=0.03,
+    graph_steps=0.0045, compared_numbers=4e-7,
 )  # fmt: skip
 REQUEST = PRICES.requests
 ANALYSIS = 0.25  # a request for a text's tokens
@@ -43,6 +46,7 @@ POLL = 1.0
 _FOLLOWING_STEP, _FOLLOWING_STEP_SHARD = 8.0, 0.05
 COPIED_DOCUMENT, SYNCED_DOCUMENT = 1.0, 0.15
 
+_USUAL_DIMENSIONS = 384  # at which half of a step in a graph goes to comparing vectors
 _GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
 
 WORTHWHILE_SAVING = 1.25  # less would not pay for a second copy, and is within the model's error
@@ -64,6 +68,19 @@ class Work(NamedTuple):
     has_function: bool = False
     facets: int = 0
     has_branches: bool = True  # if it is scored on our shards: each gets the terms with boosts of its own
+    dimensions: int = 0  # of the vector that it ranks by
+    candidates: int = 0  # that each shard's graph is searched for. With none, every match's vector is compared
+
+
+def knn_work(shards: float, matches: float, hits: int, dimensions: int, candidates: int, is_filtered: bool) -> Work:
+    """It reads the postings of its filter alone."""
+    return Work(shards, matches * is_filtered, matches, hits=hits, dimensions=dimensions, candidates=candidates)
+
+
+def _graph_steps(work: Work) -> float:
+    """A graph's search grows about as the root of its candidates, and as the logarithm of its vectors."""
+    of_length = (1 + work.dimensions / _USUAL_DIMENSIONS) / 2
+    return work.shards * math.sqrt(work.candidates) * math.log2(1 + work.matches / max(work.shards, 1)) * of_length
 
 
 def _branch_leaves(work: Work) -> float:
@@ -87,6 +104,8 @@ def _units(work: Work, parts: int, is_ordinary: bool, expansions: float) -> Unit
         facet_matches=work.facets * matches,
         expansions=expansions * shards,
         fetched_hits=min(work.hits * parts, matches),
+        graph_steps=_graph_steps(work) if work.candidates else 0,
+        compared_numbers=matches * work.dimensions if work.scored else 0,
     )
 
 

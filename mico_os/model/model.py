@@ -5,17 +5,21 @@ import hashlib
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mico_os.inputs import Layout
 from mico_os.model.selection import corpus_shares, select_shards
-from mico_os.model.storage import read_folder, write_folder
+from mico_os.model.storage import VERSION, WITHOUT_VECTORS, read_folder, write_folder
 from mico_os.model.towers import Tower, restore_tower, softmax
-from mico_os.records import Document, Json, TextField
+from mico_os.records import Document, Json, TextField, VectorField
 from mico_os.text.analyzer import analyzer_for, term_key
 from mico_os.text.counting import Array, Vocabulary
 from mico_os.text.sorted_keys import find_keys
+
+if TYPE_CHECKING:
+    from mico_os.model.vector_router import VectorRouter
 
 MAX_SHARDS = 1024
 # The fields of a Model that are saved as JSON, and those that are saved as arrays.
@@ -30,9 +34,17 @@ class Route(NamedTuple):
 
 
 def document_keys_of(documents: Iterable[Document]) -> Array:
-    """A hash of each document's id and searched text."""
-    texts = ("\0".join((document.id, *document.texts)).encode(errors="surrogatepass") for document in documents)
+    """A hash of each document's id, searched text and vector."""
+    texts = ("\0".join((each.id, *each.texts)).encode(errors="surrogatepass") + each.vector for each in documents)
     return np.frombuffer(b"".join([hashlib.blake2b(text, digest_size=8).digest() for text in texts]), "<i8")
+
+
+def vectors_of(documents: Sequence[Document], field: VectorField) -> tuple[Array, Array]:
+    """The places of the documents that have a vector, and those vectors as rows."""
+    places = np.flatnonzero([bool(each.vector) for each in documents])
+    return places, np.frombuffer(b"".join([each.vector for each in documents]), np.float32).reshape(
+        -1, field.dimensions
+    )
 
 
 def query_keys_of(queries: Iterable[str]) -> Array:
@@ -61,6 +73,7 @@ class Model:
     # at least the cutoff times their share of the corpus.
     cutoffs: Array
     probes: dict[str, list[str]]  # queries by kind, to tune and calibrate again on another corpus
+    vectors: "VectorRouter | None" = None  # it also places the documents that have one
 
     def __repr__(self) -> str:
         return f"<Model {self.method}: {self.sizes.sum():,} documents in {self.shards} shards>"
@@ -68,6 +81,15 @@ class Model:
     @property
     def shards(self) -> int:
         return len(self.sizes)
+
+    @property
+    def vector_field(self) -> VectorField | None:
+        return self.vectors.field if self.vectors else None
+
+    @property
+    def layout(self) -> Layout:
+        """How to read documents for this model."""
+        return Layout(self.id_field, self.text_fields, vector_field=self.vector_field)
 
     @functools.cached_property
     def prior(self) -> Array:
@@ -98,7 +120,7 @@ class Model:
         return np.where(places >= 0, self.document_shards[places], -1)
 
     def assign(self, documents: Sequence[Document]) -> Array:
-        """The learned shard where id and text are unchanged, else the document tower's choice. No size cap."""
+        """The learned shard where id, text and vector are unchanged, else the likeliest one. No size cap."""
         keys = document_keys_of(documents)
         shards = self.learned_shards(keys)
         if len(new := np.flatnonzero(shards < 0)):
@@ -112,7 +134,11 @@ class Model:
         if not documents:
             return np.zeros((0, self.shards), np.float32)
         batch = Vocabulary(analyzer_for(self.language), is_small=True).count_documents(documents)
-        return softmax(self.document_tower.document_logits(batch))
+        probabilities = softmax(self.document_tower.document_logits(batch))
+        if self.vectors:
+            places, rows = vectors_of(documents, self.vectors.field)
+            probabilities[places] = self.vectors.probabilities(rows)
+        return probabilities
 
     def trained_on(self, queries: Sequence[str]) -> Array:
         """For each query, whether it was in the training log."""
@@ -127,17 +153,27 @@ class Model:
             if role == "router" or tower is not self.router:
                 content["towers"][role] = {"kind": tower.kind, "settings": tower.settings}
                 arrays |= {f"{role}.{name}": array for name, array in tower.arrays.items()}
-        write_folder(folder, content, arrays)
+        if self.vectors:
+            content["vectors"] = self.vectors.settings
+            arrays |= {f"vectors.{name}": array for name, array in self.vectors.arrays.items()}
+        write_folder(folder, content, arrays, VERSION if self.vectors else WITHOUT_VECTORS)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Model":
         """Memory-map a saved model. A damaged or newer one raises FormatError."""
         content, arrays = read_folder(folder)
+
+        def arrays_of(role: str) -> dict[str, Array]:
+            return {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{role}.")}
+
         towers = {}
         for role, saved in content["towers"].items():
-            own = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{role}.")}
-            towers[role] = restore_tower(saved["kind"], saved["settings"], own)
+            towers[role] = restore_tower(saved["kind"], saved["settings"], arrays_of(role))
         fields: Json = {name: content[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
+        if "vectors" in content:
+            from mico_os.model.vector_router import VectorRouter
+
+            fields["vectors"] = VectorRouter(content["vectors"], arrays_of("vectors"))
         return cls(
             text_fields=tuple(TextField(*field) for field in content["text_fields"]),
             router=towers["router"],

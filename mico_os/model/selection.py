@@ -42,7 +42,7 @@ def select_shards(
     *,
     top: int | None = None,
     coverage: float | None = None,
-    cutoffs: Sequence[float] | None = None,
+    cutoffs: Sequence[float] | Array | None = None,
     possible: int = -1,
     required: int = 0,
 ) -> Selection:
@@ -75,10 +75,14 @@ def _cutoff(cutoffs: Sequence[float] | Array, top: int | None, coverage: float |
             raise UsageError("give top or coverage, not both")
         if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
             raise UsageError(f"top must be a whole number of shards, 1 or more, not {top!r}")
+    return float(cutoffs[math.ceil(checked_coverage(coverage) * (len(cutoffs) - 1) - 1e-9)]) * (1 - _ROUNDING)
+
+
+def checked_coverage(coverage: float | None) -> float:
     coverage = DEFAULT_COVERAGE if coverage is None else coverage
     if not isinstance(coverage, float | numbers.Real) or not 0 < coverage <= 1:
         raise UsageError(f"coverage must be above 0 and at most 1, such as 0.95, not {coverage!r}")
-    return float(cutoffs[math.ceil(coverage * (len(cutoffs) - 1) - 1e-9)]) * (1 - _ROUNDING)
+    return float(coverage)
 
 
 def marks_of(mask: int, shards: int) -> Array:

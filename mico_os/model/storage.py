@@ -16,7 +16,8 @@ from mico_os.records import Json
 from mico_os.text.array_files import map_array
 from mico_os.text.counting import Array
 
-FORMAT, VERSION = "mico-os model", 2
+FORMAT, VERSION = "mico-os model", 3
+WITHOUT_VECTORS = 2  # the version of a model that has none, so that earlier releases can open it
 HEADER = "model.json"
 _ARRAY_NAME = re.compile(r"\w[\w.-]*")
 
@@ -39,7 +40,7 @@ def check_destination(folder: str | os.PathLike[str]) -> None:
             raise MicoError(f"{path} holds {others[0]}, which is no part of a model; choose a new or empty folder")
 
 
-def write_folder(folder: str | os.PathLike[str], content: Json, arrays: Mapping[str, Array]) -> None:
+def write_folder(folder: str | os.PathLike[str], content: Json, arrays: Mapping[str, Array], version: int) -> None:
     check_destination(folder)
     path = Path(folder).resolve()
     fresh, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{role}") for role in ("new", "old"))
@@ -48,7 +49,7 @@ def write_folder(folder: str | os.PathLike[str], content: Json, arrays: Mapping[
         for name, array in arrays.items():
             np.save(fresh / f"{name}.npy", np.asarray(array, order="C"), allow_pickle=False)
         checksums = {name: _file_checksum(fresh / f"{name}.npy") for name in arrays}
-        header = json.loads(json.dumps({"format": FORMAT, "version": VERSION, "model": content, "arrays": checksums}))
+        header = json.loads(json.dumps({"format": FORMAT, "version": version, "model": content, "arrays": checksums}))
         (fresh / HEADER).write_bytes(json.dumps(header | {"checksum": _checksum(header)}, indent=1).encode())
         if path.exists():
             path.rename(old)

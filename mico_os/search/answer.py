@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from mico_os.generations.manifest import shard_of
@@ -51,6 +53,26 @@ def answer(plan: Plan, responses: Responses, timing: Timing) -> Result:
         generation=compiled.index.view.generation.id,
         raw=raw,
         cost=_cost(plan, responses, shards, timing),
+    )
+
+
+def with_work_of(earlier: Sequence[Result], last: Result, side_by_side: bool = False) -> Result:
+    """The result of a search that others were made for, with their shards, costs and flaws."""
+    results = [*earlier, last]
+    costs, join = [each.cost for each in results], max if side_by_side else sum
+    added = {key: sum(getattr(each, key) for each in costs) for key in ("documents", "route_ms")}
+    added |= {key: join(getattr(each, key) for each in costs) for key in ("requests", "engine_ms", "total_ms")}
+    added |= {key: max(getattr(each, key) for each in costs) for key in ("largest_shard", "largest_shard_share")}
+    shards = list(dict.fromkeys(shard for each in results for shard in each.shards))
+    # Exhaustive search would visit each shard once for each of them too.
+    share = sum(each.documents_share for each in costs) / len(results)
+    return replace(
+        last,
+        shards=shards,
+        cost=replace(last.cost, shards=len(shards), documents_share=share, **added),
+        approximate_scores=any(each.approximate_scores for each in results),
+        widened=any(each.widened for each in results),
+        failed_shards={shard: reason for each in results for shard, reason in each.failed_shards.items()},
     )
 
 

@@ -13,12 +13,13 @@ from mico_os.records import Json, listed
 from mico_os.scoring.clauses.match import MAX_CLAUSES
 from mico_os.scoring.compiler import Compiler
 from mico_os.scoring.context import fields_of
-from mico_os.scoring.nodes import Bool, Node, Verbatim
+from mico_os.scoring.nodes import Bool, Everything, Node
 from mico_os.scoring.tokens import TokenSource
 from mico_os.search.query import MAX_WINDOW, Query
 from mico_os.search.rewriting.accents import with_joined_accents
 from mico_os.search.rewriting.own_names import with_index_filters, with_liked_documents
 from mico_os.search.rewriting.text_clause import text_clause
+from mico_os.search.vectors.compiled import CompiledVector, compile_vector
 
 _MOST_ANALYZE_REQUESTS = 64  # for one search. Texts past them are left to the engine
 _SPARE_CLAUSES = 24  # for what an engine wraps around a query
@@ -53,11 +54,17 @@ class Compiled:
     rescorers: list[Node]
     notes: Compiler  # the words and the kinds of clause that it met, for routing
     is_shortened: bool  # words were left out of a text that no engine would take whole
+    vector: CompiledVector | None = None  # where it ranks by that alone. For a `knn`, `node` is then only its filter
 
     @property
     def shape(self) -> str:
         """Stored calibrations are filed under this hash, so it must never change."""
         return f"{zlib.crc32(repr(sorted(self.notes.shape)).encode(errors='replace')):08x}"
+
+    @property
+    def knn(self) -> CompiledVector | None:
+        """Its vector, unless a script ranks by that. Only then are its matches not those of `node`."""
+        return self.vector if self.vector and self.vector.search.form != "script" else None
 
     @property
     def trusts_statistics(self) -> bool:
@@ -113,14 +120,16 @@ def _compile(index: LiveIndex, compiler: Compiler, query: Query) -> Compiled:
     if clause is None:
         room = MAX_CLAUSES - _SPARE_CLAUSES - sum(each.leaves for each in filters)
         clause, is_shortened = text_clause(compiler.fields, query.text, room)
-    node = Verbatim(clause) if query.facts.neighbours else compiler.scoring(clause)
-    if filters:
+    vector = compile_vector(compiler, query, index.view.bundle) if query.facts.vector else None
+    is_knn = vector and vector.search.form != "script"
+    node = (vector.filter or Everything()) if vector and is_knn else compiler.scoring(clause)
+    if filters and not is_knn:
         node, clause = Bool(must=[node], filters=filters), {"bool": {"must": clause, "filter": query.filters}}
     options, rescorers = query.options, []
     post_filter = compiler.filter(options["post_filter"], routes=False) if "post_filter" in options else None
     if query.facts.rescore_windows:
         rescorers = [compiler.scoring(each["query"]["rescore_query"]) for each in listed(options["rescore"])]
-    return Compiled(index, query, clause, node, post_filter, rescorers, compiler, is_shortened)
+    return Compiled(index, query, clause, node, post_filter, rescorers, compiler, is_shortened, vector)
 
 
 def _with_joined_accents(view: View, query: Query) -> Query:

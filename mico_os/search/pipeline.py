@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mico_os.engines.steps import Steps
+from mico_os.records import Json
 from mico_os.search.answer import Timing, answer
 from mico_os.search.compile import Compiled, LiveIndex, compile_query
 from mico_os.search.plan import Plan, estimate, plan_counts, plan_search
@@ -12,6 +13,7 @@ from mico_os.search.query import Query
 from mico_os.search.result import Result
 from mico_os.search.route import route
 from mico_os.search.run import Responses, run_plan
+from mico_os.search.vectors.routing import at_depth_of, with_routing_facts
 
 
 class Prepared(NamedTuple):
@@ -43,6 +45,8 @@ def needs_engine_tokens(index: LiveIndex, query: Query) -> bool:
 
 
 def prepare(compiled: Compiled, coverage: float | None, started: float) -> Steps[Prepared]:
+    if compiled.vector:
+        compiled = with_routing_facts(compiled, coverage)
     query, selection = compiled.query, route(compiled, coverage)
     is_every_shard = selection.chosen_count == compiled.index.view.generation.shards > (query.top or 1)
     if query.size and is_every_shard and _has_guessed_tokens(compiled):
@@ -57,18 +61,43 @@ def prepare(compiled: Compiled, coverage: float | None, started: float) -> Steps
 
 def advance(prepared: Prepared) -> Steps[Prepared | Result]:
     """Runs the plan. A short page, or a total that is still too low, asks for a further one."""
-    plan, query = prepared.plan, prepared.plan.compiled.query
+    plan = prepared.plan
     responses = yield from run_plan(plan, prepared.responses)
     if plan.hits and responses.hits:
         found = responses.hits.body["hits"]
-        if len(found["hits"]) < query.size and len(plan.hits.shards) < len(plan.selection.order):
+        if _is_short(plan.compiled, found) and len(plan.hits.shards) < len(plan.selection.order):
             wider = yield from _with_engine_tokens(plan, widen=True)
             if wider.hits and len(wider.hits.shards) > len(plan.hits.shards):
                 return Prepared(wider, replace(responses, hits=None, counts=None), prepared.timing)
             plan = replace(wider, hits=plan.hits, counts=plan.counts, deferred_price=0)
+        elif plan.compiled.vector and (deeper := _for_deeper_neighbours(plan, found["hits"])):
+            return Prepared(deeper, replace(responses, hits=None, counts=None), prepared.timing)
         if plan.deferred_price and (further := plan_counts(plan, found.get("total", {}).get("value", 0))):
             return Prepared(further, responses, prepared.timing)
     return answer(plan, responses, prepared.timing)
+
+
+def _is_short(compiled: Compiled, found: Json) -> bool:
+    """Under a limit on a vector's score, a short page is no sign that far shards hold more."""
+    query, vector = compiled.query, compiled.vector
+    if vector and (
+        "min_score" in query.options or not vector.search.spec.keys().isdisjoint(("similarity", "min_score"))
+    ):
+        return False
+    if vector and vector.neighbours is not None:
+        return bool(found["total"]["value"] < vector.neighbours)
+    return len(found["hits"]) < query.size
+
+
+def _for_deeper_neighbours(plan: Plan, hits: list[Json]) -> Plan | None:
+    """Where a filter has left only far documents in the near shards, others may hold nearer ones."""
+    assert plan.hits
+    if len(plan.hits.shards) == len(plan.selection.order) or not (deeper := at_depth_of(plan.compiled, hits)):
+        return None
+    selection = route(deeper, None)
+    if set(selection.chosen) <= set(plan.hits.shards):
+        return None
+    return replace(plan_search(deeper, selection, plan.estimates), is_widened=True)
 
 
 def _has_guessed_tokens(compiled: Compiled) -> bool:
@@ -76,7 +105,9 @@ def _has_guessed_tokens(compiled: Compiled) -> bool:
 
 
 def _recompile_with_engine_tokens(compiled: Compiled) -> Steps[Compiled]:
-    return compile_query(compiled.index, compiled.query, ask_engine=True)
+    again = yield from compile_query(compiled.index, compiled.query, ask_engine=True)
+    again.vector = compiled.vector and again.vector and compiled.vector._replace(filter=again.vector.filter)
+    return again
 
 
 def _with_engine_tokens(plan: Plan, widen: bool = False) -> Steps[Plan]:

@@ -61,13 +61,15 @@ class Plan:
     def ordinary_units(self, shards: int) -> cost_model.Units:
         compiled = self.compiled
         work = _work(compiled, self.estimates, None, True, bool(compiled.query.total_limit), True)
+        if compiled.knn:
+            work = work._replace(candidates=compiled.knn.own_candidates)
         return cost_model.on_ordinary_index(work._replace(shards=shards), compiled.notes.expansions)
 
     @property
     def uncounted(self) -> list[int]:
         """The shards that can match and count in neither request."""
         counting = [each for each in (self.hits, self.counts) if each and each.total]
-        if any(each.on_source for each in counting):
+        if self.compiled.knn or any(each.on_source for each in counting):  # the neighbours are the only matches
             return []
         counted = {shard for each in counting for shard in each.shards}
         return [shard for shard in self.selection.order if shard not in counted]
@@ -101,6 +103,8 @@ def plan_search(compiled: Compiled, selection: Selection, estimates: Estimates, 
     plan = Plan(compiled, selection, estimates, None, None, widen and len(chosen) > selection.chosen_count)
     # Even where nothing can match one shard is asked, so that the answer has its usual form, or its usual error.
     chosen, is_whole = chosen or [0], len(chosen) == len(selection.order)
+    if compiled.knn:
+        return replace(plan, hits=_request(plan, chosen, hits=True, total=True, facets=query.facts.has_facets))
     if query.facts.has_facets and (is_whole or query.exact_facets):
         return _with_whole_facets(plan, chosen)
     if not (query.size or query.facts.has_facets or query.needs_all_shards):
@@ -200,6 +204,11 @@ def _work(
     hits, facets = hits and bool(query.size), facets and query.facts.has_facets
     shards = range(len(estimates.matches)) if shards is None else shards
     matches = sum(map(estimates.matches.__getitem__, shards))
+    dimensions = len(compiled.vector.search.vector) if compiled.vector else 0
+    if knn := compiled.knn:
+        return cost_model.knn_work(
+            len(shards), matches, (query.offset + query.size) * hits, dimensions, knn.candidates, bool(knn.filter)
+        )
     return cost_model.Work(
         shards=len(shards),
         postings=sum(map(estimates.postings.__getitem__, shards)) or matches,
@@ -211,4 +220,5 @@ def _work(
         has_function=query.facts.has_score_function,
         facets=query.facts.facets * facets,
         has_branches=compiled.is_rewritten and compiled.node.has_shard_boosts,
+        dimensions=dimensions,
     )

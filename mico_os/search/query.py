@@ -7,6 +7,7 @@ from typing import Any
 
 from mico_os.dsl.body import read_body
 from mico_os.dsl.facts import BodyFacts
+from mico_os.dsl.vectors import sole_search
 from mico_os.errors import UsageError
 from mico_os.records import MAX_QUERY_CHARACTERS, Json
 
@@ -39,6 +40,8 @@ class Query:
     timeout: float | None
     hides_ids: bool  # the body asked for hits without them
     preference: str | None = None  # searches with the same one go to the same replicas
+    vector: list[float] | None = None  # given beside the body. It becomes a `knn` once the index's field is known
+    shown: int = 0  # hits of a first page, which `filters` leave out
 
     @property
     def ranks_every_match(self) -> bool:
@@ -53,8 +56,8 @@ class Query:
 
     @property
     def needs_all_shards(self) -> bool:
-        """Its terms say nothing of where vectors or suggestions are."""
-        return self.facts.searches_beside_query or bool(self.facts.neighbours)
+        """Its terms say nothing of where suggestions are, or all the vectors within a radius."""
+        return self.facts.searches_beside_query or bool(self.facts.vector and self.facts.vector.is_radial)
 
 
 def make_query(
@@ -76,6 +79,7 @@ def make_query(
     allow_partial: bool = False,
     timeout: float | None = None,
     preference: str | None = None,
+    vector: Any = None,
 ) -> Query:
     if (top is not None) + (coverage is not None) + bool(exhaustive) + bool(exact) > 1:
         raise UsageError("give only one of top, coverage, exact and exhaustive")
@@ -103,16 +107,20 @@ def make_query(
         if not isinstance(timeout, int | float) or not 0 < timeout < 1e6:
             raise UsageError(f"timeout must be a positive number of seconds, not {timeout!r}")
         options["timeout"] = f"{max(round(timeout * 1000), 1)}ms"
+    if options.get("min_score") == 0 and sole_search(clause, size):
+        del options["min_score"]  # no such score is negative, and a count would have to score every match
     tracked = options.pop("track_total_hits", True if exact or exact_totals else None)
     if text is not None and not text.strip() and (filters or clause is not None):
         text = None  # an empty search box beside a filter lists what the filter allows
-    elif text is None and body is None and not (filters or options):
-        raise UsageError("give a text, a filter or a body to search with")
+    elif text is None and body is None and vector is None and not (filters or options):
+        raise UsageError("give a text, a vector, a filter or a body to search with")
     return Query(
-        text=text, clause=clause, filters=filters, options=options, facts=read_body(clause, filters, options),
+        text=text, clause=clause, filters=filters, options=options,
+        facts=read_body(clause, filters, options, size, text is not None),
         offset=offset, size=size, total_limit=_total_limit(tracked, offset + size), exact_total=tracked is not None,
         exact_facets=bool(exact_totals), top=top, coverage=coverage, exhaustive=exhaustive, exact=exact,
         allow_partial=allow_partial, timeout=timeout, hides_ids=hides_ids, preference=preference,
+        vector=None if vector is None else _numbers(vector),
     )  # fmt: skip
 
 
@@ -158,6 +166,14 @@ def checked_text(text: Any) -> str:
     if len(text) > MAX_QUERY_CHARACTERS:
         raise UsageError(f"the query has {len(text):,} characters, and the limit is {MAX_QUERY_CHARACTERS:,}")
     return text if text.isascii() else text.encode(errors="replace").decode()
+
+
+def _numbers(vector: Any) -> list[float]:
+    """A list, a tuple, or an array of any library."""
+    numbers = vector.tolist() if hasattr(vector, "tolist") else vector
+    if not isinstance(numbers, list | tuple):
+        raise UsageError(f"the vector must be a list of numbers, not {type(vector).__name__}")
+    return [each.item() if hasattr(each, "item") else each for each in numbers]
 
 
 def _checked_object(value: Any, what: str) -> Json:

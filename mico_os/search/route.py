@@ -17,6 +17,7 @@ from mico_os.scoring.context import WordTerms
 from mico_os.scoring.leaves import weighted_terms
 from mico_os.search.compile import Compiled
 from mico_os.search.query import checked_text
+from mico_os.search.vectors.routing import route_vector
 from mico_os.search.word_signals import log_shares, router_knows, word_signals
 from mico_os.text.analyzer import Word, analyzer_for, term_key
 from mico_os.text.counting import Array
@@ -49,6 +50,8 @@ class Signals(NamedTuple):
 
 
 def route(compiled: Compiled, coverage: float | None) -> Selection:
+    if compiled.vector:
+        return route_vector(compiled)
     query, bundle, possible = compiled.query, compiled.index.view.bundle, compiled.possible_shards()
     if (
         query.ranks_every_match

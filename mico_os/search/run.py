@@ -88,8 +88,8 @@ def _corrected_hits(sender: "_Sender", options: Json) -> Sending[Json]:
     asked, is_exact = options, True
     if is_spread and "suggest" in options:
         options = suggestions.unfiltered(view, asked)
-    if facts.neighbours and facts.neighbours < math.inf:
-        response = yield from nearest_neighbours(send, options, int(facts.neighbours))
+    if compiled.vector and compiled.vector.neighbours is not None:
+        response = yield from nearest_neighbours(send, options, compiled.vector.neighbours)
     elif is_spread and options["size"] and facts.rescore_windows:
         response, is_exact = yield from rescored(send, options, facts.rescore_windows)
     elif is_spread and options["size"] and breaks_score_ties(facts.sort_keys) and compiled.node.has_shard_boosts:

@@ -16,6 +16,8 @@ from mico_os.search.multi_search import side_by_side
 from mico_os.search.paging.later_pages import FirstPageSizes, search_page
 from mico_os.search.query import Query
 from mico_os.search.result import Comparison, Cost, Result, overlap
+from mico_os.search.vectors.fusion import search_by_vector
+from mico_os.search.vectors.joined import search_joined
 
 log = logging.getLogger(__name__)
 
@@ -75,9 +77,13 @@ class Searcher:
 
     def _pages(self, index: LiveIndex, queries: Sequence[Query]) -> Steps[list[Result]]:
         if len(queries) == 1:
-            return [(yield from search_page(index, queries[0], self._first_page_sizes))]
-        pages = [functools.partial(search_page, query=query, sizes=self._first_page_sizes) for query in queries]
-        return (yield from side_by_side(index, pages))
+            return [(yield from self._page(index, queries[0]))]
+        return (yield from side_by_side(index, [functools.partial(self._page, query=query) for query in queries]))
+
+    def _page(self, index: LiveIndex, query: Query) -> Steps[Result]:
+        if query.vector is not None:
+            return search_by_vector(index, query, self._page)
+        return search_joined(query, lambda each: search_page(index, each, self._first_page_sizes))
 
     def _search_live(self, queries: Sequence[Query]) -> Work[list[Result]]:
         """Shards that fail may belong to a generation that has just been replaced. Then search the new one."""

@@ -45,12 +45,12 @@ class BatchCounter:
         self._language, self._most_entries = language, spill_budget() // _BYTES_PER_ENTRY
         self._vocabulary: _Respelling | None = None
 
-    def __call__(self, batch: Sequence[tuple[str, tuple[str, ...]]]) -> CountedBatch:
-        """`batch` has each document's id and texts."""
+    def __call__(self, batch: Sequence[tuple[str, tuple[str, ...], bytes]]) -> CountedBatch:
+        """`batch` has each document's id, texts and vector."""
         if self._vocabulary is None or self._vocabulary.entries > self._most_entries:
             self._vocabulary = _Respelling(self._language)
         vocabulary = self._vocabulary
-        columns = [vocabulary.sequences(column) for column in zip(*(texts for _, texts in batch), strict=True)]
+        columns = [vocabulary.sequences(column) for column in zip(*(texts for _, texts, _ in batch), strict=True)]
         is_held = np.zeros(len(vocabulary), bool)
         for terms, _ in columns:
             is_held[terms] = True
@@ -60,7 +60,7 @@ class BatchCounter:
         fields = [count_sequences(numbers[terms], rows, len(batch)) for terms, rows in columns]
         respelled, vocabulary.respelled = list(vocabulary.respelled), set()
         return CountedBatch(
-            document_keys_of(Document(identifier, texts, {}) for identifier, texts in batch),
+            document_keys_of(Document(identifier, texts, {}, vector) for identifier, texts, vector in batch),
             keys,
             fields,
             [np.bincount(field.terms, minlength=len(keys)).astype(np.int32) for field in fields],

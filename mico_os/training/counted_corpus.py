@@ -25,7 +25,7 @@ def bounded_batches(documents: Iterable[Document]) -> Iterator[list[Document]]:
     characters = 0
     for document in documents:
         batch.append(document)
-        characters += sum(map(len, document.texts))
+        characters += sum(map(len, document.texts)) + len(document.vector)
         if len(batch) == _BATCH_DOCUMENTS or characters > _BATCH_CHARACTERS:
             yield batch
             batch, characters = [], 0
@@ -38,7 +38,7 @@ class CountedCorpus:
 
     def __init__(self, vocabulary: Numbering, text_fields: Sequence[TextField]) -> None:
         self.vocabulary = vocabulary
-        self.text_fields = text_fields
+        self.text_fields = text_fields = text_fields or [TextField("")]  # a corpus without text has one empty field
         self.size = 0
         self.parts: list[slice] = []  # the positions of each batch's documents
         self._frequencies = np.zeros((len(text_fields), 0), np.int64)

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +22,14 @@ from mico_os.training.relevance import Relevant
 from mico_os.training.settings import Settings
 from mico_os.training.training_data import TrainingData
 
+if TYPE_CHECKING:
+    from mico_os.training.vectors.sample import VectorSample
+
 logger = logging.getLogger(__name__)
 
 _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
+_SAMPLE_NUMBERS = 64_000_000  # documents x the length of their vectors: 256 MB, of which training holds a few copies
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
 # The default shard count. Past 64, more shards pay only where postings are most of the cost, so it grows later.
 _SMALL_DIVISOR, _MAX_SMALL_POWER, _LARGE_DIVISOR, _MAX_POWER = 8, 6, 16, 8
@@ -58,8 +63,16 @@ def train(
         queries = None if log is None else _chosen_relations(read_log(log, read, corpus=corpus), settings)
         positions, documents = _sample(corpus, queries, shards, seed, settings)
         logger.info("fitting %s shards to %s of %s documents", shards, f"{len(documents):,}", f"{len(corpus):,}")
+        vectors = _vector_sample(corpus, documents, queries, int(seed))
         data = TrainingData(
-            documents, corpus.text_fields, queries, shards=shards, language=language, seed=int(seed), settings=settings
+            documents,
+            corpus.text_fields,
+            queries,
+            shards=shards,
+            language=language,
+            seed=int(seed),
+            settings=settings,
+            vectors=vectors,
         )
         stack.callback(data.counted.close)
         learned = fit(data)
@@ -81,11 +94,16 @@ def train(
             cutoffs=np.zeros(2),
             probes=_probes(data) | tuning_probes(data, learned.router),
         )
+        if vectors:
+            from mico_os.training.vectors.router_fit import fit_router
+
+            logger.info("fitting the router for vectors")
+            model = dataclasses.replace(model, vectors=fit_router(vectors, learned.assignment, shards))
         if len(documents) < len(corpus):
-            del data
+            del data, documents, vectors
             model = Placement(model, corpus).fitted_model()
         else:
-            model = fit_to_corpus(model, data.counted, keys, learned.assignment)
+            model = fit_to_corpus(model, documents, data.counted, keys, learned.assignment)
         if queries and queries.hits:
             model = calibrate_on_hits(model, corpus, {text: queries.hits.get(text, ()) for text in held_out.texts})
     _warn_of_collapse(model)
@@ -132,18 +150,31 @@ def _sample(
 ) -> tuple[Array, list[Document]]:
     """A uniform sample, except that logged documents have first claim on half of it."""
     logged_ids = {link.doc_id for link in log.links} if log else set()
-    logged, characters = np.zeros(len(corpus), bool), 0
+    (logged, has_vector), characters = np.zeros((2, len(corpus)), bool), 0
     for position, document in enumerate(corpus):
         logged[position] = document.id in logged_ids
+        has_vector[position] = bool(document.vector)
         characters += sum(map(len, document.texts))
     by_memory = min(_SAMPLE_DOCUMENTS, _SAMPLE_CELLS // shards, _SAMPLE_CHARACTERS * len(corpus) // max(characters, 1))
+    by_memory = min(by_memory, _SAMPLE_NUMBERS // (corpus.vector_field.dimensions if corpus.vector_field else 1))
     size = settings.sample_size or max(by_memory, 4 * shards)
     turns = np.random.default_rng(seed).permutation(len(corpus))
     turns[np.flatnonzero(logged)[np.argsort(turns[logged])[: size // 2]]] = -1
+    turns[np.flatnonzero(has_vector)[:1]] = -2  # however few have a vector, their router needs one
     chosen = np.zeros(len(corpus), bool)
     chosen[np.argsort(turns, kind="stable")[:size]] = True
     documents = [document._replace(source={}) for document, kept in zip(corpus, chosen, strict=True) if kept]
     return np.flatnonzero(chosen), documents
+
+
+def _vector_sample(corpus: Corpus, documents: list[Document], log: QueryLog | None, seed: int) -> "VectorSample | None":
+    if not corpus.vector_field:
+        return None
+    if not any(each.vector for each in documents):
+        raise InputError(f"no document has a vector in {corpus.vector_field.name}, so there is none to train on")
+    from mico_os.training.vectors.sample import VectorSample
+
+    return VectorSample(documents, corpus.vector_field, log.vectors if log else (), seed)
 
 
 def _probes(data: TrainingData) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
 import functools
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,9 @@ from mico_os.training.matrices import Matrix, as_matrix, row_sums, scale_rows, w
 from mico_os.training.relevance import PAGE_SIZE
 from mico_os.training.sampled_queries import draw_queries
 from mico_os.training.settings import Settings
+
+if TYPE_CHECKING:
+    from mico_os.training.vectors.sample import VectorSample
 
 _MAX_HELD_OUT, _MAX_FITTED = 3000, 300_000  # logged queries
 _QUERY_CELLS = 32_000_000  # queries x shards
@@ -69,7 +72,9 @@ class TrainingData:
         language: str,
         seed: int,
         settings: Settings,
+        vectors: "VectorSample | None" = None,
     ) -> None:
+        self.vectors, self.vector_share = vectors, log.vector_share if log else None
         self.documents, self.shards, self.seed, self.settings = documents, shards, seed, settings
         self.analyzer = analyzer_for(language)
         self.vocabulary = Vocabulary(self.analyzer)

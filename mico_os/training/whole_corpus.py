@@ -23,7 +23,7 @@ _MIN_BATCHES_PER_WORKER = 4
 
 
 def _counted_batches(corpus: Corpus, language: str) -> Generator[CountedBatch, None, None]:
-    tasks = ([(each.id, each.texts) for each in batch] for batch in bounded_batches(corpus))
+    tasks = ([(each.id, each.texts, each.vector) for each in batch] for batch in bounded_batches(corpus))
     first = next(tasks)
     workers = min(cores(), len(corpus) // len(first) // _MIN_BATCHES_PER_WORKER)
     return in_processes(BatchCounter(language), itertools.chain([first], tasks), workers)

@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 
 from mico_os.errors import InputError, UsageError
+from mico_os.generations.bundle import Bundle
 from mico_os.generations.schema import Schema
 from mico_os.inputs import Layout, ReadOptions, Source, read_corpus, read_documents
 from mico_os.inputs.formats.actions import ACTION, is_more_than_a_document
@@ -17,20 +18,22 @@ from mico_os.records import Document, Json, TextField
 from mico_os.writes.shard_writer import Write
 
 
-def layout_of(schema: Schema) -> Layout:
+def layout_of(bundle: Bundle) -> Layout:
+    schema = bundle.schema
     return Layout(
         schema.id_field,
         schema.text_fields,
         schema.field_types,
         html_fields=schema.html_fields,
         as_written=bool(schema.source_names),
+        vector_field=bundle.model.vector_field,
     )
 
 
 @contextlib.contextmanager
-def writes_in(source: Source, read: ReadOptions | None, schema: Schema, merging: bool) -> Iterator[Iterable[Write]]:
+def writes_in(source: Source, read: ReadOptions | None, bundle: Bundle, merging: bool) -> Iterator[Iterable[Write]]:
     """Reads the source whole first, so that a bad document stops the call before anything is written."""
-    layout = layout_of(schema)._replace(changes="merge" if merging else "replace")
+    schema, layout = bundle.schema, layout_of(bundle)._replace(changes="merge" if merging else "replace")
     names = [field.name for field in layout.text_fields]
     if read and not {TextField.parse(each).name for each in read.text_fields} <= set(names):
         raise UsageError(f"the index searches {', '.join(names)}; a write cannot choose other text fields")
@@ -40,7 +43,9 @@ def writes_in(source: Source, read: ReadOptions | None, schema: Schema, merging:
         yield [_write(each, schema, merging) for each in read_documents(source, layout)]
         return
     with read_corpus(source, read and replace(read, text_fields=()), like=layout) as corpus:
-        if not merging and not any(any(each.texts) or is_more_than_a_document(each.source) for each in corpus):
+        if not merging and not any(
+            any(each.texts) or each.vector or is_more_than_a_document(each.source) for each in corpus
+        ):
             raise InputError(
                 f"no document has text in {' or '.join(names)}, and an upsert replaces whole documents; "
                 "to change some fields, use update"

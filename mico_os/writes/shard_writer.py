@@ -9,12 +9,15 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
+from mico_os.engines import verbatim
 from mico_os.engines.verbatim import Original, as_indexed, merged
 from mico_os.errors import MicoError, Rejection
 from mico_os.generations.journal.entry import Entry, Intent, News
 from mico_os.generations.protocol import Change, Engine, StoredDocument
 from mico_os.generations.view import View
 from mico_os.inputs.documents.ids_and_texts import make_documents
+from mico_os.inputs.documents.vectors import fault_of, packed
+from mico_os.inputs.values import lookup
 from mico_os.records import Document
 from mico_os.writes.closing import close, digest, newest_copies, settle
 from mico_os.writes.lookup import copies_of
@@ -77,6 +80,7 @@ class ShardWriter:
                 documents[write.id] = found
             elif found:
                 rejected.append(Rejection(write.id, found))
+        rejected += self._faulty_vectors(documents)
         if documents:
             rejected += self._engine.map_new_fields(
                 self._generation, self._view.bundle.schema, list(documents.values())
@@ -98,7 +102,7 @@ class ShardWriter:
                 intents.append(
                     Intent(key, "replace" if action == "replace" else "merge", shards, digest(*documents[key][1:]))
                 )
-        textless = {each.id for each in parsed if not any(map(str.strip, each.texts))}
+        textless = {each.id for each in parsed if not (each.vector or any(map(str.strip, each.texts)))}
         return Batch(intents, documents, copies, self._news(parsed, intents), rejected, textless)
 
     def execute(self, batch: Batch, turn: Turn, *, carried: bool = False, patience: int = 1) -> Outcome:
@@ -176,12 +180,25 @@ class ShardWriter:
     def _parsed(self, documents: Sequence[Original | StoredDocument]) -> list[Document]:
         sources = [as_indexed(each.source) for each in documents]
         schema = self._view.bundle.schema
-        return make_documents([each.id for each in documents], sources, schema.text_fields, schema.html_fields)
+        made = make_documents([each.id for each in documents], sources, schema.text_fields, schema.html_fields)
+        if not (field := self._view.bundle.model.vector_field):
+            return made
+        # `as_indexed` keeps fractions as they are spelled.
+        vectors = (packed(lookup(verbatim.parsed(each.source), field.name), field) for each in documents)
+        return [each._replace(vector=vector) for each, vector in zip(made, vectors, strict=True)]
+
+    def _faulty_vectors(self, documents: Mapping[str, Original]) -> list[Rejection]:
+        """The copy of an index leaves them to the engine, which took them once, and may take other forms than lists."""
+        if not (field := self._view.bundle.model.vector_field) or self._view.bundle.schema.copied:
+            return []
+        values = ((key, lookup(verbatim.parsed(each.source), field.name)) for key, each in documents.items())
+        faults = ((key, fault_of(value, field)) for key, value in values if value is not None)
+        return [Rejection(key, f"the vector in {field.name!r} {fault}") for key, fault in faults if fault]
 
     def _target_shards(self, documents: Sequence[Document], current: Mapping[str, StoredDocument]) -> dict[str, int]:
         homes = {key: copy.shard for key, copy in current.items()}
-        before = {each.id: each.texts for each in self._parsed(list(current.values()))}
-        changed = [each for each in documents if before.get(each.id) != each.texts]
+        before = {each.id: (each.texts, each.vector) for each in self._parsed(list(current.values()))}
+        changed = [each for each in documents if before.get(each.id) != (each.texts, each.vector)]
         model = self._view.bundle.model
         chosen = dict(
             zip((each.id for each in changed), model.assign(changed).tolist() if changed else (), strict=True)

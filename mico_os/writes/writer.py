@@ -84,11 +84,11 @@ class Writer:
         return self.write([Write(key, "delete") for key in dict.fromkeys(ids_in(ids, "delete"))]).found
 
     def _write_from(self, source: Source, read: ReadOptions | None, merging: bool) -> int:
-        schema = self._views.current().bundle.schema
-        with writes_in(source, read, schema, merging) as writes:
+        bundle = self._views.current().bundle
+        with writes_in(source, read, bundle, merging) as writes:
             report = self.write(writes)
-        if report.textless:
-            count, names = plural(len(report.textless), "document"), listed(each.name for each in schema.text_fields)
+        if report.textless and bundle.schema.text_fields:
+            count, names = plural(len(report.textless), "document"), listed(dict(bundle.schema.text_fields))
             hint = "" if merging else "; an upsert replaces the whole document, where an update merges fields"
             log.warning("%s left without text in %s, such as %s%s", count, names, shown(report.textless[0]), hint)
         if report.rejected:

@@ -42,7 +42,7 @@ def test_harm_to_any_file_is_noticed(saved, tmp_path, harm):
         assert "\n" not in str(error.value)
 
 
-@pytest.mark.parametrize(("change", "message"), [({"version": 3}, "upgrade"), ({"model": {}}, "altered")])
+@pytest.mark.parametrize(("change", "message"), [({"version": 4}, "upgrade"), ({"model": {}}, "altered")])
 def test_a_newer_or_edited_header_is_refused(saved, change, message):
     header = saved / "model.json"
     header.write_text(json.dumps(json.loads(header.read_text()) | change))
@@ -79,3 +79,11 @@ def test_models_of_each_format_still_decide_as_they_did(version, method):
         route = model.route(text)
         assert route.shards == shards and route.probabilities == pytest.approx(probabilities, abs=1e-4)
         assert model.document_probabilities([Document("new", (text,), {})])[0] == pytest.approx(placed, abs=1e-4)
+
+
+def test_a_model_with_vectors_still_decides_as_it_did():
+    folder = Path(__file__).parent / "format_3"
+    model, expected = Model.load(folder / "auto"), json.loads((folder / "decisions.json").read_text())
+    for vector, probabilities, shard in expected:
+        assert model.vectors.probabilities([vector])[0] == pytest.approx(probabilities, abs=0.02)
+        assert model.assign([Document("new", ("",), {}, np.float32(vector).tobytes())]).tolist() == [shard]

@@ -49,10 +49,7 @@ def test_top_level_knn_and_retrievers(elasticsearch_9, shop_model):
         == elasticsearch_9.client(source).count(body={"query": drills})
         < 100
     )
-    hybrid = {"knn": KNN, "query": drills}
-    result = elasticsearch_9.client(source).search(body=hybrid)
-    assert result.approximate_scores
-    assert result.total == elasticsearch_9.call("POST", f"/{source}/_search", hybrid)["hits"]["total"]["value"]
+    assert_same(elasticsearch_9, source, {"knn": KNN, "query": drills}, exact=True)
 
 
 def test_what_an_engine_adds_to_a_vector_field_is_not_taken_for_a_template(elasticsearch_9, name, shop_model, caplog):
@@ -69,7 +66,10 @@ def test_the_knn_query(knn, shop_model):
         assert_same(knn, source, {"query": {"knn": {"vector": {"vector": VECTOR, **spec}}}, **page})
     nearest = {"knn": {"vector": {"vector": VECTOR, "k": 5}}}
     for body in ({"query": {"bool": {"should": [nearest, TOOLS]}}}, {"query": nearest, "sort": ["price"]}):
-        assert knn.client(source).search(body=body).approximate_scores
+        assert_same(knn, source, body, exact=True)
+    assert_same(knn, source, {"query": {"knn": {"vector": {"vector": VECTOR, "max_distance": 0.1}}}})
+    demoted = {"boosting": {"positive": nearest, "negative": TOOLS, "negative_boost": 0.5}}
+    assert knn.client(source).search(body={"query": demoted}).approximate_scores
 
 
 def test_a_whole_life_on_elasticsearch_9(elasticsearch_9, name, shop_model):

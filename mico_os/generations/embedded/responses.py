@@ -14,6 +14,7 @@ from tantivy import Query
 
 from mico_os.engines.fields import leaves
 from mico_os.errors import QueryError
+from mico_os.generations.embedded.neighbours import nearest
 from mico_os.generations.embedded.queries import Translator, allow_only, one_of, unsupported
 from mico_os.generations.embedded.shard_index import ShardIndex
 from mico_os.generations.embedded.values import typed
@@ -37,17 +38,22 @@ Match = tuple[float, StoredDocument]
 
 def respond(index: ShardIndex, generation: Generation, schema: Schema, shards: Sequence[int], body: Json) -> Json:
     started = time.perf_counter()
-    allow_only(body, "a search body", *_KEYS)
+    allow_only(body, "a search body", *_KEYS, "vector_field")
     schema = index.current(schema)
     translator = Translator(index, schema)
-    query = translator.translate(body["query"])
+    knn = body["query"]["knn"].get(field.name) if (field := body.get("vector_field")) else None
+    query = translator.translate(body["query"] if knn is None else knn.get("filter", {"match_all": {}}))
     if len(shards) < generation.shards:
         query = query.and_must_match(Query.const_score_query(index.among("shard", shards), 0))
     start, end = body["from"], body["from"] + body["size"]
     aggregations = body.get("aggs", body.get("aggregations"))
     order = [_sort_key(schema, each) for each in listed(body.get("sort", []))]
-    if order or aggregations:
-        matches = list(index.matches(query))
+    if knn or order or aggregations:
+        matches = (
+            nearest((copy for _, copy in index.matches(query)), body["vector_field"], knn)
+            if knn
+            else list(index.matches(query))
+        )
         total, page = len(matches), _sorted(schema, matches, order)[start:end]
     else:
         searcher = index.searcher()

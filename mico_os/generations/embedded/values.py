@@ -12,6 +12,7 @@ from typing import Any
 
 from mico_os.engines.fields import kind_of_first, leaves, parents_of
 from mico_os.generations.schema import Schema
+from mico_os.inputs.documents.vectors import VECTOR_TYPE
 
 SEPARATOR = "\x1f"
 _LONGEST_KEYWORD = 1024
@@ -86,7 +87,7 @@ class FieldEncoder:
                 raise ValueError(f"field {path!r} is an object in some documents and a plain value in others")
             tokens.update(f"{each}{SEPARATOR}" for each in (*parents, path))
             kind = self._kinds.get(path) or new.setdefault(path, kind_of_first([value]))
-            if kind == "text":
+            if kind in ("text", VECTOR_TYPE):
                 continue
             try:
                 held = typed(kind, value)

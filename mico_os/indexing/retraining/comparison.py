@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from mico_os.dsl.texts import text_of
+from mico_os.dsl.vectors import searches_in
 from mico_os.errors import MicoError, QueryError, UsageError
 from mico_os.generations.protocol import Engine
 from mico_os.generations.view import REFRESH_SECONDS
@@ -55,7 +56,7 @@ class HeldOut:
 
     def __init__(self, old: Model, new: Model, bodies: Sequence[Json], log: QueryLog | None) -> None:
         kinds: dict[str, list[tuple[str, Json | None]]] = {
-            "bodies": [(text_of(body), body) for body in bodies],
+            "bodies": [(text_of(body), body) for body in bodies if not searches_in(body)],
             "logged": [(text, None) for text in new.probes["logged"]],
             "sampled": [(text, None) for text in new.probes["sampled"]],
         }

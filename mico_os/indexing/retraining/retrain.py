@@ -122,7 +122,7 @@ def retrain_live_generation(engine: Engine, wanted: Retraining) -> ModelComparis
             schema = replace(schema_of_copy(engine, old, corpus), replicas=replicas)
             inputs = BuildInputs(corpus, list(wanted.bodies), None, None, getattr(engine, "cluster", None), None)
             log = inputs.log(wanted.log, wanted.log_indices, wanted.read) or _queries_kept_by(old.bundle.model)
-            model = train(corpus, log, **training)
+            model = train(corpus, _with_kept_vectors(log, old.bundle.model), **training)
             if model.language != schema.language:
                 overrides = stem_overrides(engine, corpus, model.language) if schema.has_own_analyzer else {}
                 schema = replace(schema, language=model.language, stem_overrides=overrides)
@@ -144,6 +144,12 @@ def _training_arguments(old: Model, given: Json) -> Json:
     kept = {"shards": old.shards, "method": old.method, "seed": old.summary.get("seed", 0), "language": old.language}
     check_training(**kept | given)
     return kept | given
+
+
+def _with_kept_vectors(log: QueryLog | None, old: Model) -> QueryLog | None:
+    if not (old.vectors and len(old.vectors.logged_queries)) or (log and log.vectors):
+        return log
+    return replace(log or QueryLog([], [], 0, 0), vectors=old.vectors.logged_queries.tolist(), vector_share=None)
 
 
 def _queries_kept_by(old: Model) -> QueryLog | None:

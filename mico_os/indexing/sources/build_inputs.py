@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mico_os.dsl.texts import text_of
+from mico_os.dsl.vectors import searches_in
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.scroll import scroll
 from mico_os.engines.verbatim import parsed, source_of
@@ -17,7 +18,8 @@ from mico_os.generations.connect import Folder
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.sources.user_mapping import definition_of_file, index_path, routing_language, unmapped_text
-from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
+from mico_os.indexing.sources.vector_mapping import mapped_vector_field, with_vector_field
+from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.inputs.logs.bodies import read_bodies
 from mico_os.inputs.sources import Inputs
 from mico_os.model.model import Model
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 # A cutoff from 300 queries is good to about a point of coverage, and from 1,500 to half a point. Calibration has first
 # claim on the bodies, since training can make do with sampled queries.
 _MIN_HELD_OUT, _MAX_HELD_OUT = 300, 1500
+_KEPT_VECTOR_BODIES = 500  # for a later build to train on. Each is some kilobytes
 
 
 class BuildInputs(NamedTuple):
@@ -58,6 +61,11 @@ class BuildInputs(NamedTuple):
         identity = {"id": secrets.token_hex(6), "state": self.source.state, "definition": self.source.definition}
         return identity | {"documents": len(self.corpus)}
 
+    def with_vectors_mapped(self) -> "BuildInputs":
+        if not (self.cluster and (field := self.corpus.vector_field)):
+            return self
+        return self._replace(definition=with_vector_field(self.cluster, self.definition, field))
+
     def language(self) -> str:
         if self.definition is None:
             return DEFAULT_LANGUAGE
@@ -78,7 +86,10 @@ class BuildInputs(NamedTuple):
     def held_out_bodies(self) -> list[Json]:
         """The bodies to calibrate on. They are chosen by a hash of their text, so `train` and `index` agree."""
         ranked = sorted(self.bodies, key=lambda body: zlib.crc32(text_of(body).casefold().encode(errors="replace")))
-        return ranked[: min(max(len(ranked) // 2, _MIN_HELD_OUT), _MAX_HELD_OUT)]
+        of_text, of_vectors = list[Json](), list[Json]()
+        for body in ranked:
+            (of_vectors if searches_in(body) and not text_of(body) else of_text).append(body)
+        return of_text[: min(max(len(of_text) // 2, _MIN_HELD_OUT), _MAX_HELD_OUT)] + of_vectors[:_KEPT_VECTOR_BODIES]
 
     def log(self, given: Source | None, log_indices: Sequence[str], read: ReadOptions | None) -> QueryLog | None:
         """The user's log, with the texts of the bodies as further queries, and the source's hits as their truth."""
@@ -92,12 +103,17 @@ class BuildInputs(NamedTuple):
         by_text = {text: body for body in self.bodies[::-1] if 0 < len(text := text_of(body)) <= MAX_QUERY_CHARACTERS}
         ranked = {text: body for text, body in by_text.items() if _is_ranked(body)} if self.source else {}
         answers = self.source.best_hits(list(ranked.values())) if self.source and ranked else []
-        found = found or QueryLog([], [], 0, 0)
+        found, field = found or QueryLog([], [], 0, 0), self.corpus.vector_field
+        searches = (each for body in self.bodies for each in searches_in(body)) if field else ()
+        vectors = [each.vector for each in searches if field and each.field == field.name]
+        texts = len(found.queries) + sum(bool(text_of(body)) for body in self.bodies) if field else 0
         return dataclasses.replace(
             found,
             queries=list(dict.fromkeys([*found.queries, *reversed(by_text)])),
             hits={text: hits for text, hits in zip(ranked, answers, strict=True) if hits is not None},
             held_out=frozenset(map(text_of, self.held_out_bodies())),
+            vectors=vectors,
+            vector_share=len(vectors) / (len(vectors) + texts) if vectors or texts else None,
         )
 
 
@@ -110,7 +126,7 @@ def check_log_arguments(given: Source | None, log_indices: Sequence[str], cluste
 
 def _is_ranked(body: Json) -> bool:
     try:
-        return not make_query(None, body=body).ranks_every_match
+        return not (make_query(None, body=body).ranks_every_match or searches_in(body))
     except UsageError:
         return False
 
@@ -133,7 +149,7 @@ def open_build_inputs(
     own_bodies = [] if bodies is None else read_bodies(bodies, read)
     source = SourceIndex(cluster, from_index) if cluster and from_index is not None else None
     definition = definition_of_file(mapping) if mapping else source.definition if source else None
-    like = Layout(model.id_field, model.text_fields) if model else None
+    like = model.layout if model else None
     with contextlib.ExitStack() as stack:
         originals = None
         if source and definition:
@@ -141,6 +157,12 @@ def open_build_inputs(
             corpus = stack.enter_context(source.corpus(definition, read, like, own_bodies, originals))
             source.check_complete(corpus, originals)
         else:
+            if (
+                definition
+                and not model
+                and (field := mapped_vector_field(definition, read.vector_field if read else None, own_bodies))
+            ):
+                read = dataclasses.replace(read or ReadOptions(), vector_field=field.name, vector_space=field.space)
             corpus = read_corpus([] if docs is None else docs, read, like=like)
             if corpus is not docs:
                 stack.enter_context(corpus)

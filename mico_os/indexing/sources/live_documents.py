@@ -38,7 +38,7 @@ def read_live_documents(engine: Engine, view: View) -> Iterator[LiveDocuments | 
         if (first := next(documents, None)) is None:
             yield None
             return
-        with read_corpus(itertools.chain([first], documents), like=layout_of(view.bundle.schema)) as corpus:
+        with read_corpus(itertools.chain([first], documents), like=layout_of(view.bundle)) as corpus:
             yield LiveDocuments(corpus, originals, shards)
 
 

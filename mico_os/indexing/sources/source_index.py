@@ -22,6 +22,7 @@ from mico_os.generations.schema import Schema
 from mico_os.indexing.sources.field_checks import field_count_options, fields_with_other_counts, fields_with_other_terms
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
+from mico_os.indexing.sources.vector_mapping import mapped_vector_field
 from mico_os.inputs import Corpus, Layout, ReadOptions, read_corpus
 from mico_os.inputs.logs.query_log import Hits
 from mico_os.inputs.sources import Inputs
@@ -116,7 +117,9 @@ class SourceIndex:
             named = (catalog.matching(each) if "*" in each else [catalog.fields.get(each)] for each in patterns)
             asked = {path for found in named for field in found or () if field for path in field.sources}
             mapped = {path: path in asked for path in catalog.analysed_paths()}
-            like = Layout(None, (), mapped_text=mapped if mapped or definition is self.definition else None)
+            vector_field = mapped_vector_field(definition, read.vector_field if read else None, bodies)
+            mapped_text = mapped if mapped or vector_field or definition is self.definition else None
+            like = Layout(None, (), mapped_text=mapped_text, vector_field=vector_field)
         return read_corpus(
             Inputs(self.name, [], kept.store_and_parse(self.documents())), read, like=like._replace(as_written=True)
         )

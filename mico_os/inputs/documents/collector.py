@@ -17,13 +17,14 @@ from mico_os.inputs.documents.json_fields import FieldSurvey, warn_of_disguised_
 from mico_os.inputs.documents.markup import is_html
 from mico_os.inputs.documents.spool import Block, Spool
 from mico_os.inputs.documents.table_documents import typed, with_rows_joined
+from mico_os.inputs.documents.vectors import VECTOR_TYPE, vector_reader
 from mico_os.inputs.field_names import fold, missing, parents
 from mico_os.inputs.formats.actions import ACTION, is_more_than_a_document, whole_documents
 from mico_os.inputs.limits import MAX_FIELDS
 from mico_os.inputs.messages import listed, plural, shown
 from mico_os.inputs.options import Layout, ReadOptions
 from mico_os.inputs.values import METADATA
-from mico_os.records import Json, TextField
+from mico_os.records import Json, TextField, VectorField
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ class Collector:
         self._from_table: list[bool] = []  # for each block
         self._survey, self._columns = FieldSurvey(), Columns(options, index.field_types)
         self._id_field: str | None = None
+        self._vectors = vector_reader(options, index, bad)
         self._keys_by_file: defaultdict[str, set[str]] = defaultdict(set)
         self._verbatim = self._has_actions = False
         self._merged: set[int] = set()  # the hashes of ids that came with doc_as_upsert
@@ -62,6 +64,8 @@ class Collector:
             batch = whole_documents(batch, self._bad)
         if batch.rows and batch.delimiter:
             batch.rows = _renamed(batch.rows, self._respell(list(batch.rows[0])))
+        if self._vectors:
+            batch = self._vectors.read(batch)
         if not self.spool.count:
             self._id_field = choose_id_field(batch, self._options, self._like)
         ids, batch = identify(batch, self._id_field, bool(self._options.id_field), self._bad, self._index.as_written)
@@ -97,7 +101,7 @@ class Collector:
 
     def _survey_cells(self, table: Records) -> None:
         for name, cells in zip(table.rows[0], zip(*map(dict.values, table.rows), strict=True), strict=True):
-            if field := self._survey.field(name):
+            if not (self._vectors and name == self._vectors.name) and (field := self._survey.field(name)):
                 field.kinds["cell"] += len(cells) - cells.count("")
                 field.sample(cells)
                 if name != self._id_field and fold(name) not in self._text:
@@ -105,17 +109,19 @@ class Collector:
 
     def finish(self, where: str) -> Corpus:
         id_field, changes = None if self._id_field in METADATA else self._id_field, self._index.changes
-        text_fields = choose_text_fields(self._survey, where, id_field, self._options, self._index)
+        vector_field = self._vector_field(where)
+        text_fields = choose_text_fields(self._survey, where, id_field, self._options, self._index, bool(vector_field))
         searched = {field.name for field in text_fields}
         # A log that lies in the documents' folder must not replace them with empty ones.
-        for name, keys in () if self._like else self._keys_by_file.items():
+        for name, keys in () if self._like or not searched else self._keys_by_file.items():
             if keys.isdisjoint(key for path in searched for key in (path, *parents(path))):
                 what = f"text field ({listed(sorted(searched))})"
                 raise missing(name, what, sorted(keys), "Name only files of documents")
         columns = self._columns.types(searched)
         types, lenient = self._field_types(columns, searched, id_field)
+        types |= {vector_field.name: VECTOR_TYPE} if vector_field else {}
         fields = {name: field for name, field in self._survey.fields.items() if name in searched}
-        all_have_text = any(field.scalars >= self.spool.count for field in fields.values())
+        all_have_text = not searched or any(field.scalars >= self.spool.count for field in fields.values())
         html = self._index.html_fields
         if html is None and (html := [name for name in fields if is_html(fields[name].samples)]):
             logger.info("found HTML in %s", listed(html))
@@ -127,12 +133,19 @@ class Collector:
             self.spool = self.spool.rewritten(blocks)
         if not (changes == "merge" or (changes and self._has_actions)):
             self._drop_replaced_rows(where)
-        corpus = Corpus(self.spool, id_field, text_fields, types, lenient, html or ())
+        corpus = Corpus(self.spool, id_field, text_fields, types, lenient, html or (), vector_field)
         empty = (document.id for document in (() if changes or all_have_text else corpus) if not any(document.texts))
         if first := next(empty, None):
             count = plural(1 + sum(1 for _ in empty), "document")
             logger.warning("%s without text in %s, such as %s", count, listed(dict(text_fields)), shown(first))
         return corpus
+
+    def _vector_field(self, where: str) -> VectorField | None:
+        """A mapping may have one that no document fills yet. A model keeps its own."""
+        vectors = self._vectors
+        if vectors and not vectors.count and self._options.vector_field and not self._index.changes:
+            raise missing(where, f"vector in {shown(vectors.name)}", self._survey.fields, "Check --vector-field")
+        return vectors.field if vectors and (vectors.count or self._index.mapped_text is None) else None
 
     def _field_types(
         self, columns: dict[str, ColumnType], searched: set[str], id_field: str | None

@@ -7,7 +7,7 @@ from itertools import chain
 
 from mico_os.inputs.documents.ids_and_texts import make_documents
 from mico_os.inputs.documents.spool import Spool
-from mico_os.records import Document, TextField
+from mico_os.records import Document, TextField, VectorField
 
 
 @dataclass(eq=False)
@@ -20,13 +20,14 @@ class Corpus(AbstractContextManager["Corpus"]):
     field_types: dict[str, str]
     lenient_fields: set[str]
     html_fields: Sequence[str]
+    vector_field: VectorField | None = None
 
     def __len__(self) -> int:
         return self._spool.count
 
     def __iter__(self) -> Iterator[Document]:
-        fields = self.text_fields, self.html_fields
-        return chain.from_iterable(make_documents(*block, *fields) for block in self._spool.blocks())
+        fields = self.text_fields, self.html_fields, self.vector_field
+        return chain.from_iterable(make_documents(ids, rows, *fields) for ids, rows in self._spool.blocks())
 
     def ids(self) -> Iterator[str]:
         """The ids alone, which is much quicker than the documents."""

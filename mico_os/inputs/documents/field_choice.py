@@ -127,14 +127,21 @@ def _is_code(path: str, field: Field) -> bool:
 
 
 def choose_text_fields(
-    survey: FieldSurvey, where: str, id_field: str | None, options: ReadOptions, like: Layout
+    survey: FieldSurvey, where: str, id_field: str | None, options: ReadOptions, like: Layout, has_vectors: bool
 ) -> tuple[TextField, ...]:
-    """The fields to search, judged by all the documents."""
+    """The fields to search, judged by all the documents. Those with vectors need none."""
     if not options.text_fields:
-        if like.text_fields:
+        if like.text_fields or (like.vector_field and like.mapped_text is None):
             return like.text_fields
         fields, mapped = survey.leaves(), like.mapped_text
-        names = _detect(fields, where, id_field, options) if mapped is None else _among_mapped(fields, where, mapped)
+        try:
+            names = (
+                _detect(fields, where, id_field, options) if mapped is None else _among_mapped(fields, where, mapped)
+            )
+        except InputError:
+            if not has_vectors:
+                raise
+            names = []
         return tuple(map(TextField, names))
     known = [field.name for field in like.text_fields]
     chosen = {}

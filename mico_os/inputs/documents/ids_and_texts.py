@@ -8,13 +8,14 @@ from mico_os.errors import InputError, UsageError
 from mico_os.inputs.bad_rows import BadRows
 from mico_os.inputs.batches import Records
 from mico_os.inputs.documents.markup import text_of
+from mico_os.inputs.documents.vectors import packed
 from mico_os.inputs.field_names import find
 from mico_os.inputs.formats.actions import is_more_than_a_document
 from mico_os.inputs.formats.python_objects import read_objects
 from mico_os.inputs.messages import listed, shown
 from mico_os.inputs.options import Layout, ReadOptions
 from mico_os.inputs.values import METADATA, as_id, as_text, change_at, composed, has_loose_accents, lookup
-from mico_os.records import Document, Json, TextField
+from mico_os.records import Document, Json, TextField, VectorField
 
 
 def values_at(rows: list[Json], path: str) -> list[Any]:
@@ -26,12 +27,19 @@ def texts_at(rows: list[Json], path: str) -> list[str]:
 
 
 def make_documents(
-    ids: list[str], rows: list[Json], text_fields: Sequence[TextField], html_fields: Sequence[str]
+    ids: list[str],
+    rows: list[Json],
+    text_fields: Sequence[TextField],
+    html_fields: Sequence[str],
+    vector_field: VectorField | None = None,
 ) -> list[Document]:
     columns = [map(text_of if name in html_fields else str, texts_at(rows, name)) for name, _ in text_fields]
-    texts = zip(*columns, strict=True) if text_fields else repeat(())
+    texts = zip(*columns, strict=True) if text_fields else repeat(("",))  # as if one field were empty
+    vectors = (
+        [packed(each, vector_field) for each in values_at(rows, vector_field.name)] if vector_field else repeat(b"")
+    )
     # `tuple.__new__` skips Document's constructor, a Python function that would double the cost of walking a corpus.
-    return list(map(tuple.__new__, repeat(Document), zip(ids, texts, rows, strict=False)))
+    return list(map(tuple.__new__, repeat(Document), zip(ids, texts, rows, vectors, strict=False)))
 
 
 def _id_of(row: Any, given: Any, id_field: str | None, insist: bool) -> str:

@@ -24,7 +24,7 @@ _PROGRESS_EVERY = 500_000
 def _batches(inputs: Inputs, options: ReadOptions, like: Layout | None, bad: BadRows) -> Iterator[Records]:
     yield from read_objects(inputs.objects, inputs.name, bad)
     fields = [*map(TextField.parse, options.text_fields), *(like.text_fields if like else ())]
-    asked = [options.id_field, like.id_field if like else None, *(field.name for field in fields)]
+    asked = [options.id_field, like.id_field if like else None, options.vector_field, *(field.name for field in fields)]
     wanted = field_names.folded(field_names.ID, field_names.TEXT, asked, options.columns)
     keys = field_names.folded(field_names.ID, [name.partition(".")[0] for name in asked[:2] if name])
     for path in inputs.paths:
@@ -57,5 +57,7 @@ def read_corpus(source: Source, options: ReadOptions | None = None, *, like: Lay
             collector.spool.close()
             raise
     ids = f"ids from {corpus.id_field}, " if corpus.id_field else ""
-    logger.info(f"read {plural(len(corpus), 'document')}: {ids}text from {', '.join(map(str, corpus.text_fields))}")
+    text = f"text from {', '.join(map(str, corpus.text_fields))}" if corpus.text_fields else "no text"
+    vectors = f", vectors from {corpus.vector_field.name}" if corpus.vector_field else ""
+    logger.info(f"read {plural(len(corpus), 'document')}: {ids}{text}{vectors}")
     return corpus

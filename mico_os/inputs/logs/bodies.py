@@ -19,6 +19,7 @@ from mico_os.records import Json
 
 logger = logging.getLogger(__name__)
 
+_RANKED_BY = frozenset({"query", "knn", "retriever"})
 MOST_BODIES = 20_000  # distinct ones. More would only lengthen a build, which searches for each of them
 
 
@@ -50,7 +51,7 @@ def read_traffic(source: Source, options: ReadOptions | None = None) -> Traffic:
     found = reader.finish(inputs.name)
     traffic = found._replace(searches=[search for search in found.searches if search.json is not None])
     texts_alone = len(found.searches) - len(traffic.searches)
-    if not any("query" in (search.body or ()) for search in traffic.searches):
+    if all(_RANKED_BY.isdisjoint(search.body or ()) for search in traffic.searches):
         advice = "; its URLs hold queries, so give it as --log" if texts_alone else ""
         raise InputError(f"{inputs.name} holds no search body with a query{advice}")
     if texts_alone:

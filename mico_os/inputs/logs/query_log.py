@@ -38,6 +38,8 @@ class QueryLog:
     grades: Mapping[tuple[str, str], float] = field(default_factory=dict, compare=False)  # by query and id, if judged
     traffic: Traffic = field(default_factory=Traffic, compare=False)  # the searches, of files that recorded whole ones
     times_asked: Mapping[str, float] = field(default_factory=dict, compare=False)  # by rows, or by a column of counts
+    vectors: Sequence[Sequence[float]] = field(default=(), compare=False)  # that were searched for
+    vector_share: float | None = None  # of the searches, where the traffic is known
 
     def judgments(self) -> dict[str, dict[str, float]]:
         """For each query that has a relevant document, the grades of those documents by id.

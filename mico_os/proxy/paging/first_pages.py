@@ -31,7 +31,8 @@ class FirstPage(msgspec.Struct, array_like=True):
     @classmethod
     def of(cls, asked: SearchRequest, result: Result, coverage: float | None, position: int) -> "FirstPage":
         size, hits = asked.query.size, result.raw["hits"]
-        if len(result.hits) < size:
+        # The source may have more than `k` neighbours, as it takes so many from each shard.
+        if len(result.hits) < size and not (asked.query.facts.vector and result.hits):
             return cls(size, coverage=coverage)
         shown: list[Any] = [hit.id for hit in result.hits]
         if "collapse" in asked.body:

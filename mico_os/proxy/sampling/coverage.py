@@ -81,11 +81,13 @@ class Controllers:
         self._target, self._shared = target, shared
         self._by_shape = cachetools.LRUCache[bytes, CoverageController](_MAX_SHAPES)
 
-    def of(self, view: View, shape: str) -> CoverageController:
+    def of(self, view: View, shape: str, is_vector: bool = False) -> CoverageController:
         key = hashlib.blake2b(f"{(view.bundle.schema.copied or {})['id']} {shape}".encode(), digest_size=16).digest()
         if (controller := self._by_shape.get(key)) is None:
             publish = functools.partial(self._shared.put, key)
-            controller = self._by_shape[key] = CoverageController(self._target, shape in view.bundle.tunings, publish)
+            router = view.bundle.model.vectors
+            is_calibrated = bool(len(router.logged_queries)) if is_vector and router else shape in view.bundle.tunings
+            controller = self._by_shape[key] = CoverageController(self._target, is_calibrated, publish)
         if state := self._shared.get(key, math.inf):
             controller.take_over(state)
         return controller

@@ -9,10 +9,12 @@ from pathlib import Path
 
 import msgspec
 
+from mico_os.dsl.vectors import searches_in
 from mico_os.indexing.following.tasks import SHORTFALL
 from mico_os.records import Json
 
 _MAX_BODIES, _MAX_BODY_BYTES = 2000, 16_384  # more than a build trains on, in at most 32 MB
+_BYTES_PER_NUMBER, _MAX_NUMBERS = 24, 4096  # of vectors, which come on top of that
 _LOOKUP = re.compile(rb'"(index|indexed_shape|more_like_this|percolate|wrapper)":')
 
 
@@ -29,7 +31,7 @@ class Recording:
         # A build searches with the proxy's credentials, so a body that looks into another index is left out.
         if (
             slot < self._capacity
-            and len(line := msgspec.json.encode(body)) <= _MAX_BODY_BYTES
+            and len(line := msgspec.json.encode(body)) <= _MAX_BODY_BYTES + _vector_bytes(body)
             and not _LOOKUP.search(line)
         ):
             self._bodies[slot : slot + 1], self._has_changed = [line], True
@@ -45,6 +47,10 @@ class Recording:
         if self.falls_short:
             self.falls_short = False
             (self._folder / SHORTFALL).touch()
+
+
+def _vector_bytes(body: Json) -> int:
+    return _BYTES_PER_NUMBER * min(sum(len(each.vector) for each in searches_in(body)), _MAX_NUMBERS)
 
 
 def _make_private(folder: Path) -> None:

@@ -7,13 +7,14 @@ import random
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
+from mico_os.dsl.vectors import exhaustive_body
 from mico_os.engines.opensearch.faults import is_complete
 from mico_os.proxy.reporting.metrics import Meters
 from mico_os.proxy.sampling.coverage import SAMPLE_PRICE, CoverageController
 from mico_os.proxy.sampling.recording import Recording
 from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.declined import Declined
-from mico_os.proxy.searching.search_request import RANKING_KEYS, SearchRequest
+from mico_os.proxy.searching.search_request import RANKING_KEYS
 from mico_os.proxy.searching.shard_searcher import Bill, ShardPage
 from mico_os.proxy.settings import ProxySettings
 from mico_os.records import Json
@@ -40,17 +41,16 @@ class Sampler:
         self._shadow = CoverageController(settings.coverage, True)  # for its rate of sampling alone
         self._samples = 0
 
-    def offer(self, asked: SearchRequest, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
+    def offer(self, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
         """A first page that the shards have answered."""
-        if page.controller and self._has_room() and page.controller.wants_sample(self._settings.sample):
-            self._start(self._compare(asked, connection, page, bill))
+        for each in page.parts or [page]:
+            if each.controller and self._has_room() and each.controller.wants_sample(self._settings.sample):
+                self._start(self._compare(connection, each, bill))
 
-    def offer_trial(
-        self, controller: CoverageController | None, asked: SearchRequest, connection: CallerConnection, trial: Trial
-    ) -> None:
+    def offer_trial(self, controller: CoverageController | None, connection: CallerConnection, trial: Trial) -> None:
         """A search that the source answers, in shadow or for too low an overlap. `trial` tries it on the shards."""
         if self._has_room() and (controller or self._shadow).wants_sample(self._settings.sample):
-            self._start(self._try(asked, connection, trial))
+            self._start(self._try(connection, trial))
 
     def _has_room(self) -> bool:
         return len(self._running) < _SAMPLES_AT_ONCE
@@ -65,7 +65,7 @@ class Sampler:
         self._running.add(task := asyncio.create_task(in_time()))
         task.add_done_callback(self._running.discard)
 
-    async def _try(self, asked: SearchRequest, connection: CallerConnection, trial: Trial) -> None:
+    async def _try(self, connection: CallerConnection, trial: Trial) -> None:
         bill, page = Bill(), None
         try:
             page = await trial(bill)
@@ -78,24 +78,30 @@ class Sampler:
         if page:
             self._meters.searched(page.result.cost)
             self._meters.tried(None)
-            await self._compare(asked, connection, page, bill)
+            for each in page.parts or [page]:
+                await self._compare(connection, each, bill)
 
-    async def _compare(self, asked: SearchRequest, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
+    async def _compare(self, connection: CallerConnection, page: ShardPage, bill: Bill) -> None:
         """The truth is found under DFS, since each of the source's shards would otherwise score by its own counts."""
         if not page.controller:
             return
-        size, price, self._samples = asked.query.size, bill.on_source or 0, self._samples + 1
-        body = {key: asked.body[key] for key in RANKING_KEYS if key in asked.body}
-        body |= {"size": size + TIE_DEPTH, "_source": False, "track_total_hits": False}
+        query, price, self._samples = page.query, bill.on_source or 0, self._samples + 1
+        body = {key: query.options[key] for key in RANKING_KEYS if key in query.options}
+        body |= {"_source": False, "track_total_hits": False} | ({"query": query.clause} if query.clause else {})
+        size, deep = query.size, body | {"size": query.size + TIE_DEPTH}
+        if (vector := query.facts.vector) and vector.k:
+            size, deep = min(size, vector.k), exhaustive_body(deep, vector, size + TIE_DEPTH)
         self._meters.spent_on_sample(SAMPLE_PRICE * price)
-        truth = await connection.search_source(self._name, {"search_type": "dfs_query_then_fetch"}, body, "sample")
+        truth = await connection.search_source(
+            self._name, {"search_type": "dfs_query_then_fetch"} if "knn" not in deep else {}, deep, "sample"
+        )
         if not is_complete(truth):
             return
         overlap, true_hits = kept_share(page.result.hits, truth["hits"]["hits"], size), truth["hits"]["hits"]
         page.controller.note(overlap)
         if page.controller.is_exhausted and self._recording:
             self._recording.falls_short = True
-        source_overlap = 1.0 if truth["_shards"]["total"] == 1 else None
+        source_overlap = 1.0 if truth["_shards"]["total"] == 1 and not query.facts.vector else None
         if source_overlap is None and (
             self._samples <= _EARLY_SOURCE_SAMPLES or random.random() < _SOURCE_SAMPLE_SHARE
         ):

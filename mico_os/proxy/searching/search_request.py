@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from mico_os.dsl.aggregations import AGGREGATIONS
+from mico_os.dsl.vectors import searches_in
 from mico_os.errors import UsageError
 from mico_os.generations.catalog import matcher
 from mico_os.proxy.freshness import Fresh
@@ -14,7 +15,17 @@ from mico_os.proxy.searching.declined import Declined
 from mico_os.records import Json
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT, Query, make_query
 
-RANKING_KEYS = ("query", "post_filter", "min_score", "rescore", "sort", "runtime_mappings", "derived")
+RANKING_KEYS = (
+    "query",
+    "post_filter",
+    "min_score",
+    "rescore",
+    "sort",
+    "runtime_mappings",
+    "derived",
+    "knn",
+    "retriever",
+)
 _MAX_OBJECTS = 4000  # in one body, so that reading it cannot hold up other callers. An engine takes 1,024 clauses
 _ESCAPED_COLON = re.compile(rb"\\u003a", re.IGNORECASE)
 _ABOUT_THE_SOURCE = ("profile", "stats")  # they report on the work of whoever answers
@@ -162,7 +173,7 @@ def require_known(asked: SearchRequest) -> None:
     """Raises Declined for a search that no copy could be trusted with."""
     facts = asked.query.facts
     is_about_the_source = any(asked.body.get(key, False) is not False for key in _ABOUT_THE_SOURCE)
-    if facts.unknown or facts.has_vector_query or facts.searches_beside_query or is_about_the_source:
+    if facts.unknown or facts.has_unread_knn or facts.searches_beside_query or is_about_the_source:
         raise Declined("clause")
     if asked.total_as_number and facts.has_inner_hits:  # their totals would have to be numbers too
         raise Declined("parameter")
@@ -176,8 +187,19 @@ def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
     rescore_limit = int(fresh.view.bundle.catalog.settings.get("index.max_rescore_window", status.window))
     if query.offset + query.size > status.window or max(facts.rescore_windows, default=0) > rescore_limit:
         raise Declined("clause")
+    if facts.vector or facts.joins_vectors:
+        _require_routed_vectors(asked, fresh)
     if any(_reads(name, field) for field in status.source_only_fields for name in facts.fields):
         raise Declined("field")
+
+
+def _require_routed_vectors(asked: SearchRequest, fresh: Fresh) -> None:
+    """A script gives the same scores anywhere. But a graph is known to find enough only where that was measured."""
+    bundle = fresh.view.bundle
+    field = bundle.model.vector_field if bundle.graph_recalls else None
+    for search in searches_in(asked.body, asked.query.size):
+        if search.form != "script" and not (field and search.field == field.name and search.k):
+            raise Declined("clause")
 
 
 def _reads(name: str, field: str) -> bool:

@@ -52,9 +52,8 @@ class ServedIndex:
         earlier = pages.of_size(query.size) if pages else None
         try:
             fresh = self._fresh()
-            result, _, coverage = await self._first_page(
-                asked, connection, fresh, earlier.coverage if earlier else None
-            )
+            page = await self._first_page(asked, connection, fresh, earlier.coverage if earlier else None)
+            result, coverage = page.result, page.coverage
         except Exception:
             if pages:
                 pages.remember(FirstPage(query.size))
@@ -68,7 +67,7 @@ class ServedIndex:
         """From the source. It is never sampled or recorded, so it changes nothing in how first pages are served."""
         status = self.freshness.copy_status
         if self._settings.shadow:
-            self._sampler.offer_trial(None, asked, connection, _left_to_the_source)
+            self._sampler.offer_trial(None, connection, _left_to_the_source)
             raise Declined("shadow")
         if asked.query.offset + asked.query.size > status.window:
             raise Declined(later_pages.REASON)
@@ -106,7 +105,7 @@ class ServedIndex:
         if self._settings.shadow:
             if not asked.query.facts.unknown and self._callers.was_cleared(connection.headers, fresh.view):
                 self._record(asked)
-            self._sampler.offer_trial(None, asked, connection, trial)
+            self._sampler.offer_trial(None, connection, trial)
             raise Declined("shadow")
         await self._admit(asked, connection, fresh)
         self._record(asked)
@@ -115,12 +114,12 @@ class ServedIndex:
             with self._budget.attempt():
                 page = await connection.run(self._shards.search(asked.query, fresh, bill, earlier_coverage), bill)
         except OverlapTooLow as declined:
-            self._sampler.offer_trial(declined.controller, asked, connection, trial)
+            self._sampler.offer_trial(declined.controller, connection, trial)
             raise
         finally:
             self.meters.priced(bill.on_source, bill.spent, by_shards=page is not None)
         self.meters.searched(page.result.cost)
-        self._sampler.offer(asked, connection, page, bill)
+        self._sampler.offer(connection, page, bill)
         return page
 
     async def _try(self, asked: SearchRequest, connection: CallerConnection, fresh: Fresh, bill: Bill) -> ShardPage:
@@ -139,15 +138,16 @@ class ServedIndex:
         try:
             await self._admit(asked, connection, fresh := self.freshness.fresh())
             with self._budget.attempt():
-                result, _, coverage = await connection.run(self._shards.search(query, fresh, bill), bill)
+                page = await connection.run(self._shards.search(query, fresh, bill), bill)
         except Declined:
             return FirstPage(size), None
         finally:
             self.meters.priced(None, bill.spent, by_shards=False)
-        return FirstPage.of(asked, result, coverage, fresh.view.journal.position), result.total
+        return FirstPage.of(asked, page.result, page.coverage, fresh.view.journal.position), page.result.total
 
     def _record(self, asked: SearchRequest) -> None:
-        if self.recording and asked.query.clause and asked.query.size and not asked.query.ranks_every_match:
+        query = asked.query
+        if self.recording and (query.clause or query.facts.vector) and query.size and not query.ranks_every_match:
             self.recording.offer({key: asked.body[key] for key in (*RANKING_KEYS, "size") if key in asked.body})
 
 

@@ -1,6 +1,7 @@
 """Answers one first page from the shards, as the client would, if that is right and cheaper than the source."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from mico_os.search import pipeline
 from mico_os.search.compile import LiveIndex, Source, compile_query
 from mico_os.search.query import Query
 from mico_os.search.result import Result
+from mico_os.search.vectors.joined import search_joined
 
 # What one body may cost a worker, in lookups of a term and in clauses written. Each is some 50 ms, for which the
 # worker's other callers wait.
@@ -28,6 +30,8 @@ class ShardPage(NamedTuple):
     result: Result
     controller: CoverageController | None  # None where every shard that can match was searched
     coverage: float | None
+    query: Query
+    parts: Sequence["ShardPage"] = ()  # where neighbours were found first: each search that was made
 
 
 @dataclass(slots=True)
@@ -60,6 +64,27 @@ class ShardSearcher:
         self, query: Query, fresh: Fresh, bill: Bill, earlier_coverage: float | None = None, is_trial: bool = False
     ) -> Steps[ShardPage]:
         """Raises Declined where the source must answer. A trial goes ahead even where overlap is too low."""
+        parts: list[ShardPage] = []
+
+        def search_part(part: Query) -> Steps[Result]:
+            # The source would answer all parts in one request.
+            earlier_price = (bill.on_source or 0) - cost_model.REQUEST if parts else 0
+            steady = None if query.facts.joins_vectors else earlier_coverage
+            parts.append((yield from self._search(part, fresh, bill, earlier_price, steady, is_trial)))
+            return parts[-1].result
+
+        result = yield from search_joined(query, search_part)
+        return parts[-1]._replace(result=result, parts=parts) if len(parts) > 1 else parts[0]
+
+    def _search(
+        self,
+        query: Query,
+        fresh: Fresh,
+        bill: Bill,
+        earlier_price: float,
+        earlier_coverage: float | None,
+        is_trial: bool,
+    ) -> Steps[ShardPage]:
         started, status = time.perf_counter(), fresh.copy_status
         source = Source(self._name, status.shards, status.names, may_count=not self._ignores_cost)
         index = LiveIndex(self._engine, fresh.view, True, source, _MAX_LOOKUPS)
@@ -67,13 +92,13 @@ class ShardSearcher:
         try:
             compiled = yield from compile_query(index, query, pipeline.needs_engine_tokens(index, query))
             if query.size and not query.ranks_every_match:
-                controller = self._controllers.of(fresh.view, compiled.shape)
+                controller = self._controllers.of(fresh.view, compiled.shape, bool(compiled.vector))
                 if controller.is_exhausted and not is_trial:
                     raise OverlapTooLow(controller)
                 coverage = controller.steady(earlier_coverage)
             outcome: pipeline.Prepared | Result = yield from pipeline.prepare(compiled, coverage, started)
             while isinstance(outcome, pipeline.Prepared):
-                self._approve(outcome, bill)
+                self._approve(outcome, bill, earlier_price)
                 outcome = yield from pipeline.advance(outcome)
         except TooMuchWork:
             raise Declined("work") from None
@@ -83,9 +108,9 @@ class ShardSearcher:
             raise Declined("clause")
         if len(outcome.hits) < len(outcome.raw["hits"]["hits"]):
             raise Declined("recent write")  # a document is moving, and so is in two shards
-        return ShardPage(outcome, controller, coverage)
+        return ShardPage(outcome, controller, coverage, query)
 
-    def _approve(self, prepared: pipeline.Prepared, bill: Bill) -> None:
+    def _approve(self, prepared: pipeline.Prepared, bill: Bill, earlier_price: float) -> None:
         """Before a plan's requests are written, which for many shards takes a while."""
         plan = prepared.plan
         node, scored = plan.compiled.node, [each for each in (plan.hits, plan.counts) if each and each.scored]
@@ -94,7 +119,7 @@ class ShardSearcher:
             raise Declined("clause")
         if node.leaves * sum(len(each.shards) for each in scored) > _MAX_WRITTEN_CLAUSES:
             raise Declined("work")
-        bill.on_source, main = plan.ordinary_price, plan.hits or plan.counts
+        bill.on_source, main = earlier_price + plan.ordinary_price, plan.hits or plan.counts
         if main and cost_model.REQUEST + main.price < bill.on_source:
             self._demand.note_useful()
         if prepared.price > bill.on_source and not self._ignores_cost:

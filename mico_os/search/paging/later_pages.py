@@ -40,7 +40,7 @@ class FirstPageSizes:
 
 def _identity(query: Query) -> str:
     """The same for all pages of a query."""
-    return repr([query.text, query.clause, query.filters, query.options.get("post_filter")])
+    return repr([query.text, query.clause, query.filters, *map(query.options.get, ("post_filter", "knn", "retriever"))])
 
 
 def _key(query: Query) -> int:
@@ -91,7 +91,7 @@ def _after(index: LiveIndex, query: Query, first: Result, shown: int, offset: in
         options["rescore"] = with_windows(options["rescore"], facts.rescore_windows, len(ids))
         facts.rescore_windows = [each["window_size"] for each in options["rescore"]]
     filters = [*query.filters, {"bool": {"must_not": {"ids": {"values": ids}}}}]
-    rest = replace(query, filters=filters, options=options, facts=facts, offset=offset, total_limit=0)
+    rest = replace(query, filters=filters, options=options, facts=facts, offset=offset, total_limit=0, shown=len(ids))
     result = yield from search(index, replace(rest, top=None, coverage=None, exact=True))
     hits = result.raw["hits"]
     cursors.mark_later_page(hits["hits"], cursors.score_position(facts.sort_keys), shown)

@@ -7,6 +7,8 @@ from mico_os.records import Json, listed
 from mico_os.scoring.nodes import Filter
 from mico_os.scoring.writers import write_request, write_unscored
 from mico_os.search.compile import Compiled
+from mico_os.search.corrections.sending import without
+from mico_os.search.vectors.compiled import CompiledVector
 
 
 class WrittenBody(NamedTuple):
@@ -17,6 +19,8 @@ class WrittenBody(NamedTuple):
 
 def write_body(compiled: Compiled, options: Json, shards: Sequence[int], scored: bool) -> WrittenBody:
     """`options` are the body's keys beside the query."""
+    if knn := compiled.knn:
+        return _with_knn(compiled, knn, options)
     if not compiled.is_rewritten:
         return WrittenBody(options | {"query": compiled.clause}, False, compiled.is_shortened)
     query, node, view, post_filter = compiled.query, compiled.node, compiled.index.view, compiled.post_filter
@@ -48,3 +52,12 @@ def write_body(compiled: Compiled, options: Json, shards: Sequence[int], scored:
         # OpenSearch 3.9 takes a short cut for the bare clause, which loses documents that lack the sort's field.
         body["query"] = {"bool": {"must": body["query"]}}
     return WrittenBody(body, dfs and "knn" not in options, is_approximate)
+
+
+def _with_knn(compiled: Compiled, knn: CompiledVector, options: Json) -> WrittenBody:
+    """Its filters all go inside it, so that they apply before the neighbours are chosen."""
+    filters = [write_unscored(knn.filter)] if knn.filter else []
+    body = without(options, "knn", "retriever") | knn.search.body(filters, knn.candidates)
+    if not compiled.is_rewritten and "query" in body:  # the embedded engine has no mapping to learn the space from
+        body["vector_field"] = compiled.index.view.bundle.model.vector_field
+    return WrittenBody(body, False, compiled.is_rewritten and compiled.matching.may_match_differently)

@@ -14,6 +14,8 @@ def text_clause(fields: SearchFields, text: str | None, room: int) -> tuple[Json
     """
     if text is None:
         return {"match_all": {}}, False
+    if not fields.schema.text_fields:
+        return {"match_none": {}}, False
     names: dict[str | None, list[str]] = {}
     for own, form in zip(fields.schema.text_fields, fields.analysed_forms, strict=True):
         names.setdefault(form.nested if form else None, []).append(str(own._replace(name=form.name) if form else own))

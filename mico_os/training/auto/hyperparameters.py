@@ -71,3 +71,7 @@ MIN_PAIRED_DOCUMENTS = 11  # a rarer word has all its hits in its own entry
 MAX_SINGLE_WORDS, MAX_PAIRS = 250_000, 1_000_000  # the second counts the first. Each takes 28 bytes of the model
 
 DOCUMENT_SHARPNESS = 20.0  # turns a document's affinities, which sum to about 1, into logits
+
+# The vectors' share of the graph's weight is their share of the traffic, or this where that is not known.
+VECTOR_SHARE = 0.6
+MIN_TEXT_SHARE = 0.05  # so that a document without a vector is still placed by its text

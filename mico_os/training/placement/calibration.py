@@ -111,16 +111,24 @@ def calibrate(model: Model, probes: Mapping[str, Probes], assignment: Array, *at
         return dataclasses.replace(model, cutoffs=np.zeros(len(COVERAGES)), summary=model.summary | summary)
     cutoffs = np.min([*at_most, *(ranking.cutoffs() for ranking in rankings.values())], axis=0)
     kind = "sampled" if "sampled" in rankings else next(iter(rankings))
-    shown = rankings[kind]
-    summary |= {"measured_on": "logged" if kind == "logged" else "sampled", "queries": len(shown.gains)}
-    summary |= {"exhaustive_coverage": by_top(shown), "resource_cost": by_top(shown, costs=True)}
+    summary |= summary_of(rankings[kind], cutoffs, kind == "logged")
+    return dataclasses.replace(model, cutoffs=cutoffs, summary=model.summary | summary)
+
+
+def summary_of(ranking: Ranking, cutoffs: Array, is_logged: bool) -> Json:
+    measures = {"coverage": ranking.gains, "resource_cost": ranking.costs, "shards": np.ones_like(ranking.costs)}
+    calibration = {}
     for coverage in _REPORTED_COVERAGES:
         cutoff = cutoffs[round(coverage * (len(COVERAGES) - 1))]
-        measures = {"coverage": shown.gains, "resource_cost": shown.costs, "shards": np.ones_like(shown.costs)}
-        summary["calibration"][str(coverage)] = {
-            name: round(shown.at_cutoff(cutoff, values), 4) for name, values in measures.items()
+        calibration[str(coverage)] = {
+            name: round(ranking.at_cutoff(cutoff, each), 4) for name, each in measures.items()
         }
-    return dataclasses.replace(model, cutoffs=cutoffs, summary=model.summary | summary)
+    summary = {
+        "measured_on": "logged" if is_logged else "sampled",
+        "queries": len(ranking.gains),
+        "calibration": calibration,
+    }
+    return summary | {"exhaustive_coverage": by_top(ranking), "resource_cost": by_top(ranking, costs=True)}
 
 
 def calibrate_on_hits(model: Model, corpus: Corpus, hits: Mapping[str, Hits]) -> Model:

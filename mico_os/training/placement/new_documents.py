@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mico_os.model.model import Model
+from mico_os.inputs import Corpus
+from mico_os.model.model import Model, vectors_of
 from mico_os.model.statistics_tower import StatisticsTower
 from mico_os.model.word_statistics import MASS_POWER, pull
 from mico_os.running.limits import cores
@@ -22,7 +23,7 @@ from mico_os.running.spill import joined
 from mico_os.running.threads import in_threads
 from mico_os.text.counting import Array, CountedDocuments
 from mico_os.text.sorted_keys import find_keys
-from mico_os.training.counted_corpus import CountedCorpus
+from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.matrices import Matrix, row_shares, with_values
 from mico_os.training.size_cap import assign_within
 
@@ -67,6 +68,27 @@ def place_by_tower(
             chosen = assign_within(tower.document_logits(batch)[new[part]], room, prices)[0]
             assignment[part][new[part]] = chosen
             room -= np.bincount(chosen, minlength=model.shards)
+
+
+def place_by_vectors(model: Model, corpus: Corpus, assignment: Array, most: int) -> None:
+    """Those that have no vector stay new."""
+    router, new, room = model.vectors, assignment < 0, _room(assignment, model.shards, most)
+    assert router
+
+    def scored(wanted: Array) -> Iterator[tuple[Array, Array]]:
+        start = 0
+        for batch in Progress("placing by vectors", len(new), "documents").over(bounded_batches(corpus), len):
+            chosen = np.flatnonzero(wanted[start : start + len(batch)])
+            places, rows = vectors_of([batch[at] for at in chosen.tolist()], router.field)
+            if len(rows):
+                yield start + chosen[places], np.log(router.probabilities(rows), dtype=np.float32)
+            start += len(batch)
+
+    sample = [scores for _, scores in scored(_price_sample(new, model.shards))] if model.size_cap else []
+    prices = _prices(np.vstack(sample), room, int(new.sum())) if sample else None
+    for positions, scores in scored(new):
+        assignment[positions] = chosen = assign_within(scores, room, prices)[0]
+        room -= np.bincount(chosen, minlength=model.shards)
 
 
 class _SubBatch(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from mico_os.text.counting import Array, CountedDocuments, Vocabulary
 from mico_os.text.field_counter import length_ratios
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.placement.calibration import calibrate, calibration_probes, search_probes
-from mico_os.training.placement.new_documents import place_by_tower, place_by_words
+from mico_os.training.placement.new_documents import place_by_tower, place_by_vectors, place_by_words
 from mico_os.training.placement.pair_search import search_pairs, with_new_words
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
 from mico_os.training.placement.router_statistics import gather_statistics, top_words
@@ -30,7 +30,9 @@ _MIN_TO_BALANCE = 20  # documents a shard
 _TOLERATED_OVERFLOW = 0.1  # of the cap. A build fills shards up to it, so the very next document may pass it
 
 
-def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment: Array) -> Model:
+def fit_to_corpus(
+    model: Model, documents: Iterable[Document], counted: CountedCorpus, keys: Array, assignment: Array
+) -> Model:
     """Bring everything in the model that describes the corpus up to date."""
     sizes = np.bincount(assignment, minlength=model.shards)
     statistics = gather_statistics(counted, assignment, model.shards)
@@ -57,6 +59,10 @@ def fit_to_corpus(model: Model, counted: CountedCorpus, keys: Array, assignment:
     held_out = calibration_probes(probes)
     if tuning and held_out:
         model = refit(model, Vocabulary(counted.vocabulary.analyzer), tuning, list(held_out.values()), assignment)
+    if model.vectors:
+        from mico_os.training.vectors.router_fit import calibrate_vectors
+
+        model = calibrate_vectors(model, documents, assignment)
     return calibrate(model, held_out, assignment)
 
 
@@ -75,7 +81,7 @@ def is_overfull(model: Model, corpus: Corpus, assignment: Array) -> bool:
 def fit_where_placed(model: Model, corpus: Corpus, assignment: Array) -> Model:
     """The model for documents that stay where live writes put them. A later Placement is still free to move those."""
     counted = WholeCorpus(corpus, model.language)
-    fitted = fit_to_corpus(model, counted, counted.document_keys, assignment)
+    fitted = fit_to_corpus(model, corpus, counted, counted.document_keys, assignment)
     known = model.learned_shards(fitted.document_keys) >= 0
     if not known.any():  # a model needs at least one known document
         return fitted
@@ -101,6 +107,8 @@ class Placement:
         if len(corpus.text_fields) != len(model.text_fields):
             ours, theirs = (", ".join(map(str, each.text_fields)) for each in (model, corpus))
             raise UsageError(f"the model was trained on the text fields {ours}, but the documents are read as {theirs}")
+        if corpus.vector_field != model.vector_field:
+            raise UsageError("the model was not trained on these vectors: leave out --vector-field, or the model")
         self._model, self._corpus = model, corpus
         self._plan: tuple[CountedCorpus, Array, Array] | None = None
         self._fitted: Model | None = None
@@ -138,7 +146,7 @@ class Placement:
                 self._fitted = self._model
             else:
                 model = dataclasses.replace(self._model, text_fields=self._corpus.text_fields)
-                self._fitted = fit_to_corpus(model, counted, keys, assignment)
+                self._fitted = fit_to_corpus(model, self._corpus, counted, keys, assignment)
         return self._fitted
 
     def counted(self) -> CountedCorpus:
@@ -169,6 +177,9 @@ class Placement:
         most = _most_in_a_shard(model, counted.size)
         if new := np.count_nonzero(assignment < 0):
             logger.info("placing %s documents that the model was not fitted on", f"{new:,}")
+        if new and model.vectors:
+            place_by_vectors(model, self._corpus, assignment, most)
+        if assignment.min() < 0:
             if isinstance(model.document_tower, StatisticsTower):
                 place_by_words(model.document_tower, counted, assignment, most)
             else:

@@ -1,0 +1,55 @@
+"""Bodies that do more with their neighbours than list them: with a text beside them, a sort, or facets.
+
+Each shard would take its own `k`. So the neighbours are found first, and go into the body as ids with their scores.
+What is left is an ordinary search, which visits the shards of those ids and the shards that its text needs.
+"""
+
+import collections
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mico_os.dsl.body import read_body
+from mico_os.dsl.vectors import VectorSearch, searches_in, sole_search, with_replaced
+from mico_os.engines.steps import Steps
+from mico_os.records import Json
+from mico_os.search.answer import with_work_of
+from mico_os.search.corrections.sending import without
+from mico_os.search.query import Query, make_query
+from mico_os.search.result import Result
+
+
+def search_joined(query: Query, search: Callable[[Query], Steps[Result]]) -> Steps[Result]:
+    """`search` answers each query that is left: one for each `knn`, and then the rest. Most have only that."""
+    if not query.facts.joins_vectors:
+        return (yield from search(query))
+    searches = searches_in(query.options | {"query": query.clause}, query.size)
+    is_sole = len(searches) == 1 and (query.clause is None or sole_search(query.clause, query.size) is not None)
+    earlier = []
+    for each in searches:
+        earlier.append((yield from search(_for_neighbours(query, each, query.filters if is_sole else ()))))
+    listed = collections.deque(map(_as_clause, searches, earlier))
+    if query.clause is None:
+        parts = []
+    elif sole_search(query.clause, query.size):
+        parts = [listed.popleft()]
+    else:
+        parts = [with_replaced(query.clause, lambda _: listed.popleft())]
+    clause = {"bool": {"should": [*parts, *listed]}} if listed else parts[0]
+    options = without(query.options, "knn", "retriever")
+    rest = replace(query, clause=clause, options=options, facts=read_body(clause, query.filters, options))
+    return with_work_of(earlier, (yield from search(rest)))
+
+
+def _for_neighbours(query: Query, search: VectorSearch, filters: Sequence[Json]) -> Query:
+    body: Json = {key: query.options[key] for key in ("runtime_mappings", "derived", "timeout") if key in query.options}
+    body |= search.body([*search.filters, *filters]) | {"size": search.k, "_source": False}
+    return make_query(
+        None, body=body, top=query.top, coverage=query.coverage, exhaustive=query.exhaustive, exact=query.exact,
+        allow_partial=query.allow_partial, timeout=query.timeout, preference=query.preference,
+    )  # fmt: skip
+
+
+def _as_clause(search: VectorSearch, found: Result) -> Json:
+    each = [{"constant_score": {"filter": {"ids": {"values": [hit.id]}}, "boost": hit.score}} for hit in found.hits]
+    named = {"_name": search.spec["_name"]} if "_name" in search.spec else {}
+    return {"bool": {"should": each, **named}} if each else {"match_none": {}}

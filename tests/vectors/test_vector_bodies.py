@@ -1,0 +1,161 @@
+"""Applications' own bodies, by the client and by the proxy, on copies of an index."""
+
+from types import SimpleNamespace
+
+import pytest
+
+import mico_os
+from tests.conftest import on_each
+from tests.support.embeddings import DIMENSIONS, SHARDS, embedded_documents, exact, near, queries, recall
+from tests.support.serving import Proxy
+
+DOCUMENTS = embedded_documents()
+CHEAP, TEXT = {"range": {"price": {"lt": 200}}}, {"match": {"text": "word7x1 filler"}}
+_LUCENE = {"name": "hnsw", "engine": "lucene", "space_type": "l2"}
+FIELDS = {
+    "opensearch-knn": ({"index.knn": True}, {"type": "knn_vector", "dimension": DIMENSIONS, "method": _LUCENE}),
+    "elasticsearch-9.0": (
+        {},
+        {"type": "dense_vector", "dims": DIMENSIONS, "similarity": "l2_norm", "index_options": {"type": "hnsw"}},
+    ),
+}
+
+
+def is_cheap(document):
+    return document["price"] < 200
+
+
+@pytest.fixture(scope="module", params=on_each(FIELDS))
+def served(request, place_of):
+    """A source with four shards behind a proxy, and the same documents in one shard."""
+    settings, field = FIELDS[request.param]
+    properties = {"embedding": field, "text": {"type": "text"}, "group": {"type": "keyword"}}
+    definition = {"settings": settings, "mappings": {"properties": properties}}
+    with place_of(request.param).tidied() as place:
+        source, single = (place.ordinary(DOCUMENTS, definition=definition, shards=shards) for shards in (4, 1))
+        with Proxy(place.url, source, "--shards", SHARDS) as proxy, place.client(source) as client:
+            proxy.wait_until_ready(source)
+            is_opensearch = request.param == "opensearch-knn"
+            yield SimpleNamespace(**locals())
+
+
+def knn(served, vector, k=10, thorough=False, **options):
+    if served.is_opensearch:
+        options |= {"method_parameters": {"ef_search": 500}} if thorough else {}
+        return {"knn": {"embedding": {"vector": vector, "k": k, **options}}}
+    options |= {"num_candidates": 500} if thorough else {}
+    return {"knn": {"field": "embedding", "query_vector": vector, "k": k, **options}}
+
+
+def by_proxy(served, body, by="shards"):
+    response = served.proxy.call("POST", f"/{served.source}/_search", body)
+    assert response.served == by, body
+    return response.json
+
+
+def ids_in(response):
+    return [hit["_id"] for hit in response["hits"]["hits"]]
+
+
+def test_each_form_gives_the_k_nearest_that_pass(served):
+    forms = [
+        (lambda v: {"query": knn(served, v, 4), "min_score": 0.0}, 4, None),
+        (lambda v: {"query": {"bool": {"must": [knn(served, v)]}}, "_source": {"excludes": ["embedding"]}}, 10, None),
+        (lambda v: {"query": knn(served, v, filter=CHEAP)}, 10, is_cheap),
+        (lambda v: {"query": {"bool": {"must": [knn(served, v)], "filter": {"bool": {"must": CHEAP}}}}}, 10, is_cheap),
+        (lambda v: {"query": knn(served, v, 20), "size": 20}, 20, None),
+    ]
+    if not served.is_opensearch:
+        forms += [
+            (lambda v: knn(served, v, 7, filter=[CHEAP]), 7, is_cheap),
+            (lambda v: {"retriever": knn(served, v, num_candidates=20)}, 10, None),
+            (lambda v: {"knn": {"field": "embedding", "query_vector": v}, "size": 5}, 5, None),
+        ]
+    for form, k, passes in forms:
+        responses = [by_proxy(served, form(vector)) for vector in queries(20)]
+        true = [exact(DOCUMENTS, vector, k, "l2", passes or bool) for vector in queries(20)]
+        assert recall(map(ids_in, responses), true) >= 0.94, form(None)
+        assert {(len(ids_in(each)), each["hits"]["total"]["value"]) for each in responses} == {(k, k)}
+        assert served.client.search(body=form(near(1, 1))).cost.shards < SHARDS or passes
+
+
+def test_bodies_that_do_more_answer_as_one_shard(served):
+    nearest = knn(served, near(3, 1), thorough=True)
+    fifth = served.client.search(body={"query": nearest}).hits[4].score
+    bodies = [
+        {"query": nearest, "min_score": fifth * 0.9999},
+        {"query": {"bool": {"should": [TEXT, knn(served, near(3, 1), thorough=True, boost=40)]}}, "size": 20},
+        {"query": {"bool": {"must": [nearest, {"match": {"text": "filler"}}]}}},
+        {"query": nearest, "sort": ["price"], "aggs": {"groups": {"terms": {"field": "group"}}}},
+        {"query": nearest, "post_filter": {"range": {"price": {"lt": 600}}}},
+    ]
+    if not served.is_opensearch:
+        bodies += [{"query": TEXT, "size": 20} | knn(served, near(3, 1), thorough=True, boost=40)]
+    for body in bodies:
+        body |= {"track_total_hits": True}
+        ours, theirs = by_proxy(served, body), served.place.call("POST", f"/{served.single}/_search", body)
+        ranks = [[hit["_score"] or hit["sort"][0] for hit in each["hits"]["hits"]] for each in (ours, theirs)]
+        assert ranks[0] and ranks[0] == pytest.approx(ranks[1], rel=1e-4), body
+        assert (ours["hits"]["total"], ours.get("aggregations")) == (
+            theirs["hits"]["total"],
+            theirs.get("aggregations"),
+        )
+        result = served.client.search(body=body, exact_totals=True)
+        assert not result.approximate_scores and result.cost.shards < SHARDS
+
+
+def test_exact_search_by_a_script(served):
+    if not served.is_opensearch:
+        pytest.skip("the Elasticsearch node has no scripting module")
+    for inner, passes in (({"match_all": {}}, bool), (CHEAP, is_cheap)):
+        found, shards = [], 0
+        for vector in queries(20):
+            params = {"field": "embedding", "query_value": vector, "space_type": "l2"}
+            script = {"source": "knn_score", "lang": "knn", "params": params}
+            body = {"min_score": 0.0, "query": {"script_score": {"query": inner, "script": script}}}
+            found.append(ids_in(response := by_proxy(served, body)))
+            assert response["hits"]["total"]["value"] >= 0.9 * sum(map(passes, DOCUMENTS))
+            shards += served.client.search(body=body).cost.shards
+        assert recall(found, [exact(DOCUMENTS, each, 10, "l2", passes) for each in queries(20)]) >= 0.94
+        assert shards < 20 * SHARDS * 0.75
+    params["space_type"] = "innerproduct"  # another order of neighbours than the router knows
+    assert served.client.search(body=body).cost.shards == SHARDS
+
+
+def test_later_pages_go_on_from_the_first(served):
+    pages = [{"query": knn(served, near(9, 1), 15), "size": 5, "from": start} for start in (0, 5, 10)]
+    by_client = [hit.id for page in pages for hit in served.client.search(body=page).hits]
+    shown = [key for page in pages for key in ids_in(served.proxy.call("POST", f"/{served.source}/_search", page).json)]
+    assert len(set(shown)) == len(set(by_client)) == 15
+    assert recall([shown, by_client], [exact(DOCUMENTS, near(9, 1), 15, "l2")] * 2) > 0.9
+    assert served.client.search(body=pages[0] | {"from": 15}).hits == []
+
+
+def test_what_is_not_known_stays_with_the_source(served):
+    for clause in (
+        {"hybrid": {"queries": [TEXT, knn(served, near(1))]}},
+        {"boosting": {"positive": knn(served, near(1)), "negative": TEXT, "negative_boost": 0.5}},
+        knn(served, near(1), newer_option=True),
+        knn(served, [1.0, 2.0]),
+    ):
+        by_proxy(served, {"query": clause}, by="source; clause")
+
+
+def test_samples_measure_the_exact_neighbours(served):
+    def overlap():
+        for vector in queries(10, seed=3):
+            by_proxy(served, {"query": knn(served, vector, 4)})
+        return served.proxy.status(served.source)["overlap"]
+
+    assert served.proxy.wait_for(overlap) > 0.9
+
+
+def test_bodies_train_and_calibrate(served, name):
+    bodies = [{"query": knn(served, vector)} for vector in queries(60, seed=4)]
+    mico_os.index(name, from_index=served.source, bodies=bodies, shards=4, **served.place.where)
+    with served.place.client(name) as client:
+        for _ in range(2):
+            client.refresh()
+            bundle = client._searcher.views.current().bundle
+            assert len(bundle.model.vectors.logged_queries) == 60 and bundle.graph_recalls[-1][1] > 0.99
+            mico_os.retrain(name, **served.place.where)
