@@ -101,8 +101,8 @@ def measure_placement(placement: Placement, workload: Workload, baseline: Baseli
         "by_coverage": dialled,
         "recommendation": advice,
         "sizes": trial.sizes.tolist(),
-        "first_choice_load": (trial.steps == 0).mean(axis=0).tolist(),
-        "load": searched.mean(axis=0).tolist(),
+        "first_choice_load": np.average(trial.steps == 0, 0, workload.times_asked).tolist(),
+        "load": np.average(searched, 0, workload.times_asked).tolist(),
         "topics": [list(words) for words in model.topics],
         "worst_queries": trial.worst_queries(searched, measure),
     }

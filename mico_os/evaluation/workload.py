@@ -27,6 +27,7 @@ class Workload(NamedTuple):
     links: Relevant
     relations: dict[str, Relevant]
     judged: Judged
+    times_asked: list[float]
 
 
 def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Workload:
@@ -49,7 +50,8 @@ def build_workload(corpus: Corpus, counted: CountedCorpus, log: QueryLog) -> Wor
     links, relations = _join(positions, queries, log.links)
     if not exhaustive.query_count and not links.query_count:
         raise InputError("there is nothing to measure: no test query matches a document or is linked to one")
-    return Workload(queries, exhaustive, links, relations, Judged.of(counted, queries, log.judgments(), positions))
+    judged = Judged.of(counted, queries, log.judgments(), positions)
+    return Workload(queries, exhaustive, links, relations, judged, [log.times_asked.get(each, 1) for each in queries])
 
 
 def _sample(queries: list[str]) -> list[str]:

@@ -93,6 +93,12 @@ def test_documents_that_are_new_to_the_model_are_placed(planted):
     assert result["by_top"][0]["exhaustive_coverage"] == 1
 
 
+def test_load_counts_a_query_as_often_as_it_was_asked(planted):
+    queries = list(dict.fromkeys(row["query"] for row in planted.test))
+    result = evaluate(planted.model, planted.docs, [*queries, *[queries[0]] * 9 * len(queries)])
+    assert min(max(result["load"]), max(result["first_choice_load"])) > 0.9
+
+
 def test_a_long_log_is_sampled(planted, monkeypatch):
     monkeypatch.setattr(workload, "MAX_QUERIES", 25)
     queries = evaluate(planted.model, planted.docs, planted.test)["queries"]
