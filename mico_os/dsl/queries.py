@@ -90,7 +90,7 @@ class QueryReader:
                     for each in listed(clauses):
                         self.read(each, use if occur in ("must", "should") else _as_filter(use))
         elif kind == "dis_max":
-            for each in listed(spec["queries"]):
+            for each in listed(spec["queries"]) or [None]:  # an engine refuses an empty list
                 self.read(each, use)
         elif kind == "more_like_this":
             names_documents = any(isinstance(each, dict) for each in _liked(spec))

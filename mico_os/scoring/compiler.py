@@ -120,6 +120,8 @@ class Compiler(Context):
         if kind == "bool":
             return self._bool(spec)
         if kind == "dis_max":
+            if not spec["queries"]:
+                raise NotCompiled
             return DisMax(list(map(self.compile, listed(spec["queries"]))), float(spec.get("tie_breaker", 0)))
         if kind == "more_like_this":
             return more_like_this(self, spec)

@@ -54,6 +54,7 @@ def test_what_only_looks_unsafe_is_known(body):
     [
         ("matches", {"query": {"bool": {"filter": CUT}}}),
         ("matches", {"post_filter": CUT}),
+        ("matches", {"query": {"dis_max": {"queries": []}}}),
         ("matches", {"query": {"constant_score": {"filter": {"bool": {"must": wrapped(CUT)}}}}}),
         ("matches", {"query": wrapped({"term": {"_index": "shop"}})}),
         ("matches", {"query": {"range": {"_seq_no": {"gte": 4}}}}),

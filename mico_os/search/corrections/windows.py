@@ -18,8 +18,8 @@ def rescored(send: Send, options: Json, windows: Sequence[int]) -> Sending[tuple
         return (yield from send(options)), False
     first = yield from send(without(options, "rescore", *_FETCHING) | {"from": 0, "size": depth, "_source": False})
     hits = first["hits"]["hits"]
-    if not hits:
-        return first, True
+    if not hits:  # the engine must still see a script, to refuse a faulty one
+        return (yield from send(options)) if "script_fields" in options else first, True
     ids = [hit["_id"] for hit in hits]
     # A later rescorer's window is the best of what the earlier ones made, which is known only if it takes them all.
     is_exact = all(window >= len(ids) for window in windows[1:])
