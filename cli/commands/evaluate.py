@@ -68,8 +68,11 @@ def evaluate(
         print_json(result)
     else:
         print_line(f"{result['documents']:,} documents in {result['shards']} shards, trained with {result['method']}.")
-        print_line(tables.describe_shards(result))
-        print_line(tables.describe_queries(result["queries"]))
-        print_tables([*tables.evaluation_tables(result), tables.worst_queries_table(result)])
-        print_line(tables.advice_line(result))
+        if "queries" in result:
+            print_line(tables.describe_shards(result))
+            print_line(tables.describe_queries(result["queries"]))
+            print_tables([*tables.evaluation_tables(result), tables.worst_queries_table(result)])
+            print_line(tables.advice_line(result))
+        if "vectors" in result:
+            print_tables([tables.vectors_table(result["vectors"])])
     save_report(result, report)

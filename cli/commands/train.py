@@ -67,6 +67,12 @@ def print_model_summary(sizes: Sequence[int], topics: Sequence[Sequence[str]], s
     print_line()
     largest = max(sizes) * len(sizes) / sum(sizes)
     print_line(f"Documents: {sum(sizes):,}. Shards: {len(sizes)}, the largest {largest:.2f} x the mean.")
+    if vectors := summary.get("vectors"):
+        usual = vectors["calibration"]["0.95"]
+        print_line(
+            f"Vectors in {vectors['name']}, by {vectors['space']}: {usual['shards']:.1f} shards keep "
+            f"{usual['coverage']:.1%} of the exact top 10 of {vectors['queries']:,} {vectors['measured_on']} queries."
+        )
     if summary["exhaustive_coverage"] is None:
         return
     print_line(f"Coverage and cost on {summary['queries']:,} {summary['measured_on']} queries that were not fitted:")

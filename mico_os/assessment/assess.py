@@ -68,7 +68,7 @@ def assess(
         held_out, shards = traffic.held_out(), min(shards or default_shards(ordinary.documents), ordinary.documents)
 
         def prices_of(search: kinds.Search, matches: int) -> Prices:
-            return best_prices(search, matches, source.shards, shards, exact_totals)
+            return best_prices(search, matches, ordinary.documents, source.shards, shards, exact_totals)
 
         best = [(search, prices_of(search, matches)) for search, matches in _counted(ordinary, held_out)]
         found = verdict.before_building(source, ordinary.documents, traffic, best)

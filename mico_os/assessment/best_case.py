@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mico_os.assessment import kinds
 from mico_os.dsl.texts import fields_of
+from mico_os.dsl.vectors import searches_in
 from mico_os.model import cost_model
 from mico_os.proxy.searching.declined import Declined
 from mico_os.search.query import DEFAULT_SIZE
@@ -20,7 +21,11 @@ class Prices(NamedTuple):
     with_us: float
 
 
-def best_prices(search: kinds.Search, matches: int, source_shards: int, copy_shards: int, exact_totals: bool) -> Prices:
+def best_prices(
+    search: kinds.Search, matches: int, documents: int, source_shards: int, copy_shards: int, exact_totals: bool
+) -> Prices:
+    if search.kind in (kinds.NEIGHBOURS, kinds.JOINED):
+        return _of_neighbours(search, documents, source_shards, copy_shards)
     fields = sum(_FIELDS_OF_A_PATTERN if "*" in each else 1 for each in fields_of(search.body))
     terms = max(len(search.text.split()) * fields, 1)
     shards = 1 if search.kind == kinds.ROUTED else source_shards
@@ -46,4 +51,16 @@ def best_prices(search: kinds.Search, matches: int, source_shards: int, copy_sha
             counts = every_match._replace(hits=0, scored=False)
             on_either = cost_model.on_shards(counts), cost_model.on_ordinary_index(counts._replace(shards=shards))
             ours += min(each.price for each in on_either)
+    return Prices(cost_model.REQUEST + on_source, cost_model.REQUEST + min(ours, on_source))
+
+
+def _of_neighbours(search: kinds.Search, documents: int, source_shards: int, copy_shards: int) -> Prices:
+    """Whatever else a body asks for is cheap beside them."""
+    on_source = ours = 0.0
+    for each in searches_in(search.body):
+        work = cost_model.knn_work(source_shards, documents, DEFAULT_SIZE, len(each.vector), each.candidates)
+        work = work._replace(scored=each.form == "script", has_branches=False)
+        shards = min(cost_model.best_routed(work).shards, copy_shards)
+        on_source += cost_model.on_ordinary_index(work).price
+        ours += cost_model.on_shards(work._replace(shards=shards, matches=documents * shards / copy_shards)).price
     return Prices(cost_model.REQUEST + on_source, cost_model.REQUEST + min(ours, on_source))

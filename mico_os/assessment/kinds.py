@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from mico_os.dsl.facts import BY_SCORE
 from mico_os.dsl.texts import text_of
+from mico_os.dsl.vectors import searches_in
 from mico_os.proxy.paging import later_pages
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.search_request import SearchRequest, presentation_of, require_known, search_in
@@ -12,6 +13,7 @@ from mico_os.records import Json, listed
 ROUTED, LATER_PAGE, UNKNOWN = "with routing", "later page", "other clauses"
 SORTED, WHOLE_RANKING, NO_TEXT = "sorted by a field", "collapsed or long", "without text"
 COUNTS_ALONE, FACETS, EXACT_TOTAL = "counts alone", "with facets", "with an exact total"
+NEIGHBOURS, JOINED = "nearest neighbours", "neighbours with more"
 FUZZY, FILTERED, PLAIN = "fuzzy or prefix", "filtered", "plain"
 
 NEVER_SERVED = (ROUTED, LATER_PAGE, UNKNOWN)
@@ -41,6 +43,12 @@ class Search(NamedTuple):
     text: str  # that it is scored by
     kind: str
 
+    @property
+    def identity(self) -> str:
+        """What makes two searches the same query, so that none is both trained and measured on. Empty for neither."""
+        vectors = [each.vector for each in searches_in(self.body)] if self.kind in (NEIGHBOURS, JOINED) else []
+        return self.text.casefold() or (repr(vectors) if vectors else "")
+
 
 def as_the_proxy_reads(body: Json, exact_totals: bool) -> SearchRequest:
     return search_in(body, {}, presentation_of({}), exact_totals)
@@ -61,8 +69,10 @@ def _kind_of(body: Json, text: str, exact_totals: bool) -> str:
     tests = {
         LATER_PAGE: later_pages.is_later_page(asked),
         COUNTS_ALONE: not query.size,
+        JOINED: query.facts.joins_vectors,
         SORTED: query.facts.sort_keys[0][:2] != BY_SCORE[:2],
         WHOLE_RANKING: query.ranks_every_match,
+        NEIGHBOURS: query.facts.vector is not None,
         NO_TEXT: not text,
         FACETS: query.facts.has_facets,
         FUZZY: query.facts.expands_words,

@@ -61,9 +61,9 @@ class Traffic(NamedTuple):
 
     def to_train_on(self, held_out: list[kinds.Search]) -> Json:
         """The arguments of `index`. They have no text that is held out, however often it was asked."""
-        unseen, training = {each.text.casefold() for each in held_out}, dict[str, object]()
-        usable = (each for each, _ in self.searches if each.text and each.kind not in kinds.NEVER_SERVED)
-        if self.are_bodies and (bodies := [each.body for each in usable if each.text.casefold() not in unseen]):
+        unseen, training = {each.identity for each in held_out}, dict[str, object]()
+        usable = (each for each, _ in self.searches if each.identity and each.kind not in kinds.NEVER_SERVED)
+        if self.are_bodies and (bodies := [each.body for each in usable if each.identity not in unseen]):
             training["bodies"] = random.Random(0).sample(bodies, min(len(bodies), _MOST_TRAINING_BODIES))
         if self.log and (queries := [each for each in self.log.queries if each.casefold() not in unseen]):
             links = [each for each in self.log.links if each.query.casefold() not in unseen]

@@ -1,5 +1,6 @@
 """Finds the searches for nearest neighbours in a body, in each engine's forms, and writes them out again."""
 
+import collections
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -144,17 +145,17 @@ def ranking_search(clause: Any, options: Json, size: int) -> VectorSearch | None
     return read_knn(specs[0], size, is_top_level=True) if clause is None and len(specs) == 1 else None
 
 
-def knn_queries(clause: Any) -> Iterator[Json]:
-    """The `knn` clauses that `with_replaced` reaches."""
+def _knn_queries(clause: Any) -> Iterator[Json]:
+    """The `knn` clauses that `_with_replaced` reaches."""
     found: list[Json] = []
-    with_replaced(clause, found.append)
+    _with_replaced(clause, found.append)
     return iter(found)
 
 
-def with_replaced(clause: Any, replacement: Callable[[Json], Any]) -> Any:
+def _with_replaced(clause: Any, replacement: Callable[[Json], Any]) -> Any:
     """A clause with each `knn` query in it replaced, in order."""
     if isinstance(clause, list | tuple):
-        return [with_replaced(each, replacement) for each in clause]
+        return [_with_replaced(each, replacement) for each in clause]
     if not isinstance(clause, dict) or len(clause) != 1:
         return clause
     ((kind, spec),) = clause.items()
@@ -162,14 +163,14 @@ def with_replaced(clause: Any, replacement: Callable[[Json], Any]) -> Any:
         return replacement(clause)
     if kind not in _CHILDREN or not isinstance(spec, dict):
         return clause
-    return {kind: spec | {key: with_replaced(spec[key], replacement) for key in _CHILDREN[kind] if key in spec}}
+    return {kind: spec | {key: _with_replaced(spec[key], replacement) for key in _CHILDREN[kind] if key in spec}}
 
 
 def searches_in(body: Json, size: int = 10) -> list[VectorSearch]:
     """Every vector search of a body that can be read."""
     clause = body.get("query")
     sole = sole_search(clause, size)
-    found = [sole] if sole else [read_knn(each["knn"], size) for each in knn_queries(clause)]
+    found = [sole] if sole else [read_knn(each["knn"], size) for each in _knn_queries(clause)]
     found += [read_knn(spec, size, is_top_level=True) for spec in top_level_specs(body)]
     return [each for each in found if each]
 
@@ -179,3 +180,21 @@ def exhaustive_body(body: Json, search: VectorSearch, count: int) -> Json:
     count = min(count, MAX_CANDIDATES)
     deep = search._replace(k=count).body(search.filters, max(count, _EXHAUSTIVE_CANDIDATES))
     return {key: value for key, value in body.items() if key not in ("query", "knn", "retriever")} | deep
+
+
+def with_neighbours(
+    clause: Any, searches: Sequence[VectorSearch], found: Sequence[Sequence[tuple[str, float | None]]]
+) -> Json:
+    """A body's query, with the ids and scores that were `found` in place of each of the body's `searches_in`."""
+    waiting = collections.deque(map(_as_clause, searches, found))
+    if clause is None:
+        parts = []
+    else:
+        parts = [waiting.popleft() if sole_search(clause, 1) else _with_replaced(clause, lambda _: waiting.popleft())]
+    return {"bool": {"should": [*parts, *waiting]}} if waiting else parts[0]
+
+
+def _as_clause(search: VectorSearch, hits: Sequence[tuple[str, float | None]]) -> Json:
+    each = [{"constant_score": {"filter": {"ids": {"values": [key]}}, "boost": score}} for key, score in hits]
+    named = {"_name": search.spec["_name"]} if "_name" in search.spec else {}
+    return {"bool": {"should": each, **named}} if each else {"match_none": {}}

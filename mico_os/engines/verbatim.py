@@ -37,6 +37,7 @@ class _Document(TypedDict, total=False):
     _seq_no: int
     _version: int
     sort: Any
+    fields: Any
     matched_queries: Any
     found: bool
     error: Any

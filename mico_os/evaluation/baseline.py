@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 from mico_os.dsl.texts import is_fuzzy
+from mico_os.dsl.vectors import searches_in
 from mico_os.errors import UsageError
 from mico_os.inputs.traffic.searches import Traffic
 from mico_os.records import Json
@@ -60,6 +61,8 @@ class Baseline(NamedTuple):
             raise UsageError(f"source_shards must be a whole number, 1 or more, not {shards!r}")
         kinds: Counter[RequestKind] = Counter()
         for search, count in Counter(traffic.searches).items():
+            if not search.text and searches_in(search.body or {}):  # those are priced apart
+                continue
             kinds[RequestKind() if (body := search.body) is None else RequestKind.of(body, bool(search.text))] += count
         return cls(shards, kinds if any(search.json for search in traffic.searches) else {})
 

@@ -13,6 +13,7 @@ from mico_os.evaluation.advice import fewest_shards, leading_measure, recommend
 from mico_os.evaluation.baseline import Baseline
 from mico_os.evaluation.engine_cost import EngineWork, postings_by_shard
 from mico_os.evaluation.judged_ranks import JudgedRanks
+from mico_os.evaluation.vector_searches import measure_vectors
 from mico_os.evaluation.workload import Workload, build_workload
 from mico_os.inputs import Corpus, Layout, QueryLog, ReadOptions, Source, read_corpus, read_log
 from mico_os.model.model import Model
@@ -39,15 +40,23 @@ def evaluate(
 
     The documents are placed as `index` would place them. A log of queries alone gives no link coverage.
     Savings are against an ordinary index of `source_shards` shards, by default as many as the model has, and for the
-    log's own search bodies if it has any. The result is what `mico-os evaluate --json` prints.
+    log's own search bodies if it has any. The result is what `mico-os evaluate --json` prints. For a model
+    with vectors it has `vectors`, and where only vectors were searched for, no figures for text.
     """
     if not isinstance(model, Model):
         model = Model.load(model)
     with open_corpus(docs, read, model.layout) as corpus:
         queries, placement = read_test_log(log, read, corpus), Placement(model, corpus)
         baseline = Baseline.of(source_shards, queries.traffic)
-        result = measure_placement(placement, build_workload(corpus, placement.counted(), queries), baseline)
-    warn_of_overlap(result["queries"])
+        if model.vectors and queries.vectors and not queries.queries:
+            sizes = np.bincount(placement.assignment(), minlength=model.shards).tolist()
+            result: Json = {"method": model.method, "shards": model.shards, "documents": len(corpus), "sizes": sizes}
+        else:
+            result = measure_placement(placement, build_workload(corpus, placement.counted(), queries), baseline)
+            warn_of_overlap(result["queries"])
+        if model.vectors:
+            fitted, assignment = placement.fitted_model(), placement.assignment()
+            result["vectors"] = measure_vectors(fitted, corpus, assignment, queries.vectors, DIAL, source_shards)
     return result
 
 

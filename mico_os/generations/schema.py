@@ -53,6 +53,11 @@ class Schema:
         """The user's own, with dotted keys."""
         return self.definition["settings"] if self.definition else {}
 
+    @property
+    def unstored_vectors(self) -> Sequence[str]:
+        """The fields that the user's mapping leaves out of `_source`. The shards store them all the same."""
+        return (self.definition or {}).get("unstored_vectors", ())  # type: ignore[no-any-return]
+
     def lenient(self) -> "Schema":
         """With a mapping that passes over unknown fields and malformed values, where the user's own rejects them."""
         definition = copy.deepcopy(self.definition or {})

@@ -58,7 +58,7 @@ def with_graph_recalls(engine: Engine, generation: Generation, bundle: Bundle, c
             break
     if recalls and recalls[-1][1] < DEFAULT_COVERAGE:
         log.warning(
-            "however deep it searches, the engine finds only %.0f%% of the exact neighbours, as when it quantises them. "
+            "the engine finds at most %.0f%% of the exact neighbours, as when it quantises vectors. "
             "No coverage can be higher",
             100 * recalls[-1][1],
         )

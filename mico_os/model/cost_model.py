@@ -72,7 +72,9 @@ class Work(NamedTuple):
     candidates: int = 0  # that each shard's graph is searched for. With none, every match's vector is compared
 
 
-def knn_work(shards: float, matches: float, hits: int, dimensions: int, candidates: int, is_filtered: bool) -> Work:
+def knn_work(
+    shards: float, matches: float, hits: int, dimensions: int, candidates: int, is_filtered: bool = False
+) -> Work:
     """It reads the postings of its filter alone."""
     return Work(shards, matches * is_filtered, matches, hits=hits, dimensions=dimensions, candidates=candidates)
 

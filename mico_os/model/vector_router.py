@@ -35,7 +35,16 @@ def comparable(vectors: Array, space: Space) -> Array:
 
 
 def metric_of(space: Space) -> int:
-    return int(faiss.METRIC_INNER_PRODUCT if space == "inner_product" else faiss.METRIC_L2)
+    return int(faiss.METRIC_L2 if space == "l2" else faiss.METRIC_INNER_PRODUCT)
+
+
+def empty_index(groups: Any, count: int, codes: int, space: Space) -> Any:
+    """For vectors in `count` groups, whose means are in the index `groups`, with so many codes each."""
+    index = faiss.IndexIVFPQ(groups, groups.d, count, codes, CODE_BITS, metric_of(space))
+    # Codes of the offset from a group's mean are finer. But under L2 each group then needs a table of its own, which
+    # makes a search three times as slow.
+    index.by_residual = space != "l2"
+    return index
 
 
 def padded(rows: Array, width: int) -> Array:
@@ -65,7 +74,7 @@ class VectorRouter:
         with _on_this_thread():
             self._groups = faiss.IndexFlat(self._width, metric)
             self._groups.add(groups)
-            plain = faiss.IndexIVFPQ(self._groups, self._width, len(groups), len(codebook), CODE_BITS, metric)
+            plain = empty_index(self._groups, len(groups), len(codebook), self.field.space)
             faiss.copy_array_to_vector(codebook.ravel(), plain.pq.centroids)
             plain.is_trained = True
             plain.add_sa_codes(np.column_stack([arrays["centre_groups"], arrays["centre_codes"]]))
@@ -108,7 +117,7 @@ class VectorRouter:
     def nearer_centres(self, vectors: Array | Sequence[Array], distances: Array) -> Array:
         """(vectors, distances): how many centres are nearer to a vector than each distance, in faiss's units."""
         found, nearest = self._nearest_centres(vectors, DEPTHS[-1])
-        sign = -1 if self.field.space == "inner_product" else 1
+        sign = 1 if self.field.space == "l2" else -1
         rows = zip(found, nearest, distances, strict=True)
         return np.array([np.searchsorted(sign * own[centres >= 0], sign * wanted) for own, centres, wanted in rows])
 
@@ -119,10 +128,11 @@ class VectorRouter:
 
     def _distance_of(self, score: float) -> float:
         """Undoes the engines' formulas. A script's own may differ, which only changes how soon a search widens."""
-        cosine = score - 1 if score > 1 else 2 * score - 1
-        if self.field.space == "inner_product":
-            return cosine if score > 1 or self.settings["has_one_length"] else 1 - 1 / score
-        return 2 - 2 * cosine if self.field.space == "cosine" else 1 / score - 1
+        if self.field.space == "l2":
+            return 1 / score - 1
+        if score > 1:
+            return score - 1
+        return 2 * score - 1 if self.field.space == "cosine" or self.settings["has_one_length"] else 1 - 1 / score
 
     def _nearest_centres(self, vectors: Array | Sequence[Array], depth: int) -> tuple[Array, Array]:
         """Their distances and their numbers, nearest first, padded with -1."""

@@ -74,7 +74,7 @@ class TrainingData:
         settings: Settings,
         vectors: "VectorSample | None" = None,
     ) -> None:
-        self.vectors, self.vector_share = vectors, log.vector_share if log else None
+        self.vectors, self.ranked_by = vectors, log.ranked_by if log else "both"
         self.documents, self.shards, self.seed, self.settings = documents, shards, seed, settings
         self.analyzer = analyzer_for(language)
         self.vocabulary = Vocabulary(self.analyzer)

@@ -4,15 +4,14 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from filelock import FileLock
 from opensearchpy import OpenSearch, helpers
 
 from tests.support.distributions import Distribution
-from tests.support.jars import CACHE, MissingTool, fetch, find_jdk
+from tests.support.installs import frameworks_python, installed
+from tests.support.jars import MissingTool, fetch, find_jdk
 from tests.support.pure_topics import MAPPING, about, documents
 from tests.support.serving import Proxy
 
@@ -30,17 +29,6 @@ def require(required, program):
     with required():
         if not shutil.which(program):
             raise MissingTool(f"{program} was not found")
-
-
-def installed(package, install):
-    """A folder of its own for each, kept between runs."""
-    folder = CACHE / "clients" / package.replace("/", "-")
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / "lock"):
-        if not (folder / "done").exists():
-            install(folder)
-            (folder / "done").touch()
-    return folder
 
 
 def test_opensearch_py(newest, name):
@@ -129,11 +117,7 @@ def test_curl(required, newest):
 
 
 def test_haystack(knn, name):
-    def install(folder):
-        succeed(sys.executable, "-m", "venv", folder)
-        succeed(folder / "bin" / "pip", "install", "opensearch-haystack==9.0.0", "haystack-ai==3.4.1")
-
-    folder = installed("opensearch-haystack-9.0.0", install)
+    python = frameworks_python()
     with Proxy(knn.url, name, "--shards", 8) as proxy:
         quiet = {"HAYSTACK_TELEMETRY_ENABLED": "False"}
-        succeed(folder / "bin" / "python", SCRIPTS / "with_haystack.py", proxy.url, name, env=os.environ | quiet)
+        succeed(python, SCRIPTS / "with_haystack.py", proxy.url, name, env=os.environ | quiet)

@@ -24,9 +24,8 @@ def copied(place, model, vector, settings=None):
 
 def assert_same(place, source, body, **options):
     result, expected = place.client(source).search(body=body, **options), place.call("POST", f"/{source}/_search", body)
-    assert [hit.score for hit in result.hits] == pytest.approx(
-        [hit["_score"] for hit in expected["hits"]["hits"]], rel=2e-5
-    )
+    ranks = [[hit["_score"] or hit["sort"][0] for hit in each["hits"]["hits"]] for each in (result.raw, expected)]
+    assert ranks[0] == pytest.approx(ranks[1], rel=2e-5)
     assert (result.total, result.approximate_scores) == (expected["hits"]["total"]["value"], False), body
     assert result.aggregations == expected.get("aggregations", {})
 
@@ -67,7 +66,7 @@ def test_the_knn_query(knn, shop_model):
     nearest = {"knn": {"vector": {"vector": VECTOR, "k": 5}}}
     for body in ({"query": {"bool": {"should": [nearest, TOOLS]}}}, {"query": nearest, "sort": ["price"]}):
         assert_same(knn, source, body, exact=True)
-    assert_same(knn, source, {"query": {"knn": {"vector": {"vector": VECTOR, "max_distance": 0.1}}}})
+    assert_same(knn, source, {"query": {"knn": {"vector": {"vector": VECTOR, "max_distance": 3}}}})
     demoted = {"boosting": {"positive": nearest, "negative": TOOLS, "negative_boost": 0.5}}
     assert knn.client(source).search(body={"query": demoted}).approximate_scores
 

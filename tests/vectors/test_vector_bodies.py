@@ -1,12 +1,15 @@
 """Applications' own bodies, by the client and by the proxy, on copies of an index."""
 
+import json
 from types import SimpleNamespace
 
 import pytest
 
 import mico_os
 from tests.conftest import on_each
+from tests.support.command import run
 from tests.support.embeddings import DIMENSIONS, SHARDS, embedded_documents, exact, near, queries, recall
+from tests.support.planted import write_lines
 from tests.support.serving import Proxy
 
 DOCUMENTS = embedded_documents()
@@ -159,3 +162,37 @@ def test_bodies_train_and_calibrate(served, name):
             bundle = client._searcher.views.current().bundle
             assert len(bundle.model.vectors.logged_queries) == 60 and bundle.graph_recalls[-1][1] > 0.99
             mico_os.retrain(name, **served.place.where)
+
+
+def test_assess_bench_and_evaluate(served, tmp_path):
+    bodies = [{"query": knn(served, vector, 5)} for vector in queries(50, seed=5)]
+    bodies += [{"query": {"bool": {"should": [TEXT, knn(served, vector, boost=40)]}}} for vector in queries(5)]
+    file, flags = write_lines(tmp_path / "bodies.jsonl", bodies), [*served.place.flags, "--json"]
+    brief = ["--rounds", 1, "--warm-up", 0]
+    measured = json.loads(
+        run("bench", served.source, "--bodies", file, "--against", served.source, *brief, *flags).stdout
+    )
+    assert measured["selective"]["overlap_at_10"] > 0.94 and measured["selective"]["right_totals"] == 1
+    assessed = mico_os.assess(served.single, bodies=bodies, shards=SHARDS, **served.place.where)
+    assert [each["kind"] for each in assessed["kinds"]] == ["nearest neighbours", "neighbours with more"]
+    assert assessed["verdict"] == "no gain"
+
+
+def test_vectors_that_are_left_out_of_the_source(served):
+    mappings = served.definition["mappings"] | {"_source": {"excludes": ["embedding"]}}
+    source = served.place.ordinary(DOCUMENTS[:100], definition=served.definition | {"mappings": mappings})
+    if served.is_opensearch:  # this node lacks k-NN's extension of Painless
+        with pytest.raises(mico_os.InputError, match=r"leaves embedding out of _source.*neither"):
+            mico_os.index(source, from_index=source, **served.place.where)
+        return
+    with Proxy(served.place.url, source, "--shards", 2) as proxy:
+        proxy.wait_until_ready(source)
+        proxy.call("PUT", f"/{source}/_doc/new?refresh", {"embedding": near(1, 9)})
+        body = {"query": knn(served, near(1, 9), 2)}
+        proxy.wait_for(lambda: proxy.call("POST", f"/{source}/_search", body).served == "shards")
+        ours, theirs = (
+            proxy.call("POST", f"/{source}/_search", body).json,
+            served.place.call("POST", f"/{source}/_search", body),
+        )
+        assert ids_in(ours)[0] == "new"
+        assert [hit["_source"] for hit in ours["hits"]["hits"]] == [hit["_source"] for hit in theirs["hits"]["hits"]]

@@ -10,6 +10,7 @@ from mico_os import QueryError, ReadOptions, RejectedError, UsageError
 from tests.conftest import on_each
 from tests.support.command import run
 from tests.support.embeddings import DIMENSIONS, SHARDS, embedded_documents, exact, ids, near, queries, recall
+from tests.support.planted import write_lines
 
 DOCUMENTS = embedded_documents()
 READ = ReadOptions(vector_field="embedding")
@@ -141,3 +142,16 @@ def test_an_index_without_text(anywhere, name):
             ("new", pytest.approx(1, abs=0.01))
         ]
         assert client.search("anything").hits == []
+
+
+def test_evaluate_measures_vectors_alone_and_beside_texts(vector_model, tmp_path):
+    vector_model.save(tmp_path / "model")
+    flags = ["--model", tmp_path / "model", "--docs", write_lines(tmp_path / "docs.jsonl", DOCUMENTS)]
+    bodies = [{"knn": {"field": "embedding", "query_vector": each}} for each in queries()]
+    for more in ([], [{"query": {"match": {"text": "topic1"}}}]):
+        file = write_lines(tmp_path / "bodies.jsonl", bodies + more)
+        shown = run("evaluate", *flags, "--bodies", file, "--report", tmp_path / "report.html").stdout
+        assert "for 40 search vectors" in shown and "for 40 search vectors" in (tmp_path / "report.html").read_text()
+        assert ("Test queries: 1," in shown) == bool(more)
+    usual = json.loads(run("evaluate", *flags, "--bodies", file, "--json").stdout)["vectors"]["by_coverage"][2]
+    assert usual["coverage"] <= usual["exhaustive_coverage"] and usual["mean_shards"] < SHARDS / 2

@@ -44,7 +44,7 @@ def test_a_sample_a_bounded_router_and_logged_queries(monkeypatch):
     monkeypatch.setattr(router_fit, "MAX_CENTRES", 200)
     monkeypatch.setattr(neighbours, "_MAX_EXACT_PAIRS", 0)
     documents = [*DOCUMENTS, {"id": "plain", "text": "topic3 word3x1"}]
-    log = QueryLog([], [], 0, 0, vectors=queries(400, seed=2), vector_share=1.0)
+    log = QueryLog([], [], 0, 0, vectors=queries(400, seed=2), ranked_by="vectors")
     model = mico_os.train(documents, log, shards=SHARDS, read=READ, settings=mico_os.Settings(sample_size=700))
     kept, shards = kept_and_shards(model, documents, "cosine")
     assert kept >= 0.93 and shards < 3

@@ -4,6 +4,8 @@ import contextlib
 import logging
 from collections.abc import Callable, Generator, Iterator
 
+import orjson
+
 from mico_os.engines.opensearch.cluster import PATIENT_SECONDS, Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete, tolerating
 from mico_os.engines.steps import Request
@@ -33,7 +35,13 @@ def refresh(cluster: Cluster, indices: str) -> None:
 
 
 def original_of(hit: Json) -> Original:
-    return Original(hit["_id"], source_of(hit), hit.get("_routing"))
+    """Any `fields` are vectors that `_source` lacks, and are put into it."""
+    source = source_of(hit)
+    if vectors := {name: own for name, own in hit.get("fields", {}).items() if own[0] is not None}:
+        added = orjson.dumps({name: own[0] if isinstance(own[0], list) else own for name, own in vectors.items()})
+        inner = source.strip()[1:-1]
+        source = b"{%b,%b" % (inner, added[1:]) if inner.strip() else added
+    return Original(hit["_id"], source, hit.get("_routing"))
 
 
 def scroll(

@@ -1,14 +1,20 @@
 """The user's own index, searched as an application searches it."""
 
+import contextlib
 from collections.abc import Sequence
 
+from mico_os.dsl.vectors import exhaustive_body, searches_in, with_neighbours
 from mico_os.engines import steps
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.engines.opensearch.faults import Fault, is_complete
+from mico_os.errors import UsageError
 from mico_os.evaluation.replay.truth import Found, Request, Truth, find_truth, first_page
 from mico_os.indexing.sources.user_mapping import index_path
 from mico_os.records import Json
-from mico_os.search.query import MAX_WINDOW
+from mico_os.search.corrections.sending import without
+from mico_os.search.query import MAX_WINDOW, make_query
+
+_MAX_NEIGHBOURS = 500  # each becomes a clause of the search for the truth
 
 
 def plain_body(text: str, fields: Sequence[str]) -> Json:
@@ -43,6 +49,21 @@ class OrdinaryIndex:
 
     def truth(self, request: Request) -> Truth:
         """With statistics over all its shards, which its everyday searches only approximate."""
-        return find_truth(
-            self._body(request), lambda body: self.send(body, search_type="dfs_query_then_fetch"), self._window
-        )
+        body = self._with_exact_neighbours(self._body(request))
+        params = {} if body.keys() & {"knn", "retriever"} else {"search_type": "dfs_query_then_fetch"}  # it is implied
+        return find_truth(body, lambda each: self.send(each, **params), self._window)
+
+    def _with_exact_neighbours(self, body: Json) -> Json:
+        """Each `knn` becomes its `k` nearest documents in all shards together."""
+        with contextlib.suppress(UsageError):
+            query = make_query(None, body=body)
+            if query.facts.joins_vectors or (query.facts.vector and query.facts.vector.k):
+                searches, found = searches_in(body, query.size), []
+                for search in searches:
+                    count = min(search.k or 0, _MAX_NEIGHBOURS)
+                    hits = self.send(exhaustive_body({"size": count, "_source": False}, search, count))["hits"]["hits"]
+                    found.append([(hit["_id"], hit["_score"]) for hit in hits])
+                whole = without(body, "knn", "retriever") | {"query": with_neighbours(query.clause, searches, found)}
+                is_cut = any((each.k or 0) > _MAX_NEIGHBOURS for each in searches)
+                return whole | ({"track_total_hits": False} if is_cut else {})
+        return body

@@ -46,6 +46,10 @@ def comparison_chart(result: Json, measure: str) -> str:
 
 
 def _evaluation_page(result: Json) -> str:
+    title = f"{result['documents']:,} documents in {result['shards']} shards"
+    vectors = ["<h2>Vectors</h2>", html_table(tables.vectors_table(result["vectors"]))] if "vectors" in result else []
+    if "queries" not in result:
+        return html_page(title, f"Trained with {result['method']}.", vectors, _TERMS)
     advice = result["recommendation"]
     series = [
         Series(f"{name}, top=N", [Point(row["resource_cost"], row[measure]) for row in _thinned(result["by_top"])])
@@ -59,7 +63,7 @@ def _evaluation_page(result: Json) -> str:
     series.append(Series("by chance", [Point(*[row["resource_cost"]] * 2) for row in _thinned(result["by_top"])]))
     worst = tables.worst_queries_table(result)
     return _page(
-        f"{result['documents']:,} documents in {result['shards']} shards",
+        title,
         f"Trained with {result['method']}. {tables.describe_queries(result['queries'])}",
         result,
         [
@@ -68,6 +72,7 @@ def _evaluation_page(result: Json) -> str:
             _coverage_chart(series, "share kept"),
             *map(html_table, tables.evaluation_tables(result)),
             *(["<h2>Where it misses</h2>", html_table(worst)] if worst.rows else []),
+            *vectors,
             "<h2>Shards</h2>",
             *_shards(result),
         ],

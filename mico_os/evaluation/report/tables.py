@@ -148,6 +148,24 @@ def evaluation_tables(result: Json) -> list[Table]:
     ]
 
 
+def vectors_table(vectors: Json) -> Table:
+    queries = "search vectors" if vectors["measured_on"] == "given" else "vectors that the model was calibrated on"
+    return Table(
+        f"Nearest neighbours in {vectors['name']}, for {vectors['queries']:,} {queries} (figures in per cent)",
+        ["coverage", "mean shards", "exact top 10", "documents", "predicted saving"],
+        [
+            [
+                f"{row['coverage']:g}",
+                f"{row['mean_shards']:.1f}",
+                points(row["exhaustive_coverage"]),
+                points(row["resource_cost"]),
+                f"{row['predicted_saving']:.1f} x",
+            ]
+            for row in vectors["by_coverage"]
+        ],
+    )
+
+
 def worst_queries_table(result: Json) -> Table:
     return Table(
         f"Worst-served queries at {setting_text(result['recommendation']['setting'])}",

@@ -149,7 +149,7 @@ def _training_arguments(old: Model, given: Json) -> Json:
 def _with_kept_vectors(log: QueryLog | None, old: Model) -> QueryLog | None:
     if not (old.vectors and len(old.vectors.logged_queries)) or (log and log.vectors):
         return log
-    return replace(log or QueryLog([], [], 0, 0), vectors=old.vectors.logged_queries.tolist(), vector_share=None)
+    return replace(log or QueryLog([], [], 0, 0), vectors=old.vectors.logged_queries.tolist(), ranked_by="both")
 
 
 def _queries_kept_by(old: Model) -> QueryLog | None:

@@ -106,14 +106,14 @@ class BuildInputs(NamedTuple):
         found, field = found or QueryLog([], [], 0, 0), self.corpus.vector_field
         searches = (each for body in self.bodies for each in searches_in(body)) if field else ()
         vectors = [each.vector for each in searches if field and each.field == field.name]
-        texts = len(found.queries) + sum(bool(text_of(body)) for body in self.bodies) if field else 0
+        has_texts = bool(found.queries or by_text)
         return dataclasses.replace(
             found,
             queries=list(dict.fromkeys([*found.queries, *reversed(by_text)])),
             hits={text: hits for text, hits in zip(ranked, answers, strict=True) if hits is not None},
             held_out=frozenset(map(text_of, self.held_out_bodies())),
             vectors=vectors,
-            vector_share=len(vectors) / (len(vectors) + texts) if vectors or texts else None,
+            ranked_by="both" if has_texts == bool(vectors) else "text" if has_texts else "vectors",
         )
 
 

@@ -66,6 +66,7 @@ def fields_with_other_terms(
     fields, found = [each for each in _fields(definition) if each.kind in ("text", "keyword")], set[str]()
     for document in itertools.islice(corpus, 0, None, len(corpus) // _SAMPLED_DOCUMENTS + 1):
         body = _probe(document, fields)
+        body |= {"_source": {"excludes": definition["unstored_vectors"]}} if "unstored_vectors" in definition else {}
         with tolerating(400):  # its words make too many clauses
             theirs, ours = (
                 cluster.send(Request("POST", f"/{each}/_search", body, verbatim=True))["hits"]["hits"]

@@ -21,6 +21,7 @@ from mico_os.generations.opensearch.disk_space import stored_bytes
 from mico_os.generations.schema import Schema
 from mico_os.indexing.sources.field_checks import field_count_options, fields_with_other_counts, fields_with_other_terms
 from mico_os.indexing.sources.originals import Originals
+from mico_os.indexing.sources.unstored_vectors import options_to_read
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
 from mico_os.indexing.sources.vector_mapping import mapped_vector_field
 from mico_os.inputs import Corpus, Layout, ReadOptions, read_corpus
@@ -74,6 +75,8 @@ class SourceIndex:
 
     def fetch_options(self) -> Json:
         """From 9.2, Elasticsearch leaves vectors out unless asked. Other engines do not know the option."""
+        if unstored := self.definition.get("unstored_vectors"):
+            return options_to_read(self._cluster, self._path, unstored)
         asked = {"_source": {"exclude_vectors": False}}
         with tolerating(400):
             if self._vector_fields():

@@ -62,14 +62,18 @@ def definition_of(given: Any, what: str) -> Json:
     if not isinstance(rules, list) or not all(_is_named_rule(each) for each in rules):
         raise InputError(f"{what} must give dynamic_templates as a list of objects, each with one named rule")
     source = mappings.get("_source", {})
-    if source.get("enabled") is False or source.get("excludes") or source.get("includes"):
+    unstored = listed(source.get("excludes", []))
+    kinds = (mappings.get("properties", {}).get(str(name), {}).get("type") for name in unstored)
+    if source.get("enabled") is False or source.get("includes") or not {"knn_vector", "dense_vector"}.issuperset(kinds):
         raise InputError(f"{what} does not keep the whole _source, which mico-os needs to copy documents")
     if any(isinstance(each, dict) and each.get("type") == "join" for each in mappings.get("properties", {}).values()):
         raise InputError(f"{what} has a join field, and parents and children would land in different shards")
     settings = {key: value for key, value in _flattened(given.get("settings", {})).items() if _CARRIED.match(key)}
     for key in ("index.knn.derived_source.enabled", "index.mapping.exclude_source_vectors"):
         settings.pop(key, None)  # our indices keep vectors in `_source`, for the next sync
-    return {"settings": settings, "mappings": {key: value for key, value in mappings.items() if key != "_routing"}}
+    dropped = ("_routing", "_source") if unstored else ("_routing",)
+    definition = {"settings": settings, "mappings": {key: own for key, own in mappings.items() if key not in dropped}}
+    return definition | ({"unstored_vectors": unstored} if unstored else {})
 
 
 def _is_named_rule(given: Any) -> bool:

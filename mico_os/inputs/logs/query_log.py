@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from mico_os.errors import InputError
 from mico_os.inputs.logs.column_roles import Roles
@@ -39,7 +40,7 @@ class QueryLog:
     traffic: Traffic = field(default_factory=Traffic, compare=False)  # the searches, of files that recorded whole ones
     times_asked: Mapping[str, float] = field(default_factory=dict, compare=False)  # by rows, or by a column of counts
     vectors: Sequence[Sequence[float]] = field(default=(), compare=False)  # that were searched for
-    vector_share: float | None = None  # of the searches, where the traffic is known
+    ranked_by: Literal["text", "vectors", "both"] = "both"  # the searches, where the traffic is known
 
     def judgments(self) -> dict[str, dict[str, float]]:
         """For each query that has a relevant document, the grades of those documents by id.

@@ -56,6 +56,13 @@ def shards_of(copy_status: CopyStatus) -> Json:
     return {"total": copy_status.shards, "successful": copy_status.shards, "skipped": 0, "failed": 0}
 
 
+def hide_fields(hits: Sequence[Json], names: Sequence[str]) -> None:
+    """Takes them out of each hit's unparsed `_source`."""
+    for hit in hits:
+        if "_source" in hit:
+            hit["_source"] = {key: own for key, own in _PARTS.decode(hit["_source"]).items() if key not in names}
+
+
 def as_the_source(response: Json, asked: SearchRequest, copy_status: CopyStatus, milliseconds: float) -> Json:
     kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
     hits = with_total_as_asked(response["hits"], asked)

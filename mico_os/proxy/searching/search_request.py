@@ -189,6 +189,8 @@ def require_servable(asked: SearchRequest, fresh: Fresh) -> None:
         raise Declined("clause")
     if facts.vector or facts.joins_vectors:
         _require_routed_vectors(asked, fresh)
+    if fresh.view.bundle.schema.unstored_vectors and (facts.has_inner_hits or "fields" in asked.body):
+        raise Declined("field")  # they would show vectors that the source does not
     if any(_reads(name, field) for field in status.source_only_fields for name in facts.fields):
         raise Declined("field")
 

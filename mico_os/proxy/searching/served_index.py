@@ -16,7 +16,7 @@ from mico_os.proxy.searching.caller_connection import CallerConnection
 from mico_os.proxy.searching.callers import Callers
 from mico_os.proxy.searching.declined import Declined
 from mico_os.proxy.searching.fallback_budget import FallbackBudget
-from mico_os.proxy.searching.responses import as_the_source, with_total_as_asked
+from mico_os.proxy.searching.responses import as_the_source, hide_fields, with_total_as_asked
 from mico_os.proxy.searching.search_request import RANKING_KEYS, Presentation, SearchRequest, require_servable
 from mico_os.proxy.searching.shard_searcher import Bill, OverlapTooLow, ShardPage, ShardSearcher
 from mico_os.proxy.settings import ProxySettings
@@ -61,6 +61,8 @@ class ServedIndex:
         if pages:
             pages.remember(FirstPage.of(asked, result, coverage, fresh.view.journal.position))
             cursors.mark_first_page(result.raw["hits"]["hits"], cursors.score_position(query.facts.sort_keys))
+        if unstored := fresh.view.bundle.schema.unstored_vectors:
+            hide_fields(result.raw["hits"]["hits"], unstored)
         return as_the_source(result.raw, asked, fresh.copy_status, 1000 * (time.perf_counter() - began)), fresh
 
     async def later_page(self, asked: SearchRequest, connection: CallerConnection, shown: Presentation) -> Json:

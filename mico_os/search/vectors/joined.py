@@ -4,12 +4,11 @@ Each shard would take its own `k`. So the neighbours are found first, and go int
 What is left is an ordinary search, which visits the shards of those ids and the shards that its text needs.
 """
 
-import collections
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mico_os.dsl.body import read_body
-from mico_os.dsl.vectors import VectorSearch, searches_in, sole_search, with_replaced
+from mico_os.dsl.vectors import VectorSearch, searches_in, sole_search, with_neighbours
 from mico_os.engines.steps import Steps
 from mico_os.records import Json
 from mico_os.search.answer import with_work_of
@@ -27,14 +26,8 @@ def search_joined(query: Query, search: Callable[[Query], Steps[Result]]) -> Ste
     earlier = []
     for each in searches:
         earlier.append((yield from search(_for_neighbours(query, each, query.filters if is_sole else ()))))
-    listed = collections.deque(map(_as_clause, searches, earlier))
-    if query.clause is None:
-        parts = []
-    elif sole_search(query.clause, query.size):
-        parts = [listed.popleft()]
-    else:
-        parts = [with_replaced(query.clause, lambda _: listed.popleft())]
-    clause = {"bool": {"should": [*parts, *listed]}} if listed else parts[0]
+    found = [[(hit.id, hit.score) for hit in each.hits] for each in earlier]
+    clause = with_neighbours(query.clause, searches, found)
     options = without(query.options, "knn", "retriever")
     rest = replace(query, clause=clause, options=options, facts=read_body(clause, query.filters, options))
     return with_work_of(earlier, (yield from search(rest)))
@@ -47,9 +40,3 @@ def _for_neighbours(query: Query, search: VectorSearch, filters: Sequence[Json])
         None, body=body, top=query.top, coverage=query.coverage, exhaustive=query.exhaustive, exact=query.exact,
         allow_partial=query.allow_partial, timeout=query.timeout, preference=query.preference,
     )  # fmt: skip
-
-
-def _as_clause(search: VectorSearch, found: Result) -> Json:
-    each = [{"constant_score": {"filter": {"ids": {"values": [hit.id]}}, "boost": hit.score}} for hit in found.hits]
-    named = {"_name": search.spec["_name"]} if "_name" in search.spec else {}
-    return {"bool": {"should": each, **named}} if each else {"match_none": {}}

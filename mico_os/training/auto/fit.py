@@ -51,7 +51,9 @@ def fit(data: TrainingData) -> Learned:
     logger.info("sampling queries, and finding their top hits")
     training_set = TrainingSet(data)
 
-    assignment = _cut_with_vectors(training_set) if data.vectors and data.vector_share != 0 else _refined(training_set)
+    assignment = (
+        _cut_with_vectors(training_set) if data.vectors and data.ranked_by != "text" else _refined(training_set)
+    )
     logger.info("fitting the router")
     # The tuning queries give no pairs, or the network would expect to know those of every query.
     pairs = likely_pairs(data, data.log.texts[training_set.tuning_count :])
@@ -77,9 +79,9 @@ def _refined(training_set: TrainingSet) -> Array:
 def _cut_with_vectors(training_set: TrainingSet) -> Array:
     data = training_set.data
     assert data.vectors
-    share = hyperparameters.VECTOR_SHARE if data.vector_share is None else data.vector_share
+    share = hyperparameters.VECTOR_SHARE if data.ranked_by == "both" else hyperparameters.SOLE_VECTOR_SHARE
     text = training_set.edges(_USUAL_LINK_WEIGHT).weights
-    text = text * (max(1 - share, hyperparameters.MIN_TEXT_SHARE) / (text.sum() or 1))
+    text = text * ((1 - share) / (text.sum() or 1))
     edges = sparse.vstack([text, data.vectors.edges() * share], "csr")
     logger.info("cutting the graph of queries, documents and their neighbours")
     return _even_cut(data, edges, int(data.rng("cuts").integers(2**31)))

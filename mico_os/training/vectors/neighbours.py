@@ -8,7 +8,7 @@ import faiss
 import numpy as np
 
 from mico_os.model.model import vectors_of
-from mico_os.model.vector_router import CODE_BITS, comparable, metric_of, padded
+from mico_os.model.vector_router import comparable, empty_index, metric_of, padded
 from mico_os.records import Document, Space, VectorField
 from mico_os.running.progress import Progress
 from mico_os.text.counting import Array
@@ -25,8 +25,8 @@ def trained_codes(rows: Array, groups: int, space: Space, seed: int) -> Any:
     """An empty index that can put such rows into groups, and encode them. They must be `padded` to its `d`."""
     numbers_per_code = math.ceil(rows.shape[1] / _MAX_CODES)
     codes = 2 * math.ceil(rows.shape[1] / numbers_per_code / 2)  # two to a byte
-    width, metric = codes * numbers_per_code, metric_of(space)
-    index = faiss.IndexIVFPQ(faiss.IndexFlat(width, metric), width, groups, codes, CODE_BITS, metric)
+    width = codes * numbers_per_code
+    index = empty_index(faiss.IndexFlat(width, metric_of(space)), groups, codes, space)
     for clustering in (index.cp, index.pq.cp):
         clustering.niter, clustering.seed, clustering.min_points_per_centroid = _TRAINING_ROUNDS, seed % 2**31, 1
     # A tiny sample is repeated, since each code needs as many rows as it has values.

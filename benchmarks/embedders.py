@@ -1,0 +1,72 @@
+"""Vectors for the benchmark's texts, and made-up ones. mico-os itself embeds nothing."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mico_os.running.progress import Progress
+from mico_os.text.counting import Array
+
+_MINILM, _MINILM_TOKENS, _MINILM_BATCH = "Xenova/all-MiniLM-L6-v2", 128, 64
+_TOPICS, _ROWS_AT_ONCE = 5000, 2000
+
+
+def _by_minilm(texts: Sequence[str]) -> Array:
+    """Needs onnxruntime, tokenizers and huggingface-hub."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    session = onnxruntime.InferenceSession(hf_hub_download(_MINILM, "onnx/model.onnx"))
+    tokenizer = Tokenizer.from_file(hf_hub_download(_MINILM, "tokenizer.json"))
+    tokenizer.enable_truncation(_MINILM_TOKENS)
+    tokenizer.enable_padding()
+    order, rows = np.argsort(list(map(len, texts))), np.zeros((len(texts), 384), np.float32)
+    batches = [order[start : start + _MINILM_BATCH] for start in range(0, len(texts), _MINILM_BATCH)]
+    for batch in Progress("embedding", len(texts), "texts").over(batches, len):
+        encoded = tokenizer.encode_batch([texts[at] for at in batch])
+        ids, mask = np.array([each.ids for each in encoded]), np.array([each.attention_mask for each in encoded])
+        tokens = session.run(None, {"input_ids": ids, "attention_mask": mask, "token_type_ids": 0 * ids})[0]
+        rows[batch] = (tokens * mask[:, :, None]).sum(axis=1)
+    return rows
+
+
+def _by_wordllama(texts: Sequence[str]) -> Array:
+    """Static embeddings of 256 numbers, which its wheel holds."""
+    import wordllama
+
+    return wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True).embed(list(texts))
+
+
+EMBEDDERS = {"minilm": _by_minilm, "wordllama": _by_wordllama}
+
+
+def embedded(texts: Sequence[str], embedder: str, cache: Path) -> Array:
+    """Rows of unit length. They are kept in `cache`, since MiniLM takes minutes."""
+    file = cache / f"{embedder}-{hashlib.sha256(chr(0).join(texts).encode()).hexdigest()[:12]}.npy"
+    if not file.exists():
+        rows = EMBEDDERS[embedder]([text or "empty" for text in texts])
+        np.save(file, rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    return np.load(file)
+
+
+def write_made_up_corpus(file: Path, documents: int, dimensions: int) -> None:
+    """Parquet, with a few words and a vector near one of some thousand topics."""
+    import pyarrow.parquet
+
+    rng = np.random.default_rng(0)
+    means, vector = rng.normal(size=(_TOPICS, dimensions)), pyarrow.list_(pyarrow.float32(), dimensions)
+    schema = pyarrow.schema({"id": pyarrow.int64(), "text": pyarrow.string(), "embedding": vector})
+    with pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        for start in range(0, documents, _ROWS_AT_ONCE):
+            topics = rng.integers(_TOPICS, size=min(_ROWS_AT_ONCE, documents - start))
+            rows = (means[topics] + rng.normal(size=(len(topics), dimensions))).astype(np.float32)
+            texts = [f"topic{topic} " + " ".join(f"word{n}" for n in rng.zipf(1.3, 12) % 50_000) for topic in topics]
+            columns = [
+                range(start, start + len(rows)),
+                texts,
+                pyarrow.FixedSizeListArray.from_arrays(rows.ravel(), dimensions),
+            ]
+            writer.write_table(pyarrow.table(columns, schema=schema))
