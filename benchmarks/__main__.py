@@ -16,7 +16,6 @@ from benchmarks import serving
 from benchmarks.accuracy import accuracy
 from benchmarks.bodies import with_made_up_fields, write_calibration_bodies
 from benchmarks.building import load_ordinary, node_cpu_seconds, read_documents, timed_command, wait_for_merges
-from benchmarks.prices import observations
 from benchmarks.savings import pages, print_savings, savings
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
@@ -26,7 +25,7 @@ from mico_os.records import Json
 from mico_os_cli.printing.terminal import print_table, show_progress
 from tests.support.nodes import local_node
 
-_PREDICTING_QUERIES, _PRICING_QUERIES = 1000, 900
+_PREDICTING_QUERIES = 1000
 _CLIENT_QUERIES = 3000  # for the client's own costs, and for accuracy
 
 
@@ -66,10 +65,9 @@ def client_costs(name: str, url: str, queries: list[str]) -> Json:
 @click.option(
     "--edits", is_flag=True, help="Also measure accuracy after edits, and with a part of the corpus trained on."
 )
-@click.option("--prices", is_flag=True, help="Also measure each kind of request, for `python -m benchmarks.prices`.")
 @click.option("--heap", default="6g", show_default=True, help="The node's Java heap.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
-def main(data: Path, shards: int, count: int, clients: int, edits: bool, prices: bool, heap: str, out: Path) -> None:
+def main(data: Path, shards: int, count: int, clients: int, edits: bool, heap: str, out: Path) -> None:
     """DATA is a folder that `python -m benchmarks.corpora` wrote."""
     show_progress()
     out.mkdir(parents=True, exist_ok=True)
@@ -87,14 +85,9 @@ def main(data: Path, shards: int, count: int, clients: int, edits: bool, prices:
         cpu = functools.partial(node_cpu_seconds, node.process.pid)
         rows = list(savings(name, url, f"{name}-ordinary", queries[:count], clients, cpu))
         figures |= pages(name, url, queries) | client_costs(name, url, queries[:_CLIENT_QUERIES])
-        trained_on = list(dict.fromkeys(read_queries(log)))
-        texts = random.Random(0).sample(trained_on, min(_PRICING_QUERIES, len(trained_on)))
-        seen = list(observations(name, url, f"{name}-ordinary", texts, cpu)) if prices else []
         if edits:
             figures |= accuracy(name, url, docs, log, model, queries[:_CLIENT_QUERIES])
-    (out / f"{data.name}-{shards}.json").write_text(
-        json.dumps(figures | {"predicted": predicted, "searches": rows, "observations": seen})
-    )
+    (out / f"{data.name}-{shards}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))
     print_savings(rows, predicted["predicted_saving"])
     print_table(("figure", "value"), [(key, f"{value:,.3f}".rstrip("0").rstrip(".")) for key, value in figures.items()])
 

@@ -29,13 +29,11 @@ _FUZZY_THINNING = 10
 _PULL_TO_PRESENT = 0.02  # settles the prices that the measurements leave open
 
 
-def observations(
-    name: str, url: str, ordinary: str, queries: Sequence[str], cpu: Callable[[], float]
-) -> Iterator[Json]:
-    """The mean units and engine CPU of each kind of request, on our shards and on the ordinary index."""
+def observations(name: str, url: str, queries: Sequence[str], cpu: Callable[[], float]) -> Iterator[Json]:
+    """The mean units and engine CPU of each kind of request, on an ordinary index and on its copy of the same name."""
     engine, fields = connect(name, url), mico_os.status(name, url=url).text_fields
     cluster, index = engine.cluster, LiveIndex(engine, ViewCache(engine, 0).current())
-    shards = int(cluster.call("GET", f"/{ordinary}/_settings")[ordinary]["settings"]["index"]["number_of_shards"])
+    shards = int(cluster.call("GET", f"/{name}/_settings")[name]["settings"]["index"]["number_of_shards"])
 
     def planned(body: Json, options: Json) -> Plan:
         compiled = engine.run(compile_query(index, make_query(None, body=body, **options), ask_engine=True))
@@ -50,15 +48,16 @@ def observations(
         units = np.mean([each._replace(requests=1) for each, _ in searches], axis=0)
         return {"label": label, "units": units.tolist(), "ms": 1000 * (cpu() - before) / len(searches)}
 
-    for kind in ("plain", "exact_count", "facet", "exact", "fuzzy"):
+    for kind in ("plain", "filtered", "exact_count", "facet", "exact", "fuzzy"):
         bodies = [KINDS[kind].body(text, fields) for text in queries[:: _FUZZY_THINNING if kind == "fuzzy" else 1]]
         pairs = [(planned(body, KINDS[kind].options), body) for body in bodies]
         pairs.sort(key=lambda pair: sum(pair[0].estimates.postings))
         for band in range(_BANDS):
             own = pairs[len(pairs) * band // _BANDS : len(pairs) * (band + 1) // _BANDS]
-            sends = (functools.partial(cluster.send, Request("POST", f"/{ordinary}/_search", body)) for _, body in own)
+            sends = (functools.partial(cluster.send, Request("POST", f"/{name}/_search", body)) for _, body in own)
             yield measured(
-                f"{kind}, ordinary", list(zip((each.ordinary_units(shards) for each, _ in own), sends, strict=True))
+                f"{kind}, {shards} ordinary shards",
+                list(zip((each.ordinary_units(shards) for each, _ in own), sends, strict=True)),
             )
             for part, other in (("hits", "counts"), ("counts", "hits")):
                 alone = [replace(plan, **{other: None}) for plan, _ in own if getattr(plan, part)]
@@ -80,23 +79,27 @@ def fitted(rows: Sequence[Json]) -> Units:
     return Units(*(factors * present).tolist())
 
 
+_FILES = {"multiple": True, "required": True, "type": click.Path(True, dir_okay=False, path_type=Path)}
+
+
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(True, dir_okay=False, path_type=Path))
-def main(files: Sequence[Path]) -> None:
-    """FILES are the figures of `make bench ARGS="DATA --prices"`. It fits to the first, and checks on all."""
-    runs = {path.stem: json.loads(path.read_text())["observations"] for path in files}
-    prices = fitted(next(iter(runs.values())))
+@click.option("--fit", **_FILES, help="A file that `python -m benchmarks.proxy cost --prices` wrote. Repeatable.")
+@click.option("--check", **_FILES, help="The same, for another corpus.")
+def main(fit: Sequence[Path], check: Sequence[Path]) -> None:
+    seen = {path: json.loads(path.read_bytes()) for path in (*fit, *check)}
+    new = fitted([row for path in fit for row in seen[path]])
     print_table(
-        ("unit", "present", "fitted"),
-        [(key, f"{getattr(PRICES, key):.2g}", f"{value:.2g}") for key, value in prices._asdict().items()],
+        ("unit", "price now", "fitted"),
+        [(name, f"{now:.3g}", f"{own:.3g}") for name, now, own in zip(Units._fields, PRICES, new, strict=True)],
     )
-    table = []
-    for name, rows in runs.items():
-        for label, each in (("present", PRICES), ("fitted", prices)):
-            ratios = np.array([np.dot(row["units"], each) / row["ms"] for row in rows])
-            errors = np.abs(ratios / np.median(ratios) - 1)
-            table.append((name, label, f"{np.median(errors):.0%}", f"{np.mean(errors < 1 / 3):.0%}"))
-    print_table(("data", "prices", "median error", "within a third"), table, left=(0, 1))
+
+    def within_a_third(rows: Sequence[Json], prices: Units) -> str:
+        """Only ratios of prices are used, so the machine's speed is taken out."""
+        ratios = np.array([np.dot(row["units"], prices) / row["ms"] for row in rows])
+        return f"{np.mean(abs(ratios / np.median(ratios) - 1) < 1 / 3):.0%}"
+
+    rows = [(path.stem, *(within_a_third(own, each) for each in (PRICES, new))) for path, own in seen.items()]
+    print_table(("kinds within a third", "now", "fitted"), rows)
 
 
 if __name__ == "__main__":

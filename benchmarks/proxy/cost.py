@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import random
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,11 +19,13 @@ import psutil
 
 import mico_os
 from benchmarks.building import node_cpu_seconds, wait_for_merges
+from benchmarks.prices import observations
 from benchmarks.proxy.lag import following
 from benchmarks.proxy.rig import Connection, cpu_seconds, data_option, megabytes, own_node
 from benchmarks.proxy.traffic import TRAFFIC, bodies_of, load_source
 from mico_os.evaluation.replay.turns import ratio_of_sums
 from mico_os.indexing.following.demand import IDLE_AFTER_SECONDS
+from mico_os.inputs import read_queries
 from mico_os.records import Json
 from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import Node, call
@@ -30,7 +33,7 @@ from tests.support.serving import Proxy
 
 _LOGGED = 3000  # bodies that `assess` is given
 _TURNS, _REST_SECONDS, _IDLE_SECONDS = 10, 0.5, 20
-_CONNECTIONS, _CALIBRATION_BODIES = 32, 1000
+_CONNECTIONS, _CALIBRATION_BODIES, _PRICED_QUERIES = 32, 1000, 600
 
 
 def _rate(cpu: Callable[[], float], seconds: float) -> float:
@@ -74,6 +77,7 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
         "proxy_ms": 1000 * sum(used["own"]) / len(bodies),
         "by_shards": (after["searches"]["shards"] - before["searches"]["shards"]) / len(bodies),
         "overlap": after["overlap"],
+        "following_ms_a_second": 1000 * polling,
         "proxy_mb": megabytes(own),
     }
 
@@ -161,6 +165,7 @@ def print_costs(rows: Sequence[Json]) -> None:
 @click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
 @click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
 @click.option("--searches", default=4000, show_default=True, help="Test queries in each long run.")
+@click.option("--prices", is_flag=True, help="Also measure each kind of request, for `python -m benchmarks.prices`.")
 @click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
 def cost(data: Path, out: Path, **given: Any) -> None:
@@ -176,6 +181,10 @@ def cost(data: Path, out: Path, **given: Any) -> None:
             for traffic in given["traffic"]:
                 rows.append(measure(node, name, data, traffic, given["searches"], with_overheads=not rows))
                 (out / f"proxy-{data.name}.json").write_text(json.dumps(rows))
+            if given["prices"]:
+                texts = random.Random(0).sample(sorted(set(read_queries(next(data.glob("train.*"))))), _PRICED_QUERIES)
+                seen = list(observations(name, node.url, texts, lambda: node_cpu_seconds(node.process.pid)))
+                (out / f"prices-{data.name}-{shards}.json").write_text(json.dumps(seen))
             if given["writes"] and shards == given["shards"][0]:
                 with Proxy(node.url, name) as proxy:
                     searches = list(bodies_of(data, "test", "plain"))
