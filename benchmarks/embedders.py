@@ -1,6 +1,7 @@
 """Vectors for the benchmark's texts, and made-up ones. mico-os itself embeds nothing."""
 
 import hashlib
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def _by_minilm(texts: Sequence[str]) -> Array:
 
 def _by_wordllama(texts: Sequence[str]) -> Array:
     """Static embeddings of 256 numbers, which its wheel holds."""
+    logging.getLogger().addHandler(logging.NullHandler())  # or importing it would turn all logs on
     import wordllama
 
     return wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True).embed(list(texts))

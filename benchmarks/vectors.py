@@ -44,9 +44,9 @@ _LOGGED_QUERIES, _FRAMEWORK_QUERIES = 5000, 100
 _WARM_UPS, _PASSES = 3, 10
 
 
-def knn_body(vector: Array, candidates: int = TOP) -> Json:
-    """With the default, as Haystack and LangChain send it."""
-    deeper = {"method_parameters": {"ef_search": candidates}} if candidates > TOP else {}
+def knn_body(vector: Array, candidates: int | None = None) -> Json:
+    """Without `candidates`, as Haystack and LangChain send it."""
+    deeper = {"method_parameters": {"ef_search": candidates}} if candidates else {}
     return {"query": {"knn": {"embedding": {"vector": vector.tolist(), "k": TOP, **deeper}}}, "_source": False}
 
 
@@ -84,25 +84,28 @@ def recall_against(ids: Sequence[str], vectors: Array, queries: Array) -> Callab
 def savings(
     url: str, peers: Json, queries: Array, recall: Callable[..., float], cpu: Callable[[], float]
 ) -> Iterator[Json]:
-    """Ours first. Then each ordinary index, at the applications' own settings, and as deep as equals our recall."""
+    """At the applications' own settings, and then with the least `ef_search` at which each finds as much as we do."""
     with contextlib.closing(Cluster(url)) as cluster, mico_os.Client(_SOURCE, url) as client:
 
-        def searcher(search: Callable[[Json], Found], candidates: int = TOP) -> Callable[[Array], Found]:
+        def searcher(search: Callable[[Json], Found], candidates: int | None) -> Callable[[Array], Found]:
             return lambda query: search(knn_body(query, candidates))
 
-        sides = {"ours": searcher(through(client))}
-        ours = recall(list(map(sides["ours"], queries)))
-        for shards, index in peers.items():
-            search = OrdinaryIndex(cluster, index).search
-            enough = (each for each in _CANDIDATES if recall(list(map(searcher(search, each), queries))) >= ours)
-            equal = next(enough, _CANDIDATES[-1])
-            sides[f"{shards} shards, own settings"] = searcher(search)
-            sides[f"{shards} shards, equal recall (ef_search {equal})"] = searcher(search, equal)
-        turns = take_turns(sides, [queries] * _WARM_UPS + np.array_split(queries, _PASSES), cpu, warm_up=_WARM_UPS)
-    for side, own in turns.items():
-        found = [each for turn in own for each in turn.found]
-        row = {"side": side, "recall": recall(found), "shards": fmean(each.shards for each in found)}
-        yield row | {"cpu_ms": fmean(turn.cpu_ms for turn in own), "saving": cpu_saving(turns["ours"], own)}
+        for label, least in (("own settings", None), ("equal recall", _CANDIDATES[0])):
+            sides = {f"{label}: ours": searcher(through(client), least)}
+            ours = recall(list(map(sides[f"{label}: ours"], queries)))
+            for shards, index in peers.items():
+                search = OrdinaryIndex(cluster, index).search
+                enough = (each for each in _CANDIDATES if recall(list(map(searcher(search, each), queries))) >= ours)
+                candidates = least and next(enough, _CANDIDATES[-1])
+                sides[f"{label}: {shards} shards" + f", ef_search {candidates}" * bool(least)] = searcher(
+                    search, candidates
+                )
+            turns = take_turns(sides, [queries] * _WARM_UPS + np.array_split(queries, _PASSES), cpu, warm_up=_WARM_UPS)
+            for at, (side, own) in enumerate(turns.items()):
+                found = [each for turn in own for each in turn.found]
+                row = {"side": side, "recall": recall(found), "shards": fmean(each.shards for each in found)}
+                saving = cpu_saving(turns[f"{label}: ours"], own) if at else None
+                yield row | {"cpu_ms": fmean(turn.cpu_ms for turn in own), "saving": saving}
 
 
 def router_figures(model: mico_os.Model, queries: Array) -> Json:

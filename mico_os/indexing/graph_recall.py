@@ -5,6 +5,7 @@ neighbours between them, and must each be searched deeper.
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mico_os.dsl.vectors import sole_search
@@ -42,15 +43,8 @@ def with_graph_recalls(engine: Engine, generation: Generation, bundle: Bundle, c
     cases = [(query, truth) for query, truth in zip(queries.tolist(), truths, strict=True) if truth and any(query)]
     recalls: list[tuple[int, float]] = []
     for candidates in _CANDIDATES if cases else ():
-        searches = [_search(bundle, query, sorted({homes[key] for key in truth}), candidates) for query, truth in cases]
-        try:
-            pages = [
-                found.response["hits"]["hits"]
-                for at in range(0, len(searches), _SEARCHES_AT_ONCE)
-                for found in engine.run(engine.search(generation, bundle.schema, searches[at : at + _SEARCHES_AT_ONCE]))
-            ]
-        except QueryError as error:  # a field without a graph serves exact searches alone
-            log.info("the engine does not search %s for neighbours: %s", model.vectors.field.name, error)
+        asked = [(query, sorted({homes[key] for key in truth})) for query, truth in cases]
+        if (pages := _pages(engine, generation, bundle, asked, candidates)) is None:
             break
         kept = sum(_kept(page, truth) for page, (_, truth) in zip(pages, cases, strict=True)) / len(cases)
         recalls.append((candidates, max([kept, *(recall for _, recall in recalls)])))
@@ -65,9 +59,33 @@ def with_graph_recalls(engine: Engine, generation: Generation, bundle: Bundle, c
     return replace(bundle, graph_recalls=recalls)
 
 
-def _search(bundle: Bundle, vector: list[float], shards: list[int], candidates: int) -> Search:
+def _pages(
+    engine: Engine,
+    generation: Generation,
+    bundle: Bundle,
+    asked: Sequence[tuple[list[float], list[int]]],
+    candidates: int,
+) -> list[list[Json]] | None:
+    """The hits of each vector in its shards. None for a field without a graph, which serves exact searches alone."""
+    # OpenSearch must be kept from searching deeper by default. A release that does not know the option refuses it.
+    for options in ({"method_parameters": {"ef_search": candidates}}, {}):
+        searches = [_search(bundle, vector, shards, candidates, options) for vector, shards in asked]
+        batches = (searches[at : at + _SEARCHES_AT_ONCE] for at in range(0, len(searches), _SEARCHES_AT_ONCE))
+        try:
+            answers = [
+                each for batch in batches for each in engine.run(engine.search(generation, bundle.schema, batch))
+            ]
+        except QueryError as error:
+            log.debug("a search for neighbours was refused: %s", error)
+        else:
+            return [each.response["hits"]["hits"] for each in answers]
+    return None
+
+
+def _search(bundle: Bundle, vector: list[float], shards: list[int], candidates: int, options: Json) -> Search:
     search = sole_search(knn_clause(bundle, vector, PAGE_SIZE), PAGE_SIZE)
     assert search
+    search = search._replace(spec=search.spec | options) if search.form == "opensearch" else search
     body = search.body([], candidates) | {"size": PAGE_SIZE, "_source": False}
     return Search(shards, lambda _: body, None)
 

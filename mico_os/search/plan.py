@@ -207,7 +207,12 @@ def _work(
     dimensions = len(compiled.vector.search.vector) if compiled.vector else 0
     if knn := compiled.knn:
         return cost_model.knn_work(
-            len(shards), matches, (query.offset + query.size) * hits, dimensions, knn.candidates, bool(knn.filter)
+            len(shards),
+            matches,
+            (query.offset + query.size) * hits,
+            dimensions,
+            max(knn.candidates, knn.own_candidates),
+            bool(knn.filter),
         )
     return cost_model.Work(
         shards=len(shards),

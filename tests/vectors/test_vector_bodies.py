@@ -3,6 +3,7 @@
 import json
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import mico_os
@@ -103,7 +104,7 @@ def test_bodies_that_do_more_answer_as_one_shard(served):
             theirs["hits"]["total"],
             theirs.get("aggregations"),
         )
-        result = served.client.search(body=body, exact_totals=True)
+        result = served.client.search(body=body, exact_totals=True, top=2)
         assert not result.approximate_scores and result.cost.shards < SHARDS
 
 
@@ -196,3 +197,24 @@ def test_vectors_that_are_left_out_of_the_source(served):
         )
         assert ids_in(ours)[0] == "new"
         assert [hit["_source"] for hit in ours["hits"]["hits"]] == [hit["_source"] for hit in theirs["hits"]["hits"]]
+
+
+def test_the_graphs_are_searched_as_deep_as_they_need_and_no_less_than_asked(served, name):
+    """Vectors without any structure are the hardest for a graph."""
+    rng = np.random.default_rng(0)
+    documents = [
+        {"id": str(number), "embedding": each} for number, each in enumerate(rng.normal(size=(1500, 64)).tolist())
+    ]
+    served.place.index(name, documents, shards=1, read=mico_os.ReadOptions(vector_field="embedding"))
+    vectors, shallow = rng.normal(size=(30, 64)).tolist(), {"num_candidates": 10}
+    shallow = {"method_parameters": {"ef_search": 10}} if served.is_opensearch else shallow
+    bodies, true = (
+        [{"query": knn(served, each, **shallow)} for each in vectors],
+        [exact(documents, each) for each in vectors],
+    )
+    (index,) = served.place.status(name).indices
+    assert recall([ids_in(served.place.call("POST", f"/{index}/_search", each)) for each in bodies], true) < 0.9
+    with served.place.client(name) as client:
+        assert recall([ids_in(client.search(body=each).raw) for each in bodies], true) >= 0.95
+        thorough = [client.search(body={"query": knn(served, each, thorough=True)}, coverage=0.1) for each in vectors]
+        assert recall([ids_in(each.raw) for each in thorough], true) >= 0.99

@@ -11,7 +11,7 @@ from mico_os.scoring.nodes import Bool, Node
 from mico_os.search.query import Query
 from mico_os.text.counting import Array
 
-_NATIVE_CANDIDATES = 100  # what OpenSearch's faiss and nmslib engines search for, unless they are told otherwise
+_DEFAULT_EF_SEARCH = 100  # of OpenSearch. Older releases of its lucene engine search for `k` alone
 
 
 class CompiledVector(NamedTuple):
@@ -19,9 +19,9 @@ class CompiledVector(NamedTuple):
     filter: Node | None  # all that a neighbour must pass
     numbers: Array | None  # None where the model cannot route it
     neighbours: int | None  # how many are hits. None where the search has no such limit
-    own_candidates: int  # that an ordinary index would search each shard's graph for
+    own_candidates: int  # that the engine searches each graph for in any case, which goes into prices
     # The route stage sets the rest.
-    candidates: int = 0
+    candidates: int = 0  # to ask for, where that is more than the caller does
     coverage: float | None = None  # to ask of the router, which is more than the caller asked by what the graphs miss
     depth: float = 0  # the rank, among all documents, at which its last hit is expected
     passing: Array | None = None  # the share of each shard's documents that may pass the filter
@@ -44,7 +44,7 @@ def compile_vector(compiler: Compiler, query: Query, bundle: Bundle) -> Compiled
         if len(numbers) != router.field.dimensions or not np.isfinite(numbers).all():
             numbers = None  # the engine will say what is wrong with it
     own = search.candidates
-    if search.form == "opensearch" and method.get("engine") != "lucene" and "method_parameters" not in search.spec:
-        own = max(own, int(bundle.catalog.settings.get("index.knn.algo_param.ef_search", _NATIVE_CANDIDATES)))
+    if search.form == "opensearch" and "method_parameters" not in search.spec:
+        own = max(own, int(bundle.catalog.settings.get("index.knn.algo_param.ef_search", _DEFAULT_EF_SEARCH)))
     neighbours = search.k and max(search.k - query.shown, 0)
-    return CompiledVector(search, Bool(filters=filters) if filters else None, numbers, neighbours, own, own)
+    return CompiledVector(search, Bool(filters=filters) if filters else None, numbers, neighbours, own)

@@ -28,7 +28,7 @@ def with_routing_facts(compiled: Compiled, coverage: float | None) -> Compiled:
     assert vector
     if vector.numbers is None or not (router := view.bundle.model.vectors):
         return compiled
-    coverage, candidates = checked_coverage(coverage), vector.own_candidates
+    coverage, candidates = checked_coverage(coverage), vector.search.candidates
     if (recalls := view.bundle.graph_recalls) and vector.search.k:
         spare = 0 if query.exact or query.exhaustive else _GRAPH_SHARE * (1 - coverage)
         enough = next(count for count, recall in recalls if recall >= recalls[-1][1] - spare)

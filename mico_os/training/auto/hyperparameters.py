@@ -73,6 +73,6 @@ MAX_SINGLE_WORDS, MAX_PAIRS = 250_000, 1_000_000  # the second counts the first.
 DOCUMENT_SHARPNESS = 20.0  # turns a document's affinities, which sum to about 1, into logits
 
 # The neighbours' share of the graph's weight. A vector search is the dearer, and at this share wordnet's texts need
-# only a tenth more shards than in a cut of their own.
+# only a fifth more shards than in a cut of their own.
 VECTOR_SHARE = 0.8
 SOLE_VECTOR_SHARE = 0.95  # where no text is searched for. The rest places the documents that have no vector
