@@ -65,6 +65,8 @@ class ReadOptions:
     decimal_mark: str | None = None
     date_order: str | None = None
     skip_bad: str | os.PathLike[str] | None = None
+    # The vector field of a mapping that the documents are for. Unlike one that is asked for, they need not fill it.
+    _mapped_vectors: VectorField | None = field(default=None, repr=False, compare=False)
     # Documents and a log that are read with the same options share one file of bad rows.
     _begun: set[str] = field(default_factory=set, repr=False, compare=False)
 

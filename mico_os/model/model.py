@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mico_os.inputs import Layout
 from mico_os.model.selection import corpus_shares, select_shards
 from mico_os.model.storage import VERSION, WITHOUT_VECTORS, read_folder, write_folder
 from mico_os.model.towers import Tower, restore_tower, softmax
@@ -19,6 +18,7 @@ from mico_os.text.counting import Array, Vocabulary
 from mico_os.text.sorted_keys import find_keys
 
 if TYPE_CHECKING:
+    from mico_os.inputs import Layout
     from mico_os.model.vector_router import VectorRouter
 
 MAX_SHARDS = 1024
@@ -87,8 +87,10 @@ class Model:
         return self.vectors.field if self.vectors else None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> "Layout":
         """How to read documents for this model."""
+        from mico_os.inputs import Layout  # the workers that count words need none of the readers
+
         return Layout(self.id_field, self.text_fields, vector_field=self.vector_field)
 
     @functools.cached_property

@@ -218,3 +218,12 @@ def test_the_graphs_are_searched_as_deep_as_they_need_and_no_less_than_asked(ser
         assert recall([ids_in(client.search(body=each).raw) for each in bodies], true) >= 0.95
         thorough = [client.search(body={"query": knn(served, each, thorough=True)}, coverage=0.1) for each in vectors]
         assert recall([ids_in(each.raw) for each in thorough], true) >= 0.99
+
+
+def test_a_mapping_whose_vectors_are_still_to_come(served, name):
+    documents = [{"id": each["id"], "text": each["text"]} for each in DOCUMENTS[:20]]
+    served.place.index(name, documents, shards=1, mapping=served.definition)
+    with served.place.client(name) as client, pytest.raises(mico_os.UsageError, match="has no vectors"):
+        client.search(vector=near(0))
+    with pytest.raises(mico_os.InputError, match="item 1: .*2 numbers instead of 24"):
+        served.place.index(name, [documents[0] | {"embedding": [1, 2]}], mapping=served.definition)

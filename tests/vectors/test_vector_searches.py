@@ -102,6 +102,7 @@ def test_a_bad_query_vector_is_refused(client, vector, cause):
         client.search(vector=vector)
 
 
+@pytest.mark.extended
 def test_writes_sync_and_retrain(anywhere, name, vector_model):
     documents = DOCUMENTS[:320]
     anywhere.index(name, documents, model=vector_model)
@@ -132,6 +133,7 @@ def test_writes_sync_and_retrain(anywhere, name, vector_model):
             assert (nearest(new)[0], nearest(moved)[0], client.count()) == ("new", "d0", len(documents) + 1)
 
 
+@pytest.mark.extended
 def test_an_index_without_text(anywhere, name):
     documents = [{"id": each["id"], "embedding": each["embedding"]} for each in DOCUMENTS[:100]]
     anywhere.index(name, documents, shards=2, read=ReadOptions(vector_field="embedding", vector_space="l2"))
@@ -144,6 +146,7 @@ def test_an_index_without_text(anywhere, name):
         assert client.search("anything").hits == []
 
 
+@pytest.mark.extended
 def test_evaluate_measures_vectors_alone_and_beside_texts(vector_model, tmp_path):
     vector_model.save(tmp_path / "model")
     flags = ["--model", tmp_path / "model", "--docs", write_lines(tmp_path / "docs.jsonl", DOCUMENTS)]

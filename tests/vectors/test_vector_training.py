@@ -30,6 +30,7 @@ def kept_and_shards(model, documents, space):
     return np.mean(kept), np.mean(shards)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("space", ["cosine", "l2", "inner_product"])
 def test_a_corpus_without_text_is_routed_in_each_space(space):
     documents = [{"id": each["id"], "embedding": each["embedding"]} for each in DOCUMENTS]
@@ -103,3 +104,11 @@ def test_a_field_that_is_not_there_or_not_the_models_is_refused(shop_model, tmp_
     documents = [{"id": "a", "title": "red", "text": "drill", "embedding": near(0)}]
     with pytest.raises(UsageError, match="not trained on these vectors"):
         mico_os.index("shop", documents, model=shop_model, read=READ, data_dir=tmp_path)
+
+
+def test_one_short_vector_among_many_texts(capfd):
+    documents = [{"id": each["id"], "text": each["text"]} for each in DOCUMENTS[:60]]
+    documents[7]["embedding"] = [0.5]
+    model = mico_os.train(documents, shards=4, read=READ, method="random", settings=mico_os.Settings(sample_size=8))
+    assert model.summary["vectors"]["calibration"]["0.95"]["coverage"] == 1 and model.sizes.sum() == 60
+    assert capfd.readouterr() == ("", "")

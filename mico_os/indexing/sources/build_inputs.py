@@ -162,7 +162,7 @@ def open_build_inputs(
                 and not model
                 and (field := mapped_vector_field(definition, read.vector_field if read else None, own_bodies))
             ):
-                read = dataclasses.replace(read or ReadOptions(), vector_field=field.name, vector_space=field.space)
+                read = dataclasses.replace(read or ReadOptions(), _mapped_vectors=field)
             corpus = read_corpus([] if docs is None else docs, read, like=like)
             if corpus is not docs:
                 stack.enter_context(corpus)

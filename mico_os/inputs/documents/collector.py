@@ -145,7 +145,8 @@ class Collector:
         vectors = self._vectors
         if vectors and not vectors.count and self._options.vector_field and not self._index.changes:
             raise missing(where, f"vector in {shown(vectors.name)}", self._survey.fields, "Check --vector-field")
-        return vectors.field if vectors and (vectors.count or self._index.mapped_text is None) else None
+        is_of_model = self._index.vector_field and self._index.mapped_text is None
+        return vectors.field if vectors and (vectors.count or is_of_model) else None
 
     def _field_types(
         self, columns: dict[str, ColumnType], searched: set[str], id_field: str | None

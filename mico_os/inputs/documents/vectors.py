@@ -68,13 +68,13 @@ class VectorReader:
             if fault := fault_of(value, field):
                 raise InputError(f"the vector in {shown(self.name)} {fault}")
             self.field = field
-        self.count += 1
+        self.count += isinstance(value, list)  # an engine may also take them as encoded text
         return row
 
 
 def vector_reader(options: ReadOptions, like: Layout, bad: BadRows) -> VectorReader | None:
     """An index has checked its own vectors, and a live write is checked as it is made."""
-    field, name = like.vector_field, options.vector_field
+    field, name = like.vector_field or options._mapped_vectors, options.vector_field
     if field and (name not in (None, field.name) or options.vector_space not in (None, field.space)):
         raise UsageError(f"the vectors are in {field.name}, by {field.space}; leave out --vector-field and its space")
     if not (name := field.name if field else name):
