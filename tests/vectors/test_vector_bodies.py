@@ -225,5 +225,5 @@ def test_a_mapping_whose_vectors_are_still_to_come(served, name):
     served.place.index(name, documents, shards=1, mapping=served.definition)
     with served.place.client(name) as client, pytest.raises(mico_os.UsageError, match="has no vectors"):
         client.search(vector=near(0))
-    with pytest.raises(mico_os.InputError, match="item 1: .*2 numbers instead of 24"):
+    with pytest.raises(mico_os.InputError, match=r"item 1: .*2 numbers instead of 24"):
         served.place.index(name, [documents[0] | {"embedding": [1, 2]}], mapping=served.definition)

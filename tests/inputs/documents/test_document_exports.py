@@ -116,7 +116,7 @@ def test_mongoexport(write, indent):
     corpus = read_corpus(write("a.json", json.dumps(row, indent=indent)))
     seen = ["1970-01-02T00:00:00Z", "2024-01-31T09:30:00Z"]
     source = {"title": "$5 saw", "stock": [5, 6], "price": 1.5, "ratio": None, "seen": seen}
-    assert list(corpus) == [("65b1", ("$5 saw",), source)]
+    assert list(corpus) == [("65b1", ("$5 saw",), source, b"")]
     assert corpus.field_types == {"stock": "long", "price": "double", "seen": "date"}
 
 

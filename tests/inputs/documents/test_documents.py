@@ -157,7 +157,7 @@ def test_a_generator_may_refill_one_dictionary():
 def test_an_index_gives_ids_beside_untouched_documents():
     source = {"id": "other", "text": "cafe\u0301"}
     corpus = read_corpus(iter([(" 7", source)]))
-    assert (corpus.id_field, list(corpus)) == (None, [(" 7", ("cafe\u0301",), source)])
+    assert (corpus.id_field, list(corpus)) == (None, [(" 7", ("cafe\u0301",), source, b"")])
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ def test_columns_stand_in_for_a_header(write):
 def test_like_supplies_names_and_types(write, notes):
     like = Layout("Nr", (TextField("Body", 2),), {"Nr": "keyword", "zip": "keyword", "Price": "double"})
     corpus = read_corpus(write("a.csv", "NR,ZIP,price\n1,12345,3\n"), like=like)
-    assert list(corpus) == [("1", ("",), {"Nr": "1", "zip": "12345", "Price": 3})]
+    assert list(corpus) == [("1", ("",), {"Nr": "1", "zip": "12345", "Price": 3}, b"")]
     assert layout_of(corpus) == like
     assert "1 document without text in 'Body'" in notes.text
     assert texts(read_corpus([{"nr": 1, "body": "x"}], like=like)) == {"1": ("x",)}
