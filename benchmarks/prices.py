@@ -26,6 +26,9 @@ from mico_os_cli.printing.terminal import print_table
 
 _BANDS = 3  # queries are measured in so many groups by their postings, so that the fit can tell postings from visits
 _FUZZY_THINNING = 10
+# Plans split a search so that these two grow in step with its visits, so no fit can tell them apart. They are set to
+# give the size of a part that measures best, about nine shards.
+_SET_BY_HAND = ("searches", "branch_leaves")
 _PULL_TO_PRESENT = 0.02  # settles the prices that the measurements leave open
 
 
@@ -72,10 +75,10 @@ def observations(name: str, url: str, queries: Sequence[str], cpu: Callable[[], 
 def fitted(rows: Sequence[Json]) -> Units:
     """Least squares of the relative errors, with no price below zero."""
     units, present = np.array([np.divide(row["units"], row["ms"]) for row in rows]), np.array(PRICES)
-    pull = _PULL_TO_PRESENT * np.sqrt(len(rows))
+    pull = np.where(np.isin(Units._fields, _SET_BY_HAND), 100, _PULL_TO_PRESENT) * np.sqrt(len(rows))
     scale = 1 / np.median(units @ present)  # this machine's speed
-    system = np.vstack([units * present * scale, pull * np.eye(len(present))])
-    factors, _ = optimize.nnls(system, np.concatenate([np.ones(len(rows)), np.full(len(present), pull)]))
+    system = np.vstack([units * present * scale, np.diag(pull)])
+    factors, _ = optimize.nnls(system, np.concatenate([np.ones(len(rows)), pull]))
     return Units(*(factors * present).tolist())
 
 

@@ -31,7 +31,6 @@ from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import Node, call
 from tests.support.serving import Proxy
 
-_LOGGED = 3000  # bodies that `assess` is given
 _TURNS, _REST_SECONDS, _IDLE_SECONDS = 10, 0.5, 20
 _CONNECTIONS, _CALIBRATION_BODIES, _PRICED_QUERIES = 32, 1000, 600
 
@@ -49,8 +48,9 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     """
     engine, own = (lambda: node_cpu_seconds(node.process.pid)), psutil.Process(proxy.process.pid)
     sides = {"proxy": Connection(proxy.url), "source": Connection(node.url)}
-    for connection, body in itertools.product(sides.values(), warm_up):
-        connection.send("POST", f"/{name}/_search", body)
+    for side, own_bodies in (("proxy", warm_up), ("source", warm_up[: len(bodies) // 4])):  # sampling must settle too
+        for body in own_bodies:
+            sides[side].send("POST", f"/{name}/_search", body)
     used, seconds, rests = ({side: list[float]() for side in (*sides, "own")} for _ in range(3))
     before = proxy.status(name)
     for turn, side in itertools.product(range(_TURNS), sides):
@@ -131,13 +131,13 @@ def measure(node: Node, name: str, data: Path, traffic: str, searches: int, with
     """`assess` and the long run have test queries of their own, and share the copy that has been built."""
     bodies, live = bodies_of(data, "test", traffic), mico_os.status(name, url=node.url)
     with mock.patch("mico_os.assessment.assess.build_copy", return_value=live):
-        logged = list(itertools.islice(bodies, _LOGGED))
+        logged = list(itertools.islice(bodies, searches))
         row: Json = {"traffic": traffic, "assess": mico_os.assess(name, bodies=logged, keep=True, url=node.url)}
     bare = _rate(lambda: node_cpu_seconds(node.process.pid), _IDLE_SECONDS if with_overheads else 1)
     # With bodies on record, a training would begin after a quarter of an hour, and be counted.
     with Proxy(node.url, name, "--no-record", by_cost=True) as proxy:
         proxy.wait_until_ready(name)
-        row |= long_run(node, proxy, name, logged[: searches // 2], list(itertools.islice(bodies, searches)), bare)
+        row |= long_run(node, proxy, name, logged, list(itertools.islice(bodies, searches)), bare)
         if with_overheads:
             row["overheads"] = dict(overheads(node, proxy, name, logged, bare))
     return row
@@ -164,7 +164,7 @@ def print_costs(rows: Sequence[Json]) -> None:
 @data_option
 @click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
 @click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
-@click.option("--searches", default=4000, show_default=True, help="Test queries in each long run.")
+@click.option("--searches", default=4000, show_default=True, help="In the log that `assess` gets, and in each long run.")
 @click.option("--prices", is_flag=True, help="Also measure each kind of request, for `python -m benchmarks.prices`.")
 @click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")

@@ -16,7 +16,8 @@ class Units(NamedTuple):
     visits: float = 0  # to one of our shards, each of which is an index
     ordinary_visits: float = 0
     branch_leaves: float = 0  # each of our shards reads every clause of every branch in its search
-    term_lookups: float = 0  # of one term in one shard
+    term_lookups: float = 0  # of one term in one of our shards
+    ordinary_term_lookups: float = 0  # dearer: such a shard has several segments, and is spared no term that it lacks
     ranked_postings: float = 0  # where the engine skips those that cannot reach the page
     scored_postings: float = 0  # where it may skip none
     counted_postings: float = 0  # without scores
@@ -34,10 +35,10 @@ class Units(NamedTuple):
 
 
 PRICES = Units(
-    requests=0.5, searches=0.35, visits=0.087, ordinary_visits=0.054, branch_leaves=0.0014, term_lookups=0.0003,
-    ranked_postings=4.8e-5, scored_postings=1.2e-4, counted_postings=1.7e-5, function_matches=2e-5,
-    facet_visits=0.028, facet_matches=1.5e-4, expansions=1.0, fetched_hits=0.03,
-    graph_steps=0.0045, compared_numbers=4e-7,
+    requests=0.36, searches=0.25, visits=0.12, ordinary_visits=0.075, branch_leaves=0.001, term_lookups=0.00015,
+    ordinary_term_lookups=0.015, ranked_postings=2.2e-5, scored_postings=6.2e-5, counted_postings=2.5e-5,
+    function_matches=5.3e-5, facet_visits=0.06, facet_matches=5.6e-5, expansions=0.93, fetched_hits=0.03,
+    graph_steps=0.0045, compared_numbers=4e-7,  # these two are estimates
 )  # fmt: skip
 REQUEST = PRICES.requests
 ANALYSIS = 0.25  # a request for a text's tokens
@@ -50,9 +51,9 @@ _USUAL_DIMENSIONS = 384  # at which half of a step in a graph goes to comparing 
 _GATE_LEAVES = 2  # what the filter on `_index` adds to a branch
 
 WORTHWHILE_SAVING = 1.25  # less would not pay for a second copy, and is within the model's error
-# Of a typical plain search, on our corpora: its postings for each document of the corpus, and at the best, the shards
-# that give its hits and their share of those postings.
-_POSTINGS_PER_DOCUMENT, _FEWEST_SHARDS, _LEAST_POSTINGS_SHARE = 0.04, 3, 0.3
+# Of a typical plain search, on our corpora: its terms, its postings for each document of the corpus, and at the best,
+# the shards that give its hits and their share of those postings.
+_USUAL_TERMS, _POSTINGS_PER_DOCUMENT, _FEWEST_SHARDS, _LEAST_POSTINGS_SHARE = 4, 0.04, 3, 0.3
 
 
 class Work(NamedTuple):
@@ -97,7 +98,8 @@ def _units(work: Work, parts: int, is_ordinary: bool, expansions: float) -> Unit
         visits=0 if is_ordinary else shards,
         ordinary_visits=shards if is_ordinary else 0,
         branch_leaves=0 if is_ordinary else _branch_leaves(work) * shards**2 / parts,
-        term_lookups=work.terms * shards,
+        term_lookups=0 if is_ordinary else work.terms * shards,
+        ordinary_term_lookups=work.terms * shards if is_ordinary else 0,
         ranked_postings=postings - unskipped if work.scored else 0,
         scored_postings=unskipped if work.scored else 0,
         counted_postings=0 if work.scored else postings,
@@ -150,7 +152,7 @@ def best_routed(work: Work) -> Work:
 def doubt_of_gain(documents: int, shards: int) -> str | None:
     """Why plain searches of an ordinary index cannot gain, however well they are routed. None where they can."""
     postings = _POSTINGS_PER_DOCUMENT * documents
-    theirs = Work(shards, postings, postings, hits=10, scored=True)
+    theirs = Work(shards, postings, postings, _USUAL_TERMS, hits=10, scored=True)
     ours = REQUEST + on_shards(best_routed(theirs)).price
     if not documents or REQUEST + on_ordinary_index(theirs).price >= WORTHWHILE_SAVING * ours:
         return None
