@@ -164,7 +164,7 @@ def print_costs(rows: Sequence[Json]) -> None:
 @data_option
 @click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
 @click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
-@click.option("--searches", default=4000, show_default=True, help="In the log that `assess` gets, and in each long run.")
+@click.option("--searches", default=4000, show_default=True, help="For `assess`, and in each long run.")
 @click.option("--prices", is_flag=True, help="Also measure each kind of request, for `python -m benchmarks.prices`.")
 @click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")

@@ -12,10 +12,9 @@ import click
 import mico_os
 from mico_os.errors import UsageError
 from mico_os.inputs.options import ReadOptions
-from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
 
-from ..options.engine import bodies_option, engine_options
+from ..options.engine import bodies_option, engine_options, proxy_coverage_option
 from ..options.grouped_help import GroupedHelpCommand
 from ..options.reading import log_options
 from ..printing.reports import check_report_path, output_options, print_tables
@@ -30,14 +29,7 @@ _WIDTH = 100
 @click.option("--log", multiple=True, metavar="FILE", help="A slow log, an access log, queries or clicks. Repeatable.")
 @click.option("--keep", is_flag=True, help="Leave the copy for `mico-os serve`.")
 @click.option("--shards", type=click.IntRange(1), metavar="K", help="Shards of the copy. Default: by its size.")
-@click.option(
-    "--coverage",
-    type=click.FloatRange(0, 1, min_open=True),
-    default=DEFAULT_COVERAGE,
-    show_default=True,
-    metavar="P",
-    help="The share of the true top 10 to keep, on average.",
-)
+@proxy_coverage_option
 @click.option("--exact-totals", is_flag=True, help="As `mico-os serve --exact-totals`.")
 @click.option(
     "--text-field",

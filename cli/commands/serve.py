@@ -8,9 +8,8 @@ from typing import Any
 import click
 
 from mico_os.errors import UsageError
-from mico_os.model.selection import DEFAULT_COVERAGE
 
-from ..options.engine import engine_options
+from ..options.engine import engine_options, proxy_coverage_option
 from ..options.grouped_help import GroupedHelpCommand
 from ..printing.terminal import show_progress
 
@@ -32,14 +31,7 @@ def _address(text: str) -> tuple[str, int]:
 @click.option(
     "--max-replicas", type=click.IntRange(1), metavar="N", help="Give hot shards up to N replicas, by their load."
 )
-@click.option(
-    "--coverage",
-    type=click.FloatRange(0, 1, min_open=True),
-    default=DEFAULT_COVERAGE,
-    show_default=True,
-    metavar="P",
-    help="The share of the source's hits to keep, on average.",
-)
+@proxy_coverage_option
 @click.option("--shadow", is_flag=True, help="Let the source answer everything, and measure what the shards would do.")
 @click.option("--exact-totals", is_flag=True, help="Give the exact total, also where a body does not ask for it.")
 @click.option(

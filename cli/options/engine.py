@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mico_os.engines.auth import Auth
+from mico_os.model.selection import DEFAULT_COVERAGE
 
 from .grouped_help import Command, with_option_group
 
@@ -52,6 +53,14 @@ def selection_options(command: Command) -> Command:
     return top(coverage(command))
 
 
+proxy_coverage_option = click.option(
+    "--coverage",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=DEFAULT_COVERAGE,
+    show_default=True,
+    metavar="P",
+    help="The share of the source's true hits to keep, on average.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 bodies_option = click.option(
     "--bodies", multiple=True, metavar="FILE", help="Your search bodies, one a line, or a slow log. Repeatable."

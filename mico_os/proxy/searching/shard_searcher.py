@@ -120,9 +120,11 @@ class ShardSearcher:
         if node.leaves * sum(len(each.shards) for each in scored) > _MAX_WRITTEN_CLAUSES:
             raise Declined("work")
         bill.on_source, main = earlier_price + plan.ordinary_price, plan.hits or plan.counts
-        if main and cost_model.REQUEST + main.price < bill.on_source:
+        # Using the shards also brings samples and closer following, so a near tie goes to the source.
+        worth = bill.on_source / (1 if prepared.responses.round_trips else cost_model.WORTHWHILE_SAVING)
+        if main and cost_model.REQUEST + main.price < worth:
             self._demand.note_useful()
-        if prepared.price > bill.on_source and not self._ignores_cost:
+        if prepared.price > worth and not self._ignores_cost:
             raise Declined("cost")
         self._demand.note_needed()
         bill.spent += prepared.price - plan.deferred_price
