@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from mico_os.assessment.best_case import Prices
 from mico_os.evaluation.replay.turns import Ratio, ratio_of_sums
-from mico_os.proxy.sampling.coverage import SAMPLE_PRICE, SETTLED_RATE
+from mico_os.proxy.sampling.coverage import FIRST_RATE, SAMPLE_PRICE
 
 _PRICE_ERROR = 1 / 3  # of our price beside the source's, as measured in docs/performance.md
 _SHORT_RUN_ERROR = 0.1  # caches and the JVM's compiler differ from a long run's in ways that no round shows
-_SAMPLED_SHARE = SETTLED_RATE * SAMPLE_PRICE  # of the source's work, which the proxy's samples repeat
+# Of the source's work, which a proxy's samples repeat at first. Later they are fewer, but following is left out.
+_SAMPLED_SHARE = FIRST_RATE * SAMPLE_PRICE
 
 
 def _width(ratio: Ratio) -> float:
@@ -28,11 +29,14 @@ def estimated(prices: Sequence[Prices], on_shards: float) -> Ratio:
     return _around(sum(without) / sum(with_us), width)
 
 
-def combined(estimate: Ratio, measured: Ratio | None) -> Ratio:
-    """Each counts by its precision, so a busy cluster leaves the estimate. Where they disagree, the range widens."""
+def combined(estimate: Ratio, measured: Ratio | None, by_shards: float) -> Ratio:
+    """Each counts by its precision, so a busy cluster leaves the estimate. Where they disagree, the range widens.
+
+    `by_shards` is the share of the searches that the shards answer, which are those that are sampled.
+    """
     value, width = math.log(estimate.value), _width(estimate)
     if measured and width:
         own_width, gap = math.hypot(_width(measured), _SHORT_RUN_ERROR), math.log(measured.value) - value
         weight, joint = width**2 / (width**2 + own_width**2), math.hypot(width, own_width)
         value, width = value + weight * gap, width * own_width / joint * max(2 * abs(gap) / joint, 1)
-    return _around(1 / (math.exp(-value) + _SAMPLED_SHARE), width)
+    return _around(1 / (math.exp(-value) + _SAMPLED_SHARE * by_shards), width)

@@ -151,7 +151,8 @@ def after_replay(
     outcomes, source_shards = replayed.outcomes, before["source"]["shards"]
     priced, on_shards = _as_served(outcomes, unplanned), sum(each.bill.spent for each in outcomes)
     estimate = saving.estimated([each for _, each in priced], on_shards)
-    gain = saving.combined(estimate, measured := cpu_saving(replayed.ours, replayed.source))
+    measured, by_shards = cpu_saving(replayed.ours, replayed.source), fmean(each.reason is None for each in outcomes)
+    gain = saving.combined(estimate, measured, by_shards)
     # The kinds cannot be measured apart. So the price of the shards' work is scaled until they add up to the whole.
     correction = sum(each.on_source for _, each in priced) * (1 / gain.value - 1 / estimate.value)
     priced = _as_served(outcomes, unplanned, float(np.clip(1 + correction / (on_shards or 1), *_PRICE_FACTORS)))
@@ -173,7 +174,7 @@ def after_replay(
         "estimated_saving": estimate.value,
         "overlap": overlap,
         "source_overlap": source_overlap,
-        "by_shards": fmean(each.reason is None for each in outcomes),
+        "by_shards": by_shards,
         "break_even_searches_per_second": cost_model.following_per_second(source_shards) / saved if saved > 0 else None,
         "held_out": len(outcomes),
         "kinds": rows,

@@ -18,7 +18,7 @@ def test_the_interval_of_a_ratio_holds_the_true_one_nineteen_times_in_twenty():
 
 def test_a_precise_measurement_outweighs_the_estimate_and_a_noisy_one_does_not():
     estimate = Ratio(2, 1.5, 2.67)
-    on_quiet, on_busy = (combined(estimate, each) for each in (Ratio(1, 0.97, 1.03), Ratio(1, 0.1, 10)))
+    on_quiet, on_busy = (combined(estimate, each, 0) for each in (Ratio(1, 0.97, 1.03), Ratio(1, 0.1, 10)))
     assert (on_quiet.value < 1.15, on_quiet.high > 1.4, on_busy.value) == (True, True, pytest.approx(2, rel=0.03))
 
 

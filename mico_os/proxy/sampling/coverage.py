@@ -19,7 +19,7 @@ _UNCALIBRATED_EFFORT = 1.0  # a model that has seen none of these bodies misses 
 # promise. Large steps find the level within some thirty samples, and small ones keep chance from costing shards.
 _FIRST_STEP, _LEAST_STEP, _SAMPLES_AT_FIRST_STEP = 2.0, 0.3, 40
 _EARLY_SAMPLES, _MOST_SAMPLED = 15, 0.5  # a new shape is sampled often at first
-_FIRST_RATE, SETTLED_RATE, _SETTLING_SAMPLES = 0.02, 0.002, 100  # so many fix the mean overlap to about a point
+FIRST_RATE, SETTLED_RATE, _SETTLING_SAMPLES = 0.02, 0.002, 100  # so many fix the mean overlap to about a point
 # A sample costs the source so many searches: it gathers statistics first, and fetches more hits.
 SAMPLE_PRICE = 2.5
 OVERLAP_TOLERANCE = 0.03  # about twice what chance moves the mean of some thirty samples by
@@ -56,7 +56,7 @@ class CoverageController:
         """Without a `rate`, it falls as the samples add up."""
         self._searches += 1
         if rate is None:
-            rate = max(_FIRST_RATE * min(_SETTLING_SAMPLES / (self._samples or 1), 1) ** 2, SETTLED_RATE)
+            rate = max(FIRST_RATE * min(_SETTLING_SAMPLES / (self._samples or 1), 1) ** 2, SETTLED_RATE)
         is_short = 1 - self._recent > 2 * (1 - self._target) + 0.01
         often = _MOST_SAMPLED if is_short else min(_EARLY_SAMPLES / self._searches, _MOST_SAMPLED)
         return rate > 0 and random.random() < max(rate, often * (not self.is_exhausted))

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from mico_os.errors import InputError
 from mico_os.inputs import ReadOptions, read_corpus, read_log, read_queries
-from mico_os.records import Link
+from mico_os.records import Document, Link
 
 DOCS = [
     {"id": "007", "title": "Café drill", "text": "cordless, „groß“", "price": 1234.5},
@@ -95,7 +95,7 @@ TABLES = {
 
 def check(write, name, content_of):
     corpus = read_corpus(write(f"docs/{name}", content_of(DOCS)))
-    assert list(corpus) == [(row["id"], (row["title"], row["text"]), row) for row in DOCS]
+    assert list(corpus) == [Document(row["id"], (row["title"], row["text"]), row) for row in DOCS]
     assert corpus.field_types == {"id": "keyword", "price": "double"}
     log = read_log(write(f"log/{name}", content_of(PAIRS)), corpus=corpus)
     assert log.links == [Link(*row.values()) for row in PAIRS]
