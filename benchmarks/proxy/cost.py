@@ -48,12 +48,14 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     """
     engine, own = (lambda: node_cpu_seconds(node.process.pid)), psutil.Process(proxy.process.pid)
     sides = {"proxy": Connection(proxy.url), "source": Connection(node.url)}
-    for side, own_bodies in (("proxy", warm_up), ("source", warm_up[: len(bodies) // 4])):  # sampling must settle too
+    for side, own_bodies in (("proxy", warm_up), ("source", warm_up[: len(bodies) // 4])):  # sampling falls too
         for body in own_bodies:
             sides[side].send("POST", f"/{name}/_search", body)
     used, seconds, rests = ({side: list[float]() for side in (*sides, "own")} for _ in range(3))
     before = proxy.status(name)
-    for turn, side in itertools.product(range(_TURNS), sides):
+    # Each side goes first in half of the turns, since the second finds the same postings in the caches.
+    turns = [(turn, side) for turn in range(_TURNS) for side in sorted(sides, reverse=bool(turn % 2))]
+    for turn, side in turns:
         call(node.url, "POST", "/_cache/clear?request=true")  # of counts that the other side has asked for
         began = time.perf_counter(), engine(), cpu_seconds(own)
         for body in bodies[turn::_TURNS]:
