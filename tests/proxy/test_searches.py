@@ -184,20 +184,17 @@ def test_other_requests_pass_through(served):
         }
 
 
-def test_an_alias_and_a_field_that_came_after_the_build(served):
-    def settled(body):
-        served.wait_for(lambda: all(served.status(served.name)["reason"] is None for _ in range(30)))
-        return body
+def settled(served, body):
+    served.wait_for(lambda: all(served.status(served.name)["reason"] is None for _ in range(30)))
+    return body
 
+
+def test_an_alias_that_came_after_the_build(served):
     served.call("PUT", f"/{served.source}/_alias/{served.source}-later")
     by_alias = {
         "query": {"bool": {"must": about(2)["query"], "filter": {"term": {"_index": f"{served.source}-later"}}}}
     }
-    assert assert_same(served, "shards", "POST", "/NAME/_search", settled(by_alias)).json["hits"]["hits"]
-    served.call("PUT", f"/{served.source}/_mapping", {"properties": {"colour": {"type": "keyword"}}})
-    assert_same(served, "source; field", "POST", "/NAME/_search", settled(about(2, sort=["colour", "rank"])))
-    assert_same(served, "source; field", "POST", "/NAME/_search", {"query": {"exists": {"field": "col*"}}})
-    assert_same(served, "shards", "POST", "/NAME/_search", about(2))
+    assert assert_same(served, "shards", "POST", "/NAME/_search", settled(served, by_alias)).json["hits"]["hits"]
 
 
 def test_a_write_with_refresh_is_seen_by_the_next_search_of_any_worker(served):
@@ -242,3 +239,11 @@ def test_its_own_routes_add_up_all_workers_and_show_no_query(served):
     assert "Why the source answered" in pages[2].body.decode()
     assert not any(b"secret" in each.body for each in pages) and "secret" not in served.log
     assert (served.call("GET", "/_mico/other").status, served.call("POST", "/_mico/status").status) == (404, 405)
+
+
+def test_a_field_that_came_after_the_build(served):
+    """It is last, since searches of all fields go to the source from then on."""
+    served.call("PUT", f"/{served.source}/_mapping", {"properties": {"colour": {"type": "keyword"}}})
+    assert_same(served, "source; field", "POST", "/NAME/_search", settled(served, about(2, sort=["colour", "rank"])))
+    assert_same(served, "source; field", "POST", "/NAME/_search", {"query": {"exists": {"field": "col*"}}})
+    assert_same(served, "shards", "POST", "/NAME/_search", about(2, sort=["rank"]))
