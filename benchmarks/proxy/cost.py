@@ -48,9 +48,19 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     """
     engine, own = (lambda: node_cpu_seconds(node.process.pid)), psutil.Process(proxy.process.pid)
     sides = {"proxy": Connection(proxy.url), "source": Connection(node.url)}
-    for side, own_bodies in (("proxy", warm_up), ("source", warm_up[: len(bodies) // 4])):  # sampling falls too
+
+    def send(side: str, own_bodies: Sequence[Json], gap: float) -> None:
         for body in own_bodies:
             sides[side].send("POST", f"/{name}/_search", body)
+            until = time.perf_counter() + gap * (side == "source")
+            while time.perf_counter() < until:
+                orjson.loads(orjson.dumps(body))
+
+    before_warm_up = cpu_seconds(own)
+    send("proxy", warm_up, 0)
+    # A search costs a node more after a pause than straight after another, so the source gets the proxy's pauses too.
+    gap = (cpu_seconds(own) - before_warm_up) / len(warm_up)
+    send("source", warm_up[: len(bodies) // 4], 0)
     used, seconds, rests = ({side: list[float]() for side in (*sides, "own")} for _ in range(3))
     before = proxy.status(name)
     # Each side goes first in half of the turns, since the second finds the same postings in the caches.
@@ -58,8 +68,7 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     for turn, side in turns:
         call(node.url, "POST", "/_cache/clear?request=true")  # of counts that the other side has asked for
         began = time.perf_counter(), engine(), cpu_seconds(own)
-        for body in bodies[turn::_TURNS]:
-            sides[side].send("POST", f"/{name}/_search", body)
+        send(side, bodies[turn::_TURNS], gap)
         seconds[side].append(time.perf_counter() - began[0])
         used[side].append(engine() - began[1])
         used["own"] += [cpu_seconds(own) - began[2]] * (side == "proxy")

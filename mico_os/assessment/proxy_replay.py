@@ -69,6 +69,7 @@ class ProxyReplay:
         self._throttle, view = Throttle(engine.cluster, yields_to_searches=True), ViewCache(engine, 0).current()
         status = CopyStatus(
             obstacle=None, index=source.indices[0], shards=source.shards, window=source.window, names=source.names,
+            documents=ordinary.documents,
             source_only_fields=source_only_fields(view.bundle.schema, source, set()),
         )  # fmt: skip
         self._fresh = Fresh(view, status)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mico_os.engines.steps import Request, Steps
+from mico_os.engines.steps import Request, Steps, drive
 from mico_os.errors import QueryError, UsageError
 from mico_os.generations.protocol import Searchable
 from mico_os.indexing.following.demand import Demand
@@ -53,6 +53,11 @@ class OverlapTooLow(Declined):
         self.controller = controller
 
 
+def _not_worth_a_request(request: Request) -> None:
+    """Where the source will very likely be the cheaper, asking for tokens only to price a search adds to the loss."""
+    raise Declined("cost")
+
+
 class ShardSearcher:
     def __init__(
         self, name: str, engine: Searchable, controllers: Controllers, demand: Demand, ignores_cost: bool
@@ -90,7 +95,12 @@ class ShardSearcher:
         index = LiveIndex(self._engine, fresh.view, True, source, _MAX_LOOKUPS)
         controller, coverage = None, None
         try:
-            compiled = yield from compile_query(index, query, pipeline.needs_engine_tokens(index, query))
+            compiling = compile_query(index, query, pipeline.needs_engine_tokens(index, query))
+            is_unlikely = not (self._ignores_cost or query.facts.expands_words or query.facts.vector)
+            if is_unlikely and cost_model.doubt_of_gain(status.documents, status.shards):
+                compiled = drive(compiling, _not_worth_a_request)
+            else:
+                compiled = yield from compiling
             if query.size and not query.ranks_every_match:
                 controller = self._controllers.of(fresh.view, compiled.shape, bool(compiled.vector))
                 if controller.is_exhausted and not is_trial:
