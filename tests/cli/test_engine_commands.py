@@ -109,7 +109,7 @@ def test_status_says_when_to_retrain(mico, files, name, tmp_path):
     mico("index", name, "--docs", files / "docs.jsonl", "--log", log(0, False), "--shards", 4)
     steady = json.loads(mico("status", name, "--log", log(1, False), "--json").stdout)["drift"]
     assert (steady["retrain"], steady["link_coverage"]["now"] > 0.9) == (False, True)
-    assert "retrain on the recent log" in mico("status", name, "--log", log(2, True)).stdout
+    assert f"mico-os retrain {name}" in mico("status", name, "--log", log(2, True)).stdout
 
 
 @pytest.mark.extended
