@@ -111,7 +111,7 @@ class VectorRouter:
         votes = self._sizes[nearest] * (nearest >= 0) / (np.arange(nearest.shape[1]) / depth + 1) ** _VOTE_POWER
         cells = self._shards[nearest] + self.shards * np.arange(len(nearest))[:, None]
         totals = np.bincount(cells.ravel(), votes.ravel(), len(nearest) * self.shards).reshape(-1, self.shards)
-        totals += (_UNVOTED * totals.sum(axis=1, keepdims=True) + 1e-30) / self.shards
+        totals = totals + (_UNVOTED * totals.sum(axis=1, keepdims=True) + 1e-30) / self.shards  # integers if empty
         return totals / totals.sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
 
     def nearer_centres(self, vectors: Array | Sequence[Array], distances: Array) -> Array:
