@@ -173,19 +173,20 @@ def print_costs(rows: Sequence[Json]) -> None:
 
 @click.command()
 @data_option
+@click.option("--model", type=click.Path(True, path_type=Path), help="Trained on the data set. Without it, one is.")
 @click.option("--shards", multiple=True, default=[64], show_default=True, help="Of the source. Repeatable.")
 @click.option("--traffic", multiple=True, default=["plain"], type=click.Choice(list(TRAFFIC)), help="Repeatable.")
 @click.option("--searches", default=4000, show_default=True, help="For `assess`, and in each long run.")
 @click.option("--prices", is_flag=True, help="Also measure each kind of request, for `python -m benchmarks.prices`.")
 @click.option("--writes", is_flag=True, help="Also measure the lag under 200 writes a second.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
-def cost(data: Path, out: Path, **given: Any) -> None:
+def cost(data: Path, model: Path | None, out: Path, **given: Any) -> None:
     """Searches of a whole data set, through the proxy and straight to its source."""
     rows = []
     out.mkdir(parents=True, exist_ok=True)
     with own_node() as node, tempfile.TemporaryDirectory() as folder:
-        model = Path(folder, "model")
-        mico_os.train(next(data.glob("docs.*")), next(data.glob("train.*"))).save(model)
+        if model is None:
+            mico_os.train(next(data.glob("docs.*")), next(data.glob("train.*"))).save(model := Path(folder, "model"))
         for shards in given["shards"]:
             documents = load_source(node.url, name := f"source-{shards}", data, shards)
             build_copy(node.url, name, data, model)
