@@ -23,7 +23,7 @@ from mico_os.text.languages import DEFAULT_LANGUAGE, language_named
 from mico_os.training.placement.placement import Placement
 from mico_os.training.settings import Settings
 from mico_os.training.train import default_shards, train
-from mico_os.training.whole_corpus import WholeCorpus
+from mico_os.training.whole_corpus import whole_corpus
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def compare(
             test_log = read_test_log(test, read, corpus)
         elif fitted is not None:
             fitted, test_log = hold_out(fitted)
-        workload = build_workload(corpus, WholeCorpus(corpus, language), test_log)
+        workload = build_workload(corpus, whole_corpus(corpus, language), test_log)
         baseline = Baseline.of(source_shards, test_log.traffic)
         budgets = [top / most for top in (1, 2, 4, 8) if top < most] or [1.0]
         summaries = []

@@ -48,6 +48,7 @@ class Block(NamedTuple):
 
 
 LengthRatios = Mapping[str, Sequence[float]]  # by field and shard: its mean length over the corpus's
+ShardDocuments = Callable[[int], Iterable[Change]]  # what a shard is loaded with
 ShardBlocks = Callable[[], Iterator[Block]]
 # Takes a shard, the fields to count and the shard's documents. A field whose terms are not all found gets None.
 TermReader = Callable[[int, Sequence[Field], ShardBlocks], dict[str, ShardTerms | None]]
@@ -151,7 +152,8 @@ class Engine(Searchable, Protocol):
 
     def create(self, generation: Generation, schema: Schema, expected: LengthRatios) -> None: ...
 
-    def load(self, generation: Generation, schema: Schema, documents: Iterable[Change]) -> list[Rejection]: ...
+    def load(self, generation: Generation, schema: Schema, documents: ShardDocuments) -> list[Rejection]:
+        """Each shard's in their order, and then laid out for searching."""
 
     def catalog(self, generation: Generation, schema: Schema) -> Catalog: ...
 
@@ -160,7 +162,7 @@ class Engine(Searchable, Protocol):
     ) -> TermReader: ...
 
     def expunge_deletes(self, generation: Generation, patience: float) -> bool:
-        """Take the documents that were replaced or deleted so far out of the shards' statistics.
+        """Merge the shards, which takes the documents that were replaced or deleted so far out of their statistics.
 
         False where that cannot be done, or not without waiting for more than `patience` seconds.
         """
@@ -171,7 +173,7 @@ class Engine(Searchable, Protocol):
         schema: Schema,
         expected: LengthRatios,
         found: LengthRatios,
-        documents: Iterable[Change],
+        documents: ShardDocuments,
     ) -> None:
         """Where the lengths are not as `expected`, tune the shards to them. That may mean loading `documents` again."""
 

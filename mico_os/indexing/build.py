@@ -57,7 +57,10 @@ def build(
     registered.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
-        model, rejected, expected = _place(engine, corpus, originals, model, schema, spool)
+        model, rejected = _place(corpus, originals, model, spool)
+        # A shard's BM25 settings depend on its lengths, and changing them later costs about as much as creating it. So
+        # where our own analysis mirrors the engine's, it starts with the model's. The engine's counts then decide.
+        expected = model.length_ratios if schema.definition is None and model.length_ratios else {}
         is_registered = generation is not None
         generation = generation or Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
         synced = copy_of.generation if copy_of and generation.purpose == "sync" else None
@@ -87,7 +90,7 @@ def build(
             catalog = engine.catalog(generation, schema)
             fields = count_fields(engine, generation, schema, catalog, spool)
             found = {name: field.length_ratios for name, field in fields.items()}
-            engine.correct_lengths(generation, schema, expected, found, spool)
+            engine.correct_lengths(generation, schema, expected, found, spool.changes)
             _check_counts(engine, generation, spool.sizes)
             writes = copy_of.writes_since_index if copy_of else 0
             bundle = Bundle(model, schema, spool.sizes, catalog, fields, earlier_writes=writes)
@@ -104,34 +107,33 @@ def _load(
     engine: Engine, generation: Generation, schema: Schema, expected: LengthRatios, spool: ShardSpool
 ) -> list[Rejection]:
     engine.create(generation, schema, expected)
-    return engine.load(generation, schema, Progress("loading", sum(spool.sizes), "documents").over(spool))
+    with Progress("loading", sum(spool.sizes), "documents") as progress:
+        return engine.load(generation, schema, lambda shard: spool.changes(shard, progress.advance))
 
 
 def _place(
-    engine: Engine, corpus: Corpus, originals: Originals | None, model: Model, schema: Schema, spool: ShardSpool
-) -> tuple[Model, list[Rejection], LengthRatios]:
+    corpus: Corpus, originals: Originals | None, model: Model, spool: ShardSpool
+) -> tuple[Model, list[Rejection]]:
     log.info("placing %s documents", f"{len(corpus):,}")
     placement, rejected = Placement(model, corpus), []
-    # A shard's BM25 settings depend on its lengths, and changing them later costs about as much as creating it. So
-    # where our own analysis mirrors the engine's, we count. The engine's counts still have the last word.
-    lengths = placement.length_ratios() if schema.definition is None and not engine.scores_corpus_wide else {}
     unread = iter(originals or ())
     for batch, shards in placement:
         for document, shard in zip(batch, shards.tolist(), strict=True):
             if rejection := id_too_long(document.id):
                 rejected.append(rejection)
-            elif originals:
-                spool.add(originals.find(unread, document), shard)
-            else:
-                spool.add(Original(document.id, orjson.dumps(document.source)), shard)
-    return placement.fitted_model(), rejected, lengths
+                continue
+            own = (
+                originals.find(unread, document) if originals else Original(document.id, orjson.dumps(document.source))
+            )
+            spool.add(own, shard, sum(map(len, document.texts)))
+    return placement.fitted_model(), rejected
 
 
 def _subtract_rejected(refused: Sequence[Rejection], spool: ShardSpool) -> None:
     """Take what the engine rejected out of the expected counts."""
     ids = {rejection.id for rejection in refused}
-    for change in spool if ids else ():
-        spool.sizes[change.shard] -= change.id in ids
+    for shard in range(len(spool.sizes)) if ids else ():
+        spool.sizes[shard] -= sum(change.id in ids for change in spool.changes(shard))
 
 
 def _check_counts(engine: Engine, generation: Generation, sizes: Sequence[int]) -> None:

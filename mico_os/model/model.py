@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -74,6 +74,8 @@ class Model:
     cutoffs: Array
     probes: dict[str, list[str]]  # queries by kind, to tune and calibrate again on another corpus
     vectors: "VectorRouter | None" = None  # it also places the documents that have one
+    # For each text field, each shard's mean length over the corpus's. None in the models of earlier releases.
+    length_ratios: Mapping[str, Sequence[float]] | None = None
 
     def __repr__(self) -> str:
         return f"<Model {self.method}: {self.sizes.sum():,} documents in {self.shards} shards>"
@@ -149,7 +151,7 @@ class Model:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the folder whole or not at all. It replaces a model there, and refuses anything else."""
         content: Json = {name: getattr(self, name) for name in _PLAIN}
-        content |= {"text_fields": self.text_fields, "towers": {}}
+        content |= {"text_fields": self.text_fields, "length_ratios": self.length_ratios, "towers": {}}
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         for role, tower in (("router", self.router), ("documents", self.document_tower)):
             if role == "router" or tower is not self.router:
@@ -178,6 +180,7 @@ class Model:
             fields["vectors"] = VectorRouter(content["vectors"], arrays_of("vectors"))
         return cls(
             text_fields=tuple(TextField(*field) for field in content["text_fields"]),
+            length_ratios=content.get("length_ratios"),
             router=towers["router"],
             document_tower=towers.get("documents", towers["router"]),
             **fields,

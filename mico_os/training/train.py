@@ -103,7 +103,7 @@ def train(
             del data, documents, vectors
             model = Placement(model, corpus).fitted_model()
         else:
-            model = fit_to_corpus(model, documents, data.counted, keys, learned.assignment)
+            model = fit_to_corpus(model, documents, data.counted, keys, learned.assignment, is_its_sample=True)
         if queries and queries.hits:
             model = calibrate_on_hits(model, corpus, {text: queries.hits.get(text, ()) for text in held_out.texts})
     _warn_of_collapse(model)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import weakref
 from collections.abc import Generator
 
 import numpy as np
@@ -65,3 +66,14 @@ class WholeCorpus(CountedCorpus):
         keys = self._file.read(*self._term_keys[batch], np.dtype(np.int64))
         numbers = self.vocabulary.keys().searchsorted(keys).astype(np.int32)
         return [field._replace(terms=numbers[field.terms]) for field in super().counts_of(batch)]
+
+
+_COUNTED: weakref.WeakKeyDictionary[Corpus, dict[str, WholeCorpus]] = weakref.WeakKeyDictionary()
+
+
+def whole_corpus(corpus: Corpus, language: str) -> WholeCorpus:
+    """Counted only once, however many models are trained on it, measured on it and built from it."""
+    by_language = _COUNTED.setdefault(corpus, {})
+    if language not in by_language:
+        by_language[language] = WholeCorpus(corpus, language)
+    return by_language[language]

@@ -135,9 +135,11 @@ class Cluster:
 
     def on_primaries(self, request: Request, send: Callable[[Request], Json] | None = None) -> Json:
         """A read that no lagging replica answers. Engines that lack the preference have no segment replication."""
-        send = send or self.send
+        send, params = send or self.send, {**(request.params or {}), **self._primaries}
+        if self._primaries and (shards := (request.params or {}).get("preference", "")).startswith("_shards:"):
+            params["preference"] = f"{shards}|_primary"
         try:
-            return send(request._replace(params={**(request.params or {}), **self._primaries}))
+            return send(request._replace(params=params))
         except Fault as fault:
             if "[_primary]" not in str(fault):
                 raise

@@ -23,6 +23,7 @@ from mico_os.generations.protocol import (
     LengthRatios,
     LiveShards,
     Search,
+    ShardDocuments,
     ShardsResponse,
     StoredDocument,
     TermReader,
@@ -78,7 +79,7 @@ class EmbeddedEngine:
         schema: Schema,
         expected: LengthRatios,
         found: LengthRatios,
-        documents: Iterable[Change],
+        documents: ShardDocuments,
     ) -> None:
         """One index holds all shards, so it has the corpus's lengths."""
 
@@ -102,8 +103,9 @@ class EmbeddedEngine:
         schema = self._schemas.get(generation.id) or self.store.open_bundle(generation, Bundle.load).schema
         return self._index(generation).write(schema, changes)
 
-    def load(self, generation: Generation, schema: Schema, documents: Iterable[Change]) -> list[Rejection]:
-        return self._index(generation).write(schema, documents).rejected
+    def load(self, generation: Generation, schema: Schema, documents: ShardDocuments) -> list[Rejection]:
+        changes = (each for shard in range(generation.shards) for each in documents(shard))
+        return self._index(generation).write(schema, changes).rejected
 
     def counts(self, generation: Generation) -> list[int]:
         index = self._index(generation)

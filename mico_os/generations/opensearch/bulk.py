@@ -15,7 +15,7 @@ from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.aliases import WRITE_PARAMS, restore_alias, write_alias
 from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.generations.opensearch.throttle import MAX_IN_FLIGHT, Throttle
-from mico_os.generations.protocol import Applied, Change
+from mico_os.generations.protocol import Applied, Change, ShardDocuments
 
 REQUEST_BYTES = 2 << 20
 _ACTION_BYTES = 100
@@ -48,21 +48,32 @@ class BulkWriter:
 
         return [each for batch in self._batches(changes) for each in self._send_until_done(batch, lines)]
 
-    def write_in_parallel(self, changes: Iterable[Change]) -> list[Rejection]:
-        """For a build. It slows down when the cluster rejects work, and raises DiskFull before it fills a disk."""
+    def load(self, documents: ShardDocuments) -> list[Rejection]:
+        """For a build. It slows down when the cluster rejects work, and raises DiskFull before it fills a disk.
+
+        Several shards load at once, but each gets one request at a time. So it keeps its documents' order, and fills
+        one segment where several requests would each fill their own.
+        """
         rejected: list[Rejection] = []
-        flying: deque[Future[list[Rejection]]] = deque()
+        unbegun = (self._batches(documents(shard)) for shard in range(self._generation.shards))
+        begun: deque[Iterator[list[Change]]] = deque()
+        flying: dict[Future[list[Rejection]], Iterator[list[Change]]] = {}
         disk = DiskBudget(self._cluster, f"{self._generation.prefix}.*")
         with ThreadPoolExecutor(MAX_IN_FLIGHT) as pool:
-            for batch in self._batches(changes):
-                while len(flying) >= self._throttle.in_flight:
-                    rejected += flying.popleft().result()
-                self._throttle.wait()
-                disk.spend(sum(len(change.source or b"") for change in batch))
-                flying.append(pool.submit(self._send_until_done, batch, self._lines))
-            for future in flying:
-                rejected += future.result()
-        return rejected
+            while True:
+                if len(flying) < self._throttle.in_flight and (
+                    own := begun.popleft() if begun else next(unbegun, None)
+                ):
+                    if batch := next(own, None):
+                        self._throttle.wait()
+                        disk.spend(sum(len(change.source or b"") for change in batch))
+                        flying[pool.submit(self._send_until_done, batch, self._lines)] = own
+                elif flying:
+                    oldest = next(iter(flying))
+                    rejected += oldest.result()
+                    begun.append(flying.pop(oldest))
+                else:
+                    return rejected
 
     def _batches(self, changes: Iterable[Change]) -> Iterator[list[Change]]:
         batch: list[Change] = []

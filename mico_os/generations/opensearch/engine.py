@@ -30,6 +30,7 @@ from mico_os.generations.opensearch.definition.shard_definition import (
 from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
 from mico_os.generations.opensearch.definition.shard_limit import check_shard_limit
 from mico_os.generations.opensearch.disk_space import check_disk_space
+from mico_os.generations.opensearch.merging import expunge_deletes, merge_shards
 from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
@@ -40,6 +41,7 @@ from mico_os.generations.protocol import (
     LengthRatios,
     LiveShards,
     Search,
+    ShardDocuments,
     ShardsResponse,
     StoredDocument,
     TermReader,
@@ -95,10 +97,11 @@ class OpenSearchEngine:
         check_unchanged(self.cluster, generation.index(0), settings_of(0), definition["mappings"])
         _in_parallel(create_one, range(1, generation.shards))
 
-    def load(self, generation: Generation, schema: Schema, documents: Iterable[Change]) -> list[Rejection]:
-        rejected = BulkWriter(self.cluster, generation, refresh=False).write_in_parallel(documents)
+    def load(self, generation: Generation, schema: Schema, documents: ShardDocuments) -> list[Rejection]:
+        rejected = BulkWriter(self.cluster, generation, refresh=False).load(documents)
         self.cluster.call("PUT", f"/{generation.prefix}.*/_settings", {"index.refresh_interval": None})
         self.refresh(generation)
+        merge_shards(self.cluster, generation)
         health.wait_for_replicas(self.cluster, generation)
         return rejected
 
@@ -111,8 +114,6 @@ class OpenSearchEngine:
         return ShardTermReader(self.cluster, generation, catalog, live).read
 
     def expunge_deletes(self, generation: Generation, patience: float) -> bool:
-        from mico_os.generations.opensearch.expunge import expunge_deletes  # a client never needs it
-
         return expunge_deletes(self.cluster, generation, patience)
 
     def correct_lengths(
@@ -121,7 +122,7 @@ class OpenSearchEngine:
         schema: Schema,
         expected: LengthRatios,
         found: LengthRatios,
-        documents: Iterable[Change],
+        documents: ShardDocuments,
     ) -> None:
         """A similarity can change only while its index is closed. Where that is forbidden, shards are made anew."""
         lengths = length_settings(schema, found, expected)

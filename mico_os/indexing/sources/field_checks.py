@@ -6,6 +6,7 @@ exactly, in the number of documents that have the field. Other terms show in a s
 """
 
 import itertools
+from collections.abc import Sequence
 
 from mico_os.engines.fields import as_strings, columns_of
 from mico_os.engines.opensearch.cluster import Cluster
@@ -47,16 +48,19 @@ def field_count_options(cluster: Cluster, index: str, definition: Json) -> Json:
     return {}
 
 
-def fields_with_other_counts(cluster: Cluster, generation: Generation, definition: Json, counted: Json) -> set[str]:
-    """`counted` has the source's aggregations for `field_count_options`."""
+def fields_with_other_counts(
+    cluster: Cluster, generation: Generation, definition: Json, counted: Sequence[Json]
+) -> set[str]:
+    """`counted` has the aggregations for `field_count_options`, of each slice of the source."""
     if not counted:
         return set()
-    theirs = counted["fields"]["buckets"]
+    slices = [each["fields"]["buckets"] for each in counted]
+    theirs = {name: sum(each[name]["doc_count"] for each in slices) for name in slices[0]}
     body = {"size": 0, **_counting([each for each in _fields(definition) if each.name in theirs])}
     ours = cluster.search_all_shards(f"{generation.prefix}.*", body, generation.shards)["aggregations"]["fields"][
         "buckets"
     ]
-    return {name for name in theirs if theirs[name]["doc_count"] != ours[name]["doc_count"]}
+    return {name for name in theirs if theirs[name] != ours[name]["doc_count"]}
 
 
 def fields_with_other_terms(

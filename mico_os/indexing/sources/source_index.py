@@ -61,7 +61,7 @@ class SourceIndex:
         self.uuids = [each["uuid"] for each in settings]
         self.state = self.state_with(self.definition)
         self.obstacle = _obstacle(name, held)
-        self._field_counts: Json = {}  # as `documents` found them
+        self._field_counts: list[Json] = []  # as `documents` found them, for each slice
 
     def state_with(self, definition: Json) -> str:
         """A hash that changes when the name comes to stand for another index, and with the mapping or the analysis."""
@@ -86,8 +86,9 @@ class SourceIndex:
 
     def documents(self) -> Iterator[Original]:
         def keep_counts(page: Json) -> None:
-            self._field_counts = page.get("aggregations", {})
+            self._field_counts += filter(None, [page.get("aggregations")])
 
+        self._field_counts = []
         options = self.fetch_options() | field_count_options(self._cluster, self._path, self.definition)
         return map(original_of, scroll(self._cluster, self._path, options=options, on_first_page=keep_counts))
 

@@ -22,7 +22,7 @@ from mico_os.training.placement.pair_search import search_pairs, with_new_words
 from mico_os.training.placement.router_refit import TUNING, is_outgrown, refit
 from mico_os.training.placement.router_statistics import gather_statistics, top_words
 from mico_os.training.size_cap import capacity
-from mico_os.training.whole_corpus import WholeCorpus
+from mico_os.training.whole_corpus import whole_corpus
 
 logger = logging.getLogger(__name__)
 
@@ -31,17 +31,30 @@ _TOLERATED_OVERFLOW = 0.1  # of the cap. A build fills shards up to it, so the v
 
 
 def fit_to_corpus(
-    model: Model, documents: Iterable[Document], counted: CountedCorpus, keys: Array, assignment: Array
+    model: Model,
+    documents: Iterable[Document],
+    counted: CountedCorpus,
+    keys: Array,
+    assignment: Array,
+    is_its_sample: bool = False,
 ) -> Model:
-    """Bring everything in the model that describes the corpus up to date."""
+    """Bring everything in the model that describes the corpus up to date.
+
+    Where the corpus `is_its_sample`, the router has just taken its statistics and word pairs from these very documents.
+    """
     sizes = np.bincount(assignment, minlength=model.shards)
-    statistics = gather_statistics(counted, assignment, model.shards)
+    if is_its_sample and isinstance(model.router, StatisticsTower):
+        statistics = model.router.statistics
+    else:
+        statistics = gather_statistics(counted, assignment, model.shards)
     towers = {tower: tower for tower in (model.router, model.document_tower)}
     for tower in towers:
         if isinstance(tower, StatisticsTower):
             pairs = tower.pairs
             if pairs.pair_scores.any():  # else the network was trained without word pairs
-                pairs = search_pairs(counted, with_new_words(pairs.pair_keys, counted), assignment, model.shards)
+                wanted = with_new_words(pairs.pair_keys, counted)
+                if not is_its_sample or len(wanted) > len(pairs.pair_keys):
+                    pairs = search_pairs(counted, wanted, assignment, model.shards)
             towers[tower] = tower.with_statistics(statistics, pairs)
     order = np.argsort(keys, kind="stable")
     model = dataclasses.replace(
@@ -52,6 +65,7 @@ def fit_to_corpus(
         document_tower=towers[model.document_tower],
         document_keys=keys[order],
         document_shards=assignment[order].astype(np.int16),
+        length_ratios=_length_ratios(counted, assignment, model.shards),
     )
     outgrown = is_outgrown(model)
     probes = search_probes(counted, {kind: texts for kind, texts in model.probes.items() if outgrown or kind != TUNING})
@@ -64,6 +78,11 @@ def fit_to_corpus(
 
         model = calibrate_vectors(model, documents, assignment)
     return calibrate(model, held_out, assignment)
+
+
+def _length_ratios(counted: CountedCorpus, assignment: Array, shards: int) -> dict[str, Sequence[float]]:
+    fields = zip(counted.text_fields, *counted.lengths_by_shard(assignment, shards), strict=True)
+    return {field.name: length_ratios(documents, tokens)[1] for field, documents, tokens in fields}
 
 
 def is_overfull(model: Model, corpus: Corpus, assignment: Array) -> bool:
@@ -80,7 +99,7 @@ def is_overfull(model: Model, corpus: Corpus, assignment: Array) -> bool:
 
 def fit_where_placed(model: Model, corpus: Corpus, assignment: Array) -> Model:
     """The model for documents that stay where live writes put them. A later Placement is still free to move those."""
-    counted = WholeCorpus(corpus, model.language)
+    counted = whole_corpus(corpus, model.language)
     fitted = fit_to_corpus(model, corpus, counted, counted.document_keys, assignment)
     known = model.learned_shards(fitted.document_keys) >= 0
     if not known.any():  # a model needs at least one known document
@@ -156,12 +175,6 @@ class Placement:
         """Every document's shard, in corpus order."""
         return self._planned()[2]
 
-    def length_ratios(self) -> dict[str, Sequence[float]]:
-        """For each text field, each shard's mean length over the corpus's."""
-        counted, _, assignment = self._planned()
-        fields = zip(counted.text_fields, *counted.lengths_by_shard(assignment, self._model.shards), strict=True)
-        return {field.name: length_ratios(documents, tokens)[1] for field, documents, tokens in fields}
-
     def _replay(self, counted: CountedCorpus) -> Iterator[tuple[slice, CountedDocuments]]:
         start = 0
         for batch, fields in zip(bounded_batches(self._corpus), counted.counts(), strict=True):
@@ -171,7 +184,7 @@ class Placement:
     def _planned(self) -> tuple[CountedCorpus, Array, Array]:
         if self._plan is not None:
             return self._plan
-        model, counted = self._model, WholeCorpus(self._corpus, self._model.language)
+        model, counted = self._model, whole_corpus(self._corpus, self._model.language)
         keys = counted.document_keys
         assignment = model.learned_shards(keys).astype(np.int16)
         most = _most_in_a_shard(model, counted.size)

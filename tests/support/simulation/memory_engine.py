@@ -97,7 +97,7 @@ class MemoryEngine:
         self._request(lambda: self.shards.pop(generation.prefix, None))
 
     def load(self, generation, schema, documents):
-        return self.apply(generation, list(documents)).rejected
+        return self.apply(generation, [each for n in range(generation.shards) for each in documents(n)]).rejected
 
     def apply(self, generation, changes):
         def write(number, shard):

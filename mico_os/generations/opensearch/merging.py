@@ -1,24 +1,30 @@
-"""Makes shards forget their replaced and deleted documents, which count in their statistics until a merge.
+"""Merges shards' segments: a search looks each term up in every segment, and deleted documents count until a merge.
 
-A merge keeps those that a replica might still ask for. A lease says from which operation on that is, and the engine
-moves it forward only every 30 seconds.
+A merge keeps the deleted documents that a replica might still ask for. A lease says from which operation on that is,
+and the engine moves it forward only every 30 seconds.
 """
 
 import contextlib
 import logging
+import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mico_os.engines.opensearch.cluster import Cluster
-from mico_os.engines.opensearch.faults import tolerating
+from mico_os.engines.opensearch.faults import Fault, tolerating
 from mico_os.engines.steps import Request
 from mico_os.generations.manifest import Generation
-from mico_os.generations.opensearch.disk_space import DiskBudget, stored_bytes
+from mico_os.generations.opensearch.disk_space import DiskBudget, DiskFull
+from mico_os.records import Json
 from mico_os.running.progress import Progress
+from mico_os.running.threads import in_threads
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
+_MAX_SEGMENT_BYTES = 5 << 30  # the engine's own bound. It would hardly ever merge a larger segment's deletes away
+_MERGES_AT_ONCE = 4  # a node takes one at a time, so more only help on more nodes
 _MERGE_SECONDS = 6 * 3600  # the request lasts as long as the merge
 _MERGES = 3  # one passes over the segments that the engine is merging by itself
 _LEFT_BY_AN_OPERATION = 2  # the document that it replaces or deletes, and the record of a delete
@@ -32,16 +38,49 @@ class _State(NamedTuple):
     deleted: int
     last_operation: int
     leased_from: float
+    segments: int
+    size: int
+
+    @property
+    def wanted_segments(self) -> int:
+        return max(math.ceil(self.size / _MAX_SEGMENT_BYTES), 1)
 
 
 def _state(cluster: Cluster, index: str) -> _State:
-    copies = cluster.call("GET", f"/{index}/_stats/docs", None, {"level": "shards"})["indices"][index]["shards"]["0"]
+    found = cluster.call("GET", f"/{index}/_stats/docs,segments,store", None, {"level": "shards"})
+    copies = found["indices"][index]["shards"]["0"]
     leases = [lease["retaining_seq_no"] for each in copies for lease in each["retention_leases"]["leases"]]
     return _State(
         max(each["docs"]["deleted"] for each in copies),
         max(each["seq_no"]["max_seq_no"] for each in copies),
         min(leases, default=float("inf")),
+        max(each["segments"]["count"] for each in copies),
+        max(each["store"]["size_in_bytes"] for each in copies),
     )
+
+
+def _force_merge(cluster: Cluster, index: str, params: Json) -> None:
+    cluster.send(Request("POST", f"/{index}/_forcemerge", None, params, _MERGE_SECONDS))
+    cluster.call("POST", f"/{index}/_refresh")
+
+
+def merge_shards(cluster: Cluster, generation: Generation) -> None:
+    """Each into as few segments as their bound allows. Where the cluster or its disks forbid that, they stay."""
+    disk = DiskBudget(cluster, f"{generation.prefix}.*")
+
+    def unmerged() -> Iterator[tuple[str, int]]:
+        for index in Progress("merging", generation.shards, "shards").over(generation.indices):
+            if (state := _state(cluster, index)).segments > state.wanted_segments:
+                disk.spend(state.size, amplification=1)  # the old segments stay until the new one is whole
+                yield index, state.wanted_segments
+
+    def merge(wanted: tuple[str, int]) -> None:
+        _force_merge(cluster, wanted[0], {"max_num_segments": str(wanted[1])})
+
+    try:
+        list(in_threads(merge, unmerged(), _MERGES_AT_ONCE))
+    except (DiskFull, Fault, KeyError) as error:
+        log.warning("some shards were not merged, which makes searches a little dearer: %s", error)
 
 
 def _is_released(cluster: Cluster, index: str, operation: int, deadline: float) -> bool:
@@ -54,13 +93,15 @@ def _is_released(cluster: Cluster, index: str, operation: int, deadline: float) 
 
 def _merged(cluster: Cluster, index: str, operation: int) -> bool:
     """Whether the only deleted documents left are those that later operations can account for."""
-    DiskBudget(cluster, index).spend(stored_bytes(cluster, index), amplification=1)  # a merge may rewrite it all
+    state = _state(cluster, index)
+    DiskBudget(cluster, index).spend(state.size, amplification=1)
+    # A merge into one segment rewrites all that have deletes. One into several may leave some as they are.
+    params = {"max_num_segments": "1"} if state.wanted_segments == 1 else {"only_expunge_deletes": "true"}
     cluster.call("PUT", f"/{index}/_settings", _EVERY_SEGMENT)
     for attempt in range(_MERGES):
         time.sleep(attempt * _POLL_SECONDS)
         cluster.call("POST", f"/{index}/_flush", None, {"force": "true"})  # a merge also keeps what is not committed
-        cluster.send(Request("POST", f"/{index}/_forcemerge", None, {"only_expunge_deletes": "true"}, _MERGE_SECONDS))
-        cluster.call("POST", f"/{index}/_refresh")
+        _force_merge(cluster, index, params)
         now = _state(cluster, index)
         if now.deleted <= _LEFT_BY_AN_OPERATION * (now.last_operation - operation):
             return True
@@ -82,5 +123,6 @@ def expunge_deletes(cluster: Cluster, generation: Generation, patience: float) -
                 if not _merged(cluster, index, last):
                     return False
                 progress.advance()
+        merge_shards(cluster, generation)
         return True
     return False
