@@ -27,6 +27,7 @@ class AnalyzerFacts(NamedTuple):
     changes: bool = False  # its word lists can be reloaded, so its tokens are not cached
     graphs: bool = True  # queries follow tokens that span several positions
     maps_characters: bool = False
+    is_stock_english: bool = False
 
 
 def facts_of(schema: Schema, settings: Json, name: str) -> AnalyzerFacts:
@@ -34,8 +35,12 @@ def facts_of(schema: Schema, settings: Json, name: str) -> AnalyzerFacts:
         return AnalyzerFacts(mirror=schema.language, by_word=True)
     analyzer = _part(settings, "analyzer", name)
     if "tokenizer" not in analyzer:
-        stock = analyzer.keys() == {"type"} and analyzer["type"] in ("default", "standard")
-        return AnalyzerFacts(mirror="none" if stock else None, by_word=analyzer["type"] in _WORD_ANALYZERS)
+        stock = analyzer["type"] if analyzer.keys() == {"type"} else None
+        return AnalyzerFacts(
+            mirror="none" if stock in ("default", "standard") else None,
+            by_word=analyzer["type"] in _WORD_ANALYZERS,
+            is_stock_english=stock == "english",
+        )
     filters = [_part(settings, "filter", each) for each in setting_list(analyzer.get("filter"))]
     characters = [_part(settings, "char_filter", each) for each in setting_list(analyzer.get("char_filter"))]
     return AnalyzerFacts(

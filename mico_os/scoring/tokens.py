@@ -17,6 +17,7 @@ from mico_os.records import Json
 from mico_os.scoring.analyzers import AnalyzerFacts, facts_of
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.known_words import KnownWords
+from mico_os.text.stock_english import stock_english_terms
 
 _CACHED_TOKENS = 100_000  # about 25 MB
 _LONGEST_CACHED_TEXT = 1000  # characters. Longer ones seldom come again
@@ -79,7 +80,10 @@ class TokenCache:
 
     def _of_known_word(self, analysis: Analysis, word: str) -> Tokens | None:
         term = self._known_words[analysis].term_of(word) if analysis in self._known_words else None
-        return None if term is None else (Token(term, 0, 1, word),) * bool(term)
+        if term is not None:
+            return (Token(term, 0, 1, word),) * bool(term)
+        terms = stock_english_terms(word) if self.facts(analysis).is_stock_english else None
+        return None if terms is None else [Token(term, at, 1, own) for at, (own, term) in enumerate(terms)]
 
     def get(self, key: AnalyzeRequest) -> Tokens | None:
         with self._lock():
@@ -124,13 +128,13 @@ class TokenSource:
             return tokens
 
     def _of_known_words(self, analysis: Analysis, text: str) -> Tokens | None:
-        """Where the corpus holds each of the text's words."""
+        """Where the terms of each of the text's words are known, from the corpus or from the analyzer's rules."""
         tokens: list[Token] = []
         for word in filter(None, text.split(" ")):
             if (own := self.cache.of_known_word(analysis, word)) is None:
                 return None
-            if own:
-                tokens.append(Token(own[0].term, len(tokens), 1, word))
+            for token in own:
+                tokens.append(Token(token.term, len(tokens), 1, token.word))
         return tokens
 
     def _mirrored(self, language: str, text: str) -> Tokens:

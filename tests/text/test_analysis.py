@@ -2,6 +2,7 @@
 
 import difflib
 import random
+import string
 
 import pytest
 
@@ -10,6 +11,7 @@ from mico_os.engines.opensearch.definitions import analysis_steps
 from mico_os.inputs import read_corpus
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.languages import LANGUAGES
+from mico_os.text.stock_english import stock_english_terms
 from tests.support.shared_data import data_set
 
 AWKWARD = (
@@ -50,6 +52,27 @@ def test_random_mixtures_of_characters(newest):
     rng = random.Random(0)
     text = "".join(rng.choices("abZé12 .,;:'\"_-’·漢カー\u0301\u00ad", k=12_000))
     assert our_terms("none", text) == engine_terms(newest, "none", text)
+
+
+def test_the_engines_own_english_analyzer(cluster):
+    rng = random.Random(0)
+    endings = "s es ies sses 's 'S ' ed eed ing y ly ational tional enci anci izer abli bli alli entli eli ousli logi "
+    endings += "ization ation ator alism iveness fulness ousness aliti iviti biliti icate ative alize iciti ical ful "
+    endings += "ness al ance ence er ic able ible ant ement ment ent sion tion ou ism ate iti ous ive ize e ll at bl iz"
+    letters, endings = "aeiouy" * 3 + string.ascii_lowercase + "AT12-.,_'", endings.split()
+
+    def made_up_word():
+        stem = "".join(rng.choices(letters, k=rng.randrange(7)))
+        return stem + stem[-1:] * (rng.random() < 0.2) + "".join(rng.choices(endings, k=rng.randrange(3)))
+
+    compared = 0
+    for _ in range(20):
+        known = {word: own for word in (made_up_word() for _ in range(2000)) if (own := stock_english_terms(word))}
+        tokens = cluster.call("POST", "/_analyze", {"analyzer": "english", "text": " ".join(known)})["tokens"]
+        assert [term for own in known.values() for _, term in own] == [token["token"] for token in tokens]
+        compared += len(known)
+    assert compared > 25_000
+    assert stock_english_terms("The") == [] and stock_english_terms("café") is None
 
 
 @pytest.mark.extended
