@@ -1,6 +1,7 @@
 """Vectors for the benchmark's texts, and made-up ones. mico-os itself embeds nothing."""
 
 import hashlib
+import itertools
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,15 +21,15 @@ def _by_minilm(texts: Sequence[str]) -> Array:
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
 
+    from mico_os.model.bert_tokens import token_reader
+
     session = onnxruntime.InferenceSession(hf_hub_download(_MINILM, "onnx/model.onnx"))
-    tokenizer = Tokenizer.from_file(hf_hub_download(_MINILM, "tokenizer.json"))
-    tokenizer.enable_truncation(_MINILM_TOKENS)
-    tokenizer.enable_padding()
+    ids_of = token_reader(Tokenizer.from_file(hf_hub_download(_MINILM, "tokenizer.json")), _MINILM_TOKENS)
     order, rows = np.argsort(list(map(len, texts))), np.zeros((len(texts), 384), np.float32)
     batches = [order[start : start + _MINILM_BATCH] for start in range(0, len(texts), _MINILM_BATCH)]
     for batch in Progress("embedding", len(texts), "texts").over(batches, len):
-        encoded = tokenizer.encode_batch([texts[at] for at in batch])
-        ids, mask = np.array([each.ids for each in encoded]), np.array([each.attention_mask for each in encoded])
+        ids = np.array(list(itertools.zip_longest(*(ids_of(texts[at]) for at in batch), fillvalue=0))).T
+        mask = np.sign(ids)  # id 0 is padding
         tokens = session.run(None, {"input_ids": ids, "attention_mask": mask, "token_type_ids": 0 * ids})[0]
         rows[batch] = (tokens * mask[:, :, None]).sum(axis=1)
     return rows

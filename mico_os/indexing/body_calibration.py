@@ -27,7 +27,7 @@ from mico_os.search.pipeline import search
 from mico_os.search.query import make_query
 from mico_os.search.route import DEFAULT_WEIGHTS, Signals, read_signals
 from mico_os.text.counting import Array
-from mico_os.training.placement.calibration import Ranking
+from mico_os.training.placement.calibration import COVERAGES, Ranking
 from mico_os.training.relevance import PAGE_SIZE, SEARCH_DEPTH, Relevant, ranking_body, steps_of
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 # With fewer bodies that have hits, a shape's cutoff would be mostly chance.
 _FEWEST_FOR_A_SHAPE = 50
 _PULL_TO_DEFAULT = 1.0  # weighs as one body, so it only settles the weights that the bodies leave open
+_SIGNALS_IN_SHARDS = 0.5  # working all the signals out costs a client more CPU than so many shards cost the engine
+_COMPARED_COVERAGES = 0.93, 0.97  # around the default, since the cutoff at any single one is noisy
 
 
 class _Case(NamedTuple):
@@ -62,15 +64,14 @@ def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequen
     if refusals:
         log.warning("%s of the bodies were left out. The first: %s", f"{len(refusals):,}", refusals[0])
     tunings = {}
-    if everything := [case._replace(signals=case.usual) for own in cases.values() for case in own]:
+    if everything := [case for own in cases.values() for case in own]:
         cutoffs = _ranking(view, everything, DEFAULT_WEIGHTS).cutoffs()
         if len(bundle.model.cutoffs) == len(cutoffs):
             cutoffs = np.minimum(cutoffs, bundle.model.cutoffs)
         tunings[OTHER_SHAPES] = Tuning(DEFAULT_WEIGHTS, cutoffs.tolist(), len(everything))
     for shape, own in cases.items():
         if len(own) >= _FEWEST_FOR_A_SHAPE:
-            weights = _fitted_weights(own, generation.shards)
-            tunings[shape] = Tuning(weights, _ranking(view, own, weights).cutoffs().tolist(), len(own))
+            tunings[shape] = _tuning(view, own)
     return replace(bundle, tunings=tunings, bodies=orjson.dumps(bodies))
 
 
@@ -92,18 +93,35 @@ def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
     return compiled.shape, _Case(signals, usual, compiled.possible_shards(), query.size, shards, scores)
 
 
+def _tuning(view: View, cases: Sequence[_Case]) -> Tuning:
+    """The router alone, unless all the signals together spare enough shards to pay for working them out."""
+
+    def tried(weights: Sequence[float]) -> tuple[float, Tuning]:
+        ranking = _ranking(view, cases, weights)
+        cutoffs = ranking.cutoffs()
+        near_default = cutoffs[(COVERAGES >= _COMPARED_COVERAGES[0]) & (COVERAGES <= _COMPARED_COVERAGES[1])]
+        shards = np.mean([ranking.at_cutoff(cutoff, np.ones(1)) for cutoff in near_default])
+        return float(shards), Tuning(weights, cutoffs.tolist(), len(cases))
+
+    (usual_shards, usual), (shards, fitted) = map(
+        tried, (DEFAULT_WEIGHTS, _fitted_weights(cases, view.generation.shards))
+    )
+    log.debug("a shape needs %.2f shards by the router alone, and %.2f by all signals", usual_shards, shards)
+    return fitted if shards < usual_shards - _SIGNALS_IN_SHARDS else usual
+
+
 def _relevant(cases: Sequence[_Case]) -> Relevant:
     """A shard's number stands for the hit in it."""
     return Relevant.from_scored([list(zip(case.hit_shards, case.scores, strict=True)) for case in cases])
 
 
-def _fitted_weights(cases: Sequence[_Case], shards: int) -> list[float]:
+def _fitted_weights(cases: Sequence[_Case], shards: int) -> Sequence[float]:
     """The weights of the signals under which the top hits are likeliest. A short page is always found whole."""
     from scipy import optimize, special  # a third of a second, which a build without bodies is spared
 
     cases = [case for case in cases if case.signals.rows is not None and len(case.scores) > case.size]
     if not cases:
-        return list(DEFAULT_WEIGHTS)
+        return DEFAULT_WEIGHTS
     rows = np.stack([case.signals.rows for case in cases if case.signals.rows is not None])
     closed = np.array([[not case.possible >> shard & 1 for shard in range(shards)] for case in cases])
     targets = np.array([np.bincount(case.hit_shards[:PAGE_SIZE], minlength=shards) for case in cases]) * ~closed
@@ -123,7 +141,8 @@ def _ranking(view: View, cases: Sequence[_Case], weights: Sequence[float]) -> Ra
     model, count = view.bundle.model, view.generation.shards
     order, worth = np.zeros((len(cases), count), np.int64), np.zeros((len(cases), count))
     for row, case in enumerate(cases):
-        odds, required = case.signals.probabilities(weights), case.signals.required
+        signals = case.usual if weights == DEFAULT_WEIGHTS else case.signals
+        odds, required = signals.probabilities(weights), signals.required
         selection = select_shards(model, odds, possible=case.possible, required=required)
         # The shards that cannot match come last, and no cutoff reaches them.
         order[row] = selection.order + shards_in(view.statistics.every_shard & ~case.possible)

@@ -3,7 +3,6 @@
 import functools
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +18,29 @@ _ABSENT_SHARE = 0.25  # of an even share. A shard that lacks one word can still 
 _CACHE_BYTES = 16 << 20
 
 
-class WordSignal(NamedTuple):
-    is_learned: bool  # the router's words, in the fields that it has learned, already say what this one asks
-    log_shares: Array  # of its documents, for each shard
-    rare_shards: int  # those that hold it, if it is rare
+class WordSignal:
+    """Most words are learned, and for those most searches never ask how they are spread."""
+
+    def __init__(self, asked: Sequence[WordTerms], shards: int, is_learned: bool, is_one_word: bool) -> None:
+        self._asked, self._shards, self._is_one_word = asked, shards, is_one_word
+        self.is_learned = is_learned  # the router's words, in the fields that it has learned, say what this one asks
+
+    @functools.cached_property
+    def _documents(self) -> Array:
+        tables = (frequency_table(term_stats, self._shards) for _, term_stats in self._asked if term_stats)
+        counts: Array = functools.reduce(np.maximum, map(np.add.reduce, tables))
+        return counts
+
+    @functools.cached_property
+    def log_shares(self) -> Array:
+        """Of its documents, for each shard."""
+        return log_shares(self._documents)
+
+    @functools.cached_property
+    def rare_shards(self) -> int:
+        """Those that hold it, if it is rare."""
+        is_rare = self._is_one_word and self._documents.sum() <= RARE_DOCUMENTS
+        return mask_of(np.flatnonzero(self._documents).tolist()) if is_rare else 0
 
 
 def log_shares(masses: Array) -> Array:
@@ -40,7 +58,7 @@ class WordSignals:
 
     def __init__(self, model: Model) -> None:
         self._model, self._analyzer = model, analyzer_for(model.language)
-        self._cached = functools.lru_cache(_CACHE_BYTES // (8 * model.shards + 600))(self._of_terms)
+        self._cached = functools.lru_cache(_CACHE_BYTES // (16 * model.shards + 1500))(self._of_terms)
 
     def of(self, word: str, asked: Sequence[WordTerms]) -> WordSignal | None:
         """None for a word that no document holds."""
@@ -53,11 +71,8 @@ class WordSignals:
     def _signal(self, word: str, asked: Sequence[WordTerms]) -> WordSignal | None:
         if not any(each.documents for _, term_stats in asked for each in term_stats):
             return None
-        tables = (frequency_table(term_stats, self._model.shards) for _, term_stats in asked if term_stats)
-        counts, words = functools.reduce(np.maximum, map(np.add.reduce, tables)), self._analyzer.words(word)
-        is_rare = counts.sum() <= RARE_DOCUMENTS and len(words) < 2
-        rare_shards = mask_of(np.flatnonzero(counts).tolist()) if is_rare else 0
-        return WordSignal(self._is_learned(word, words, asked), log_shares(counts), rare_shards)
+        words = self._analyzer.words(word)
+        return WordSignal(asked, self._model.shards, self._is_learned(word, words, asked), len(words) < 2)
 
     def _is_learned(self, word: str, words: Sequence[Word], asked: Sequence[WordTerms]) -> bool:
         routed = [stats for target, term_stats in asked if target.routed for stats in term_stats if stats.documents]
