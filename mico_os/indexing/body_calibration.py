@@ -99,7 +99,7 @@ def _tuning(view: View, cases: Sequence[_Case]) -> Tuning:
     def tried(weights: Sequence[float]) -> tuple[float, Tuning]:
         ranking = _ranking(view, cases, weights)
         cutoffs = ranking.cutoffs()
-        near_default = cutoffs[(COVERAGES >= _COMPARED_COVERAGES[0]) & (COVERAGES <= _COMPARED_COVERAGES[1])]
+        near_default = cutoffs[(_COMPARED_COVERAGES[0] <= COVERAGES) & (_COMPARED_COVERAGES[1] >= COVERAGES)]
         shards = np.mean([ranking.at_cutoff(cutoff, np.ones(1)) for cutoff in near_default])
         return float(shards), Tuning(weights, cutoffs.tolist(), len(cases))
 

@@ -3,6 +3,7 @@
 Prices are about milliseconds, but only their ratios are used. docs/performance.md says how they were fitted.
 """
 
+import functools
 import math
 import operator
 from typing import NamedTuple
@@ -149,6 +150,7 @@ def best_routed(work: Work) -> Work:
     return work._replace(shards=min(_FEWEST_SHARDS, max(work.matches, 1)), postings=postings, matches=matches)
 
 
+@functools.lru_cache(64)  # the proxy asks for each search
 def doubt_of_gain(documents: int, shards: int) -> str | None:
     """Why plain searches of an ordinary index cannot gain, however well they are routed. None where they can."""
     postings = _POSTINGS_PER_DOCUMENT * documents

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from rapidfuzz import process
@@ -16,7 +16,7 @@ from mico_os.generations.view import View
 from mico_os.scoring.scored_field import ScoredField
 from mico_os.scoring.tokens import Analysis, NotCompiled, Token, TokenCache, Tokens, TokenSource
 
-_CACHED_EXPANSIONS = 5000
+_CACHED_EXPANSIONS, _CACHED_FIELD_LISTS = 5000, 200
 
 
 class TooMuchWork(Exception):
@@ -45,6 +45,7 @@ class SearchFields:
         words = {Analysis("analyzer", self.catalog.analyzers[name][0]): own.words for name, own in counted if own.words}
         self.tokens = TokenCache(self.schema, self.catalog.settings, self._is_indexed, mirror_is_engine, words)
         self._near = functools.lru_cache(_CACHED_EXPANSIONS)(_near_terms)
+        self._cached_weights = functools.lru_cache(_CACHED_FIELD_LISTS)(self._weighted)
         self.analysed_forms = [self.catalog.analysed_form(each.name) for each in self.schema.text_fields]
 
     def with_defined(self, names: Iterable[str]) -> "SearchFields":
@@ -99,6 +100,23 @@ class SearchFields:
         if found is None or any(matches(each[:-1]) or each[: len(start)] == start[: len(each)] for each in new):
             raise NotCompiled
         return found
+
+    def weighted(self, specs: tuple[str, ...]) -> Mapping[Field, float]:
+        """From names and patterns with weights, as in `title^2`. A field that is named twice gets the product."""
+        return self._weighted(specs) if self._defined else self._cached_weights(specs, self.statistics.new_fields)
+
+    def _weighted(self, specs: tuple[str, ...], *cache_key: object) -> Mapping[Field, float]:
+        named: dict[str, float] = {}
+        for spec in specs:
+            name, caret, weight = spec.partition("^")
+            named[name] = float(weight) if caret else 1.0
+            if not named[name] >= 0:
+                raise NotCompiled
+        weights: dict[Field, float] = {}
+        for name, factor in named.items():
+            for field in self.matching(name):
+                weights[field] = weights.get(field, 1.0) * factor
+        return weights
 
     def near(self, target: ScoredField, word: str, fuzziness: Fuzziness) -> Sequence[tuple[str, float]]:
         """The terms that a fuzzy word stands for in one index, each with its boost."""

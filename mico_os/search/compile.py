@@ -1,5 +1,6 @@
 """The compile stage: a query becomes trees that know their scores and which shards can match them."""
 
+import functools
 import math
 import zlib
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from mico_os.search.vectors.compiled import CompiledVector, compile_vector
 
 _MOST_ANALYZE_REQUESTS = 64  # for one search. Texts past them are left to the engine
 _SPARE_CLAUSES = 24  # for what an engine wraps around a query
+_CACHED_SHAPES = 200
 
 
 class Source(NamedTuple):
@@ -58,8 +60,7 @@ class Compiled:
 
     @property
     def shape(self) -> str:
-        """Stored calibrations are filed under this hash, so it must never change."""
-        return f"{zlib.crc32(repr(sorted(self.notes.shape)).encode(errors='replace')):08x}"
+        return _hash_of_shape(frozenset(self.notes.shape))
 
     @property
     def knn(self) -> CompiledVector | None:
@@ -94,6 +95,12 @@ class Compiled:
         if self.post_filter and not for_facets:
             shards &= self.post_filter.possible_shards
         return shards & self.node.possible_shards
+
+
+@functools.lru_cache(_CACHED_SHAPES)
+def _hash_of_shape(parts: frozenset[str]) -> str:
+    """Stored calibrations are filed under this hash, so it must never change."""
+    return f"{zlib.crc32(repr(sorted(parts)).encode(errors='replace')):08x}"
 
 
 def compile_query(index: LiveIndex, query: Query, ask_engine: bool) -> Steps[Compiled]:

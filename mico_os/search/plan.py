@@ -202,8 +202,10 @@ def _work(
     """`shards` is None for all of them."""
     query, uses_scores = compiled.query, compiled.query.facts.uses_scores
     hits, facets = hits and bool(query.size), facets and query.facts.has_facets
-    shards = range(len(estimates.matches)) if shards is None else shards
-    matches = sum(map(estimates.matches.__getitem__, shards))
+    if shards is None:
+        shards, matches, postings = range(len(estimates.matches)), sum(estimates.matches), sum(estimates.postings)
+    else:
+        matches, postings = (sum(map(each.__getitem__, shards)) for each in (estimates.matches, estimates.postings))
     dimensions = len(compiled.vector.search.vector) if compiled.vector else 0
     if knn := compiled.knn:
         return cost_model.knn_work(
@@ -216,7 +218,7 @@ def _work(
         )
     return cost_model.Work(
         shards=len(shards),
-        postings=sum(map(estimates.postings.__getitem__, shards)) or matches,
+        postings=postings or matches,
         matches=matches,
         terms=compiled.node.leaves,
         hits=(query.offset + query.size) * hits,

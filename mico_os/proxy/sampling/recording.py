@@ -28,12 +28,12 @@ class Recording:
     def offer(self, body: Json) -> None:
         self._offered += 1
         slot = len(self._bodies) if len(self._bodies) < self._capacity else random.randrange(self._offered)
+        if slot >= self._capacity:
+            return
+        line = msgspec.json.encode(body)
+        fits = len(line) <= _MAX_BODY_BYTES or len(line) <= _MAX_BODY_BYTES + _vector_bytes(body)
         # A build searches with the proxy's credentials, so a body that looks into another index is left out.
-        if (
-            slot < self._capacity
-            and len(line := msgspec.json.encode(body)) <= _MAX_BODY_BYTES + _vector_bytes(body)
-            and not _LOOKUP.search(line)
-        ):
+        if fits and not _LOOKUP.search(line):
             self._bodies[slot : slot + 1], self._has_changed = [line], True
 
     def save(self, worker: int) -> None:

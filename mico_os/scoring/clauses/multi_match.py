@@ -26,22 +26,11 @@ _CHARACTERS_A_LOOKUP = 20  # analysing so many takes about as long as one lookup
 Weights = Mapping[Field, float]
 
 
-def resolve_fields(context: Context, specs: Any) -> dict[Field, float]:
-    """From names and patterns with weights, as in `title^2`. A field that is named twice gets the product."""
-    named: dict[str, float] = {}
-    for spec in [specs] if isinstance(specs, str) else specs:
-        name, caret, weight = spec.partition("^")
-        named[name] = float(weight) if caret else 1.0
-        if not named[name] >= 0:
-            raise NotCompiled
-    weights: dict[Field, float] = {}
-    for name, factor in named.items():
-        for field in context.fields.matching(name):
-            weights[field] = weights.get(field, 1.0) * factor
-    return weights
+def resolve_fields(context: Context, specs: Any) -> Weights:
+    return context.fields.weighted((specs,) if isinstance(specs, str) else tuple(specs))
 
 
-def chosen_fields(context: Context, spec: Json) -> tuple[dict[Field, float], bool]:
+def chosen_fields(context: Context, spec: Json) -> tuple[Weights, bool]:
     """A clause's fields, and whether it is lenient, as it is by default when it searches all of them."""
     names = spec.get("fields") or spec.get("default_field") or context.fields.catalog.default_fields
     names = [names] if isinstance(names, str) else names
