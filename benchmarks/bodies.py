@@ -39,12 +39,13 @@ def fuzzy(text: str, fields: Sequence[str]) -> Json:
     return {"query": _match(" ".join(words), fields, fuzziness="AUTO")}
 
 
-def exact_count(text: str, fields: Sequence[str]) -> Json:
+def boosted(text: str, fields: Sequence[str]) -> Json:
     boost = {"field": "popularity", "modifier": "log2p"}
-    return {
-        "query": {"function_score": {"query": _match(text, fields), "field_value_factor": boost}},
-        "track_total_hits": True,
-    }
+    return {"query": {"function_score": {"query": _match(text, fields), "field_value_factor": boost}}}
+
+
+def exact_count(text: str, fields: Sequence[str]) -> Json:
+    return boosted(text, fields) | {"track_total_hits": True}
 
 
 def exact_total(text: str, fields: Sequence[str]) -> Json:
@@ -70,6 +71,7 @@ KINDS = {
     "filtered": Kind(filtered, {}, 3),
     "fuzzy": Kind(fuzzy, {}, 20),
     "exact_total": Kind(exact_total, {"exact_totals": True}, 3),
+    "boosted": Kind(boosted, {}, 2),
     "exact_count": Kind(exact_count, {"exact_totals": True}, 3),
     "facet": Kind(facet, {"exact_totals": True}, 3),
     "exact": Kind(exact_total, {"exact": True}, 3),

@@ -1,6 +1,7 @@
 """What the proxy saves in a long run, beside what `assess` foretold and what the proxy's own status says."""
 
 import asyncio
+import functools
 import itertools
 import json
 import random
@@ -93,7 +94,9 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     }
 
 
-def under_load(url: str, name: str, bodies: Sequence[Json]) -> str:
+def under_load(url: str, name: str, bodies: Sequence[Json], cpu: Callable[[], float]) -> str:
+    """Searches a second, their 99th percentile, and the `cpu` that each takes."""
+
     async def client(waiting: Iterator[bytes], latencies: list[float]) -> None:
         reader, writer = await asyncio.open_connection(*url.partition("//")[2].split(":"))
         head = b"POST /%b/_search HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n" % name.encode()
@@ -111,8 +114,9 @@ def under_load(url: str, name: str, bodies: Sequence[Json]) -> str:
         await asyncio.gather(*(client(waiting, latencies) for _ in range(_CONNECTIONS)))
         return latencies
 
-    began, latencies = time.perf_counter(), asyncio.run(clients())
-    return f"{len(bodies) / (time.perf_counter() - began):,.0f}; {1000 * np.percentile(latencies, 99):.0f}"
+    began, used, latencies = time.perf_counter(), cpu(), asyncio.run(clients())
+    rate, cpu_ms = len(bodies) / (time.perf_counter() - began), 1000 * (cpu() - used) / len(bodies)
+    return f"{rate:,.0f}; {1000 * np.percentile(latencies, 99):.0f}; {cpu_ms:.2f}"
 
 
 def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare: float) -> Iterator[tuple[str, str]]:
@@ -125,9 +129,10 @@ def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare:
         for body, shard in zip(bodies, itertools.cycle(shards)):
             connection.send("POST", f"/{shard}/_search", body)
     yield "a search of one shard: engine CPU ms", f"{1000 * (engine() - before) / len(bodies):.2f}"
-    for side, url in (("the source alone", node.url), ("through the proxy", proxy.url)):
+    own = functools.partial(cpu_seconds, psutil.Process(proxy.process.pid))
+    for side, url, cpu in (("the source", node.url, engine), ("the proxy", proxy.url, own)):
         call(node.url, "POST", "/_cache/clear?request=true")
-        yield f"{_CONNECTIONS} connections, {side}: searches/s; p99 ms", under_load(url, name, bodies)
+        yield f"{_CONNECTIONS} connections, {side}: searches/s; p99 ms; its CPU ms", under_load(url, name, bodies, cpu)
     time.sleep(IDLE_AFTER_SECONDS + 3)
     yield "idle: the node's added CPU, in points of a core", f"{100 * (_rate(engine, _IDLE_SECONDS) - bare):.2f}"
 
@@ -150,7 +155,7 @@ def measure(node: Node, name: str, data: Path, traffic: str, searches: int, with
         proxy.wait_until_ready(name)
         row |= long_run(node, proxy, name, logged, list(itertools.islice(bodies, searches)), bare)
         if with_overheads:
-            row["overheads"] = dict(overheads(node, proxy, name, logged, bare))
+            row["overheads"] = dict(overheads(node, proxy, name, list(itertools.islice(bodies, searches)), bare))
     return row
 
 

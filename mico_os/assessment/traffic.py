@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import random
 import zlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import orjson
@@ -14,7 +14,6 @@ from mico_os.assessment import kinds
 from mico_os.assessment.tenants import has_custom_routing, single_values, tenant_field
 from mico_os.errors import InputError
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex, plain_body
-from mico_os.evaluation.replay.truth import with_ids
 from mico_os.generations.catalog import Catalog, matcher
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.inputs import QueryLog, ReadOptions, Source, read_log
@@ -22,6 +21,7 @@ from mico_os.inputs.logs.bodies import read_traffic
 from mico_os.inputs.messages import listed
 from mico_os.inputs.traffic.searches import Search as Recorded
 from mico_os.records import Json
+from mico_os.search.query import with_ids
 
 log = logging.getLogger(__name__)
 
@@ -85,13 +85,9 @@ def read_searches(
     assert recorded
     own = collections.Counter(_of_source(recorded.searches, source))
     counted = [(each.body, times, _is_routed(each, source)) for each, times in own.items() if each.body is not None]
-    if query_log and bodies is None:
-        with_bodies = {each.text for each in recorded.searches if each.json or each not in own}
-        plain = {
-            text: round(query_log.times_asked.get(text, 1)) for text in query_log.queries if text not in with_bodies
-        }
-        fields, are_bodies = _searched_fields(source, read) if plain else [], not plain
-        counted += [(plain_body(text, fields), times, False) for text, times in plain.items()]
+    plain = _plain_searches(query_log, recorded.searches, own) if query_log and bodies is None else {}
+    fields = _searched_fields(source, read) if plain else []
+    counted += [(plain_body(text, fields), times, False) for text, times in plain.items()]
     if not counted:
         raise InputError("the log holds no searches")
     tenant = tenant_field([(body, times) for body, times, _ in counted])
@@ -101,7 +97,13 @@ def read_searches(
         (kinds.classified(with_ids(body), is_routed or routing_field in single_values(body), exact_totals), times)
         for body, times, is_routed in counted
     ]
-    return Traffic(searches, query_log, bodies is not None or are_bodies, recorded.is_fair_sample, tenant)
+    return Traffic(searches, query_log, not plain, recorded.is_fair_sample, tenant)
+
+
+def _plain_searches(query_log: QueryLog, recorded: Sequence[Recorded], own: Container[Recorded]) -> dict[str, int]:
+    """The log's texts that came without a body, each with how often it was asked."""
+    left_out = {each.text for each in recorded if each.json or each not in own}
+    return {text: round(query_log.times_asked.get(text, 1)) for text in query_log.queries if text not in left_out}
 
 
 def _of_source(searches: Sequence[Recorded], source: SourceIndex) -> Sequence[Recorded]:

@@ -46,10 +46,6 @@ def has_null_text(body: Any) -> bool:
     return any(each["query"] is None for _, each in _text_clauses(body, ()))
 
 
-def is_fuzzy(body: Json) -> bool:
-    return any(str(each.get("fuzziness", 0)) != "0" for _, each in _text_clauses(body.get("query"), _NOT_SCORED))
-
-
 def fields_of(body: Json) -> set[str]:
     """The names and patterns of the fields that a body is scored by."""
     return {name for names, _ in _text_clauses(body.get("query"), _NOT_SCORED) for name in names}

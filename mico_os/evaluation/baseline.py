@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
-from mico_os.dsl.texts import is_fuzzy
 from mico_os.dsl.vectors import searches_in
 from mico_os.errors import UsageError
 from mico_os.inputs.traffic.searches import Traffic
@@ -37,7 +36,7 @@ class RequestKind(NamedTuple):
             facets=facts.facets,
             is_selective=has_text and bool(query.size) and not (query.ranks_every_match or query.offset),
             is_scored=has_text and bool(query.size) and "hits" in facts.uses_scores,
-            is_fuzzy=is_fuzzy(body),
+            is_fuzzy=facts.expands_words,
             has_function=facts.has_score_function,
         )
 

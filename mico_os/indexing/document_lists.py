@@ -23,7 +23,7 @@ from mico_os.records import Json
 from mico_os.running.progress import Progress
 from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
-from mico_os.text.counting import Array
+from mico_os.text.counting import Array, expand_ranges
 from mico_os.text.known_words import KnownWords
 from mico_os.text.postings import MOST_LISTED_DOCUMENTS, MOST_LISTED_POSTINGS, PLACE_BITS, Postings
 from mico_os.text.shard_frequencies import CountedField, Frequencies, field_term_key
@@ -97,9 +97,9 @@ def _within_budget(tables: Mapping[Field, Frequencies]) -> dict[Field, Array]:
         # A frequent word proves that total alone, and the few shards of a rare value are cheap to ask.
         of_words = np.where(own > DEFAULT_TOTAL_LIMIT, own + 2 * DEFAULT_TOTAL_LIMIT, DEFAULT_TOTAL_LIMIT - own)
         priorities[field] = of_words if is_text else np.where(own > RARE_DOCUMENTS, DEFAULT_TOTAL_LIMIT + 1, _NO_TERM)
-    postings = np.zeros(MOST_LISTED_DOCUMENTS + 2 * DEFAULT_TOTAL_LIMIT + 1)
+    postings = np.zeros(1 + max((own.max(initial=0) for own in priorities.values()), default=0))
     for field, own in priorities.items():
-        postings += np.bincount(own[own >= 0], sizes[field][own >= 0], len(postings))[: len(postings)]
+        postings += np.bincount(own[own >= 0], sizes[field][own >= 0], len(postings))
     last = postings.cumsum().searchsorted(MOST_LISTED_POSTINGS, "right")
     marks = {field: (own >= 0) & (own < last) for field, own in priorities.items()}
     return {field: own for field, own in marks.items() if own.any()}
@@ -134,7 +134,7 @@ class _Words:
         numbers = np.fromiter(map(self._numbers.__getitem__, words), np.int64, len(words))
         starts = self._starts[numbers]
         counts = self._starts[numbers + 1] - starts
-        return self._keys[np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())], counts
+        return self._keys[expand_ranges(starts, counts)], counts
 
     def _ask(self, words: list[str]) -> tuple[Array, Array]:
         if self._analyse is None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.dsl.body import read_body
 from mico_os.dsl.facts import BodyFacts
 from mico_os.dsl.vectors import sole_search
@@ -98,8 +99,7 @@ def make_query(
         raise UsageError(f"from_ + size may be at most {MAX_WINDOW:,}; to go deeper, sort and use search_after")
     if "pit" in options:
         raise UsageError("a point in time names its own indices, so it cannot be used with selective search")
-    if hides_ids := options.get("stored_fields") in ("_none_", ["_none_"]):
-        options = {"_source": False} | options | {"stored_fields": []}  # a `Hit` still needs its id
+    hides_ids, options = _hides_ids(options), with_ids(options)
     for key, value in (("sort", sort), ("highlight", _highlight(highlight)), ("_source", _source), ("aggs", aggs)):
         if value is not None:
             options[key] = value
@@ -131,6 +131,20 @@ def count_query(
     whole = _without_standard_retriever(_checked_object({} if body is None else body, "body"))
     kept = {key: value for key, value in whole.items() if key in _COUNTED_BY}
     return make_query(text, body=kept, size=0, exact=True, filter=filter, timeout=timeout)
+
+
+def wants_every_match(body: Json) -> bool:
+    """Who asks for a facet, or for no hit at all, wants whole counts."""
+    return not body.keys().isdisjoint(AGGREGATIONS) or str(body.get("size")) == "0"
+
+
+def _hides_ids(body: Json) -> bool:
+    return body.get("stored_fields") in ("_none_", ["_none_"])
+
+
+def with_ids(body: Json) -> Json:
+    """Hits are told apart by their ids, even where the body asks for none."""
+    return {"_source": False} | body | {"stored_fields": []} if _hides_ids(body) else body
 
 
 def _total_limit(tracked: Any, page_end: int) -> float:

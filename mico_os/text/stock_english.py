@@ -1,4 +1,4 @@
-"""The terms that an engine's built-in `english` analyzer makes of an ASCII word, so that a query needs no `_analyze`."""
+"""The terms that an engine's built-in `english` analyzer makes of an ASCII word, which spares an `_analyze`."""
 
 import re
 

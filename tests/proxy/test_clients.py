@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,13 +11,14 @@ import pytest
 from opensearchpy import OpenSearch, helpers
 
 from tests.support.distributions import Distribution
-from tests.support.installs import frameworks_python, installed
+from tests.support.installs import frameworks_python, installed, python_with
 from tests.support.jars import MissingTool, fetch, find_jdk
 from tests.support.pure_topics import MAPPING, about, documents
 from tests.support.serving import Proxy
 
 pytestmark = pytest.mark.extended
 SCRIPTS = Path(__file__).parent / "clients"
+RECIPES = Path(__file__).parents[2] / "docs" / "recipes.md"
 
 
 def succeed(*command, **options):
@@ -121,3 +123,10 @@ def test_haystack(knn, name):
     with Proxy(knn.url, name, "--shards", 8) as proxy:
         quiet = {"HAYSTACK_TELEMETRY_ENABLED": "False"}
         succeed(python, SCRIPTS / "with_haystack.py", proxy.url, name, env=os.environ | quiet)
+
+
+def test_wagtail(newest, name):
+    (recipe,) = re.findall(r"```python\n(WAGTAIL.*?)```", RECIPES.read_text(), re.DOTALL)
+    python = python_with("wagtail==8.1.1", "opensearch-py==3.2.0")
+    with Proxy(newest.url, f"{name}wagtailcore_page", "--shards", 8) as proxy:
+        succeed(python, SCRIPTS / "with_wagtail.py", proxy.url, name, recipe)

@@ -21,11 +21,16 @@ def installed(package, install):
     return folder
 
 
-def frameworks_python():
-    """An interpreter that has Haystack and LangChain."""
+def python_with(*requirements):
+    """An interpreter of its own, since frameworks pin their dependencies."""
 
     def install(folder):
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *_FRAMEWORKS], check=True)
+        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
 
-    return installed("haystack-9.0.0-langchain-0.4.2", install) / "bin" / "python"
+    return installed("-".join(requirements).replace("==", "-"), install) / "bin" / "python"
+
+
+def frameworks_python():
+    """With Haystack and LangChain."""
+    return python_with(*_FRAMEWORKS)

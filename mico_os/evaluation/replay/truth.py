@@ -8,7 +8,7 @@ from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.records import Json
 from mico_os.search.corrections.facets import with_room
 from mico_os.search.corrections.sending import without
-from mico_os.search.query import MAX_WINDOW
+from mico_os.search.query import MAX_WINDOW, wants_every_match, with_ids
 from mico_os.search.totals import PAGER_SHARE
 
 TOP = 10
@@ -70,15 +70,7 @@ class Truth(NamedTuple):
 
 
 def asks_for_counts(body: Json) -> bool:
-    """Whether it wants every match counted, as the proxy reads it."""
-    has_facets = not body.keys().isdisjoint(AGGREGATIONS)
-    return has_facets or bool(body.get("track_total_hits")) or str(body.get("size")) == "0"
-
-
-def with_ids(body: Json) -> Json:
-    """Overlap needs them."""
-    hides_ids = body.get("stored_fields") in ("_none_", ["_none_"])
-    return {"_source": False} | body | {"stored_fields": []} if hides_ids else body
+    return wants_every_match(body) or bool(body.get("track_total_hits"))
 
 
 def first_page(body: Json) -> Json:

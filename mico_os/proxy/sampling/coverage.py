@@ -17,7 +17,8 @@ _MOST_EFFORT = 4.0
 _UNCALIBRATED_EFFORT = 1.0  # a model that has seen none of these bodies misses about twice what it expects to
 # Effort moves by the shortfall times a step. So the shortfalls of all samples add up to next to nothing, which is the
 # promise. Large steps find the level within some thirty samples, and small ones keep chance from costing shards.
-_FIRST_STEP, _LEAST_STEP, _SAMPLES_AT_FIRST_STEP = 2.0, 0.3, 40
+# A calibrated shape starts near its level, so there one unlucky page should not cost as much.
+_FIRST_STEP, _FIRST_CALIBRATED_STEP, _LEAST_STEP, _SAMPLES_AT_FIRST_STEP = 2.0, 1.0, 0.3, 40
 _EARLY_SAMPLES, _MOST_SAMPLED = 15, 0.5  # a new shape is sampled often at first
 FIRST_RATE, SETTLED_RATE, _SETTLING_SAMPLES = 0.02, 0.002, 100  # so many fix the mean overlap to about a point
 # A sample costs the source so many searches: it gathers statistics first, and fetches more hits.
@@ -34,6 +35,7 @@ class CoverageController:
     def __init__(self, target: float, is_calibrated: bool, publish: Callable[[bytes], object] = bytes) -> None:
         self._target, self._publish = target, publish
         self._effort = 0.0 if is_calibrated else _UNCALIBRATED_EFFORT
+        self._first_step = _FIRST_CALIBRATED_STEP if is_calibrated else _FIRST_STEP
         self._searches = self._samples = 0
         self._recent = target
 
@@ -64,7 +66,7 @@ class CoverageController:
     def note(self, overlap: float) -> None:
         self._samples += 1
         self._recent += (overlap - self._recent) / min(self._samples + 1, _SAMPLES_AT_FIRST_STEP)
-        step = max(_FIRST_STEP * min(_SAMPLES_AT_FIRST_STEP / self._samples, 1), _LEAST_STEP)
+        step = max(self._first_step * min(_SAMPLES_AT_FIRST_STEP / self._samples, 1), _LEAST_STEP)
         self._effort = min(max(self._effort + step * (self._target - overlap), 0), _MOST_EFFORT + 1)
         self._publish(_STATE.pack(self._samples, self._effort, self._recent))
 

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.dsl.vectors import searches_in
 from mico_os.errors import UsageError
 from mico_os.generations.catalog import matcher
 from mico_os.proxy.freshness import Fresh
 from mico_os.proxy.searching.declined import Declined
 from mico_os.records import Json
-from mico_os.search.query import DEFAULT_TOTAL_LIMIT, Query, make_query
+from mico_os.search.query import DEFAULT_TOTAL_LIMIT, Query, make_query, wants_every_match
 
 RANKING_KEYS = (
     "query",
@@ -149,8 +148,7 @@ def search_in(body: Json, params: Mapping[str, str], shown: Presentation, exact_
     is_limit = type(tracked) is int and 0 < tracked < 2**31 - 1 and not shown.total_as_number
     if not (type(tracked) is bool or is_limit or "track_total_hits" not in body) or body.get("query", {}) is None:
         raise Declined("clause")
-    # Who asks for a count, a facet or no hit at all wants every match.
-    is_exact = exact_totals or not body.keys().isdisjoint(AGGREGATIONS) or str(body.get("size")) == "0"
+    is_exact = exact_totals or wants_every_match(body)
     counting = {"track_total_hits": DEFAULT_TOTAL_LIMIT if tracked is None else tracked}
     try:
         asked = body | counting if is_exact or tracked else body
