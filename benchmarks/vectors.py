@@ -109,10 +109,10 @@ def savings(
 
 
 def router_figures(model: mico_os.Model, queries: Array) -> Json:
-    started = time.perf_counter()
+    started = time.thread_time()
     for query in queries:
         model.vectors.probabilities([query])
-    milliseconds = 1000 * (time.perf_counter() - started) / len(queries)
+    milliseconds = 1000 * (time.thread_time() - started) / len(queries)
     return {"router_ms": milliseconds, "router_mb": sum(each.nbytes for each in model.vectors.arrays.values()) / 2**20}
 
 

@@ -96,11 +96,12 @@ class ShardSearcher:
         controller, coverage = None, None
         try:
             compiling = compile_query(index, query, pipeline.needs_engine_tokens(index, query))
-            is_unlikely = not (self._ignores_cost or query.facts.expands_words or query.facts.vector)
-            if is_unlikely and cost_model.doubt_of_gain(status.documents, status.shards):
-                compiled = drive(compiling, _not_worth_a_request)
+            is_plain = not (self._ignores_cost or query.facts.expands_words or query.facts.vector)
+            if is_plain and cost_model.doubt_of_gain(status.documents, status.shards):
+                # Few searches of such an index gain, and each one would keep the follower from resting.
+                compiled, overhead = drive(compiling, _not_worth_a_request), cost_model.following_step(status.shards)
             else:
-                compiled = yield from compiling
+                compiled, overhead = (yield from compiling), 0
             if query.size and not query.ranks_every_match:
                 controller = self._controllers.of(fresh.view, compiled.shape, bool(compiled.vector))
                 if controller.is_exhausted and not is_trial:
@@ -108,7 +109,7 @@ class ShardSearcher:
                 coverage = controller.steady(earlier_coverage)
             outcome: pipeline.Prepared | Result = yield from pipeline.prepare(compiled, coverage, started)
             while isinstance(outcome, pipeline.Prepared):
-                self._approve(outcome, bill, earlier_price)
+                self._approve(outcome, bill, earlier_price, overhead)
                 outcome = yield from pipeline.advance(outcome)
         except TooMuchWork:
             raise Declined("work") from None
@@ -120,7 +121,7 @@ class ShardSearcher:
             raise Declined("recent write")  # a document is moving, and so is in two shards
         return ShardPage(outcome, controller, coverage, query)
 
-    def _approve(self, prepared: pipeline.Prepared, bill: Bill, earlier_price: float) -> None:
+    def _approve(self, prepared: pipeline.Prepared, bill: Bill, earlier_price: float, overhead: float) -> None:
         """Before a plan's requests are written, which for many shards takes a while."""
         plan = prepared.plan
         node, scored = plan.compiled.node, [each for each in (plan.hits, plan.counts) if each and each.scored]
@@ -131,7 +132,8 @@ class ShardSearcher:
             raise Declined("work")
         bill.on_source, main = earlier_price + plan.ordinary_price, plan.hits or plan.counts
         # Using the shards also brings samples and closer following, so a near tie goes to the source.
-        worth = bill.on_source / (1 if prepared.responses.round_trips else cost_model.WORTHWHILE_SAVING)
+        has_begun = prepared.responses.round_trips > 0
+        worth = bill.on_source if has_begun else bill.on_source / cost_model.WORTHWHILE_SAVING - overhead
         if main and cost_model.REQUEST + main.price < worth:
             self._demand.note_useful()
         if prepared.price > worth and not self._ignores_cost:
