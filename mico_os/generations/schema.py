@@ -35,7 +35,8 @@ class Schema:
     has_terms_analyzer: bool = False
     own_text_fields: Sequence[str] = ()  # those that `definition` leaves to us, so that it only adds to our defaults
     # Where it is a true copy of an index: the build's `id`; that index's `state`, `definition` and `documents` at the
-    # time; the `source_only_fields` that it could not reproduce; and the `writes` that syncs in place have counted in.
+    # time, and whether it `has_older_cosine`; the `source_only_fields` that it could not reproduce; and the `writes`
+    # that syncs in place have counted in.
     copied: Json | None = None
     html_fields: Sequence[str] = ()  # the text fields that hold HTML
 

@@ -11,6 +11,7 @@ from tests.conftest import on_each
 from tests.support.command import run
 from tests.support.embeddings import DIMENSIONS, SHARDS, embedded_documents, exact, near, queries, recall
 from tests.support.planted import write_lines
+from tests.support.proxy import proxy
 from tests.support.serving import Proxy
 
 DOCUMENTS = embedded_documents()
@@ -227,3 +228,34 @@ def test_a_mapping_whose_vectors_are_still_to_come(served, name):
         client.search(vector=near(0))
     with pytest.raises(mico_os.InputError, match=r"item 1: .*2 numbers instead of 24"):
         served.place.index(name, [documents[0] | {"embedding": [1, 2]}], mapping=served.definition)
+
+
+def test_a_source_of_an_earlier_release_keeps_the_defaults_of_its_time(served):
+    """No node creates such an index today, so its description is rewritten on the way."""
+    place, source = served.place, served.place.ordinary(DOCUMENTS[:300], definition=served.definition)
+
+    def as_created_long_ago(exchange):
+        if exchange.path != f"/{source}":
+            return None
+        status, held = exchange.forward()
+        held[source]["settings"]["index"]["version"]["created"] = "136327827" if served.is_opensearch else "8500003"
+        held[source]["mappings"]["properties"]["embedding"].pop("index_options", None)
+        return status, held
+
+    with proxy(place.url, as_created_long_ago) as url, Proxy(url, source, "--shards", 2) as older:
+        older.wait_until_ready(source)
+        (shard,) = place.call("GET", f"/{place.status(source).indices[0]}").values()
+
+        def served_by(query):
+            return older.call("POST", f"/{source}/_search", {"query": query}).served
+
+        (vector,) = queries(1)
+        assert served_by(knn(served, vector)) == "shards"
+        if not served.is_opensearch:
+            assert shard["mappings"]["properties"]["embedding"]["index_options"]["type"] == "hnsw"
+            return
+        assert shard["settings"]["index"]["knn.algo_param"]["ef_search"] == "512"
+        for space, by in (("l2", "shards"), ("cosinesimil", "source; field")):
+            params = {"field": "embedding", "query_value": vector, "space_type": space}
+            script = {"lang": "knn", "source": "knn_score", "params": params}
+            assert served_by({"script_score": {"query": {"match_all": {}}, "script": script}}) == by

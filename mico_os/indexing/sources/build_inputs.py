@@ -59,7 +59,7 @@ class BuildInputs(NamedTuple):
         ):
             return None
         identity = {"id": secrets.token_hex(6), "state": self.source.state, "definition": self.source.definition}
-        return identity | {"documents": len(self.corpus)}
+        return identity | {"documents": len(self.corpus), "has_older_cosine": self.source.has_older_cosine}
 
     def with_vectors_mapped(self) -> "BuildInputs":
         if not (self.cluster and (field := self.corpus.vector_field)):

@@ -20,6 +20,7 @@ from mico_os.generations.opensearch.definition.create_index import VECTOR_TYPES
 from mico_os.generations.opensearch.disk_space import stored_bytes
 from mico_os.generations.schema import Schema
 from mico_os.indexing.sources.field_checks import field_count_options, fields_with_other_counts, fields_with_other_terms
+from mico_os.indexing.sources.older_vectors import has_older_cosine, with_effective_settings
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.unstored_vectors import options_to_read
 from mico_os.indexing.sources.user_mapping import definition_of, index_path
@@ -45,12 +46,13 @@ class SourceIndex:
             if fault.status == 404:
                 raise NotFoundError(f"there is no index {name!r} in {cluster.place}") from None
             raise
-        self.definition = definition_of(held, f"the index {name!r}")
+        settings = [each["settings"]["index"] for each in held.values()]
+        self.definition = with_effective_settings(definition_of(held, f"the index {name!r}"), settings[0])
+        self.has_older_cosine = has_older_cosine(self.definition, settings[0])
         shared = set.intersection(*(set(each.get("aliases", ())) for each in held.values()))
         # A filter on `_index` that names one of these matches all of the copy, or for a mixed name, some of it.
         self.names = sorted({name, *shared, *(held if len(held) == 1 else ())})
         self.mixed_names = sorted(held) if len(held) > 1 else []
-        settings = [each["settings"]["index"] for each in held.values()]
         pipelines = (each.get(key, "_none") for each in settings for key in ("default_pipeline", "final_pipeline"))
         self.pipelines = sorted(set(pipelines) - {"_none"})
         self.indices = sorted(held)

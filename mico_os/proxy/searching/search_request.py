@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from mico_os.dsl.vectors import searches_in
+from mico_os.dsl.vectors import VectorSearch, searches_in
 from mico_os.errors import UsageError
+from mico_os.generations.bundle import Bundle
 from mico_os.generations.catalog import matcher
 from mico_os.proxy.freshness import Fresh
 from mico_os.proxy.searching.declined import Declined
@@ -200,6 +201,17 @@ def _require_routed_vectors(asked: SearchRequest, fresh: Fresh) -> None:
     for search in searches_in(asked.body, asked.query.size):
         if search.form != "script" and not (field and search.field == field.name and search.k):
             raise Declined("clause")
+        if (bundle.schema.copied or {}).get("has_older_cosine") and _scores_cosine_by_release(search, bundle):
+            raise Declined("field")
+
+
+def _scores_cosine_by_release(search: VectorSearch, bundle: Bundle) -> bool:
+    """Lucene's own engine has kept its formula."""
+    if search.form == "script":
+        return search.space == "cosine"
+    assert bundle.model.vector_field
+    method = bundle.catalog.fields[search.field].options.get("method", {})
+    return bundle.model.vector_field.space == "cosine" and method.get("engine") != "lucene"
 
 
 def _reads(name: str, field: str) -> bool:
