@@ -1,4 +1,4 @@
-"""mico-os against an ordinary index with as many shards, on one data set. See docs/performance.md."""
+"""mico-os against an ordinary index, on one data set. See docs/performance.md."""
 
 import contextlib
 import functools
@@ -7,6 +7,7 @@ import os
 import random
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import click
 import orjson
@@ -14,8 +15,8 @@ import orjson
 import mico_os
 from benchmarks import serving
 from benchmarks.accuracy import accuracy
-from benchmarks.bodies import with_made_up_fields, write_calibration_bodies
-from benchmarks.building import load_ordinary, node_cpu_seconds, read_documents, timed_command, wait_for_merges
+from benchmarks.bodies import KINDS, with_made_up_fields, write_calibration_bodies
+from benchmarks.building import load_ordinary, node_cpu_seconds, read_documents, settle, timed_command, wait_for_merges
 from benchmarks.savings import pages, print_savings, savings
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
@@ -39,13 +40,14 @@ def index(name: str, url: str, docs: Path, log: Path, model: Path) -> Json:
     return timed("index", name, "--docs", docs, "--model", model, "--bodies", bodies, "--url", url)
 
 
-def build(name: str, url: str, docs: Path, log: Path, shards: int, model: Path) -> Json:
+def build(name: str, url: str, docs: Path, log: Path, shards: int, ordinary_shards: int, model: Path) -> Json:
     figures = timed("train", "--docs", docs, "--log", log, "--shards", shards, "--out", model)
     figures |= index(name, url, docs, log, model)
     live = mico_os.status(name, url=url)
     cached = Path(os.environ["MICO_OS_CACHE_DIR"], name).rglob("*")
     figures |= {"documents": live.documents, "stored_model_mb": sum(path.stat().st_size for path in cached) / 2**20}
-    figures["ordinary_seconds"] = load_ordinary(url, f"{name}-ordinary", live.indices[0], shards, read_documents(docs))
+    ordinary = f"{name}-ordinary"
+    figures["ordinary_seconds"] = load_ordinary(url, ordinary, live.indices[0], ordinary_shards, read_documents(docs))
     wait_for_merges(url)
     return figures
 
@@ -60,6 +62,9 @@ def client_costs(name: str, url: str, queries: list[str]) -> Json:
 @click.command()
 @click.argument("data", type=click.Path(True, file_okay=False, path_type=Path))
 @click.option("--shards", default=64, show_default=True)
+@click.option("--ordinary-shards", type=int, help="Of the ordinary index. By default as many.")
+@click.option("--kind", "kinds", multiple=True, default=list(KINDS), type=click.Choice(list(KINDS)), help="Repeatable.")
+@click.option("--merged", is_flag=True, help="Also measure against the ordinary index with one segment a shard.")
 @click.option("--queries", "count", default=5000, show_default=True, help="Test queries to replay.")
 @click.option("--clients", default=4, show_default=True, help="Concurrent clients in the second measurement.")
 @click.option(
@@ -67,7 +72,7 @@ def client_costs(name: str, url: str, queries: list[str]) -> Json:
 )
 @click.option("--heap", default="6g", show_default=True, help="The node's Java heap.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
-def main(data: Path, shards: int, count: int, clients: int, edits: bool, heap: str, out: Path) -> None:
+def main(data: Path, shards: int, count: int, heap: str, out: Path, **given: Any) -> None:
     """DATA is a folder that `python -m benchmarks.corpora` wrote."""
     show_progress()
     out.mkdir(parents=True, exist_ok=True)
@@ -79,13 +84,22 @@ def main(data: Path, shards: int, count: int, clients: int, edits: bool, heap: s
         os.environ["MICO_OS_CACHE_DIR"] = str(Path(scratch, "cache"))
         with docs.open("wb") as file:
             file.writelines(orjson.dumps(each) + b"\n" for each in with_made_up_fields(read_documents(source)))
-        figures = build(name, url, docs, log, shards, model)
-        dial = mico_os.evaluate(model, docs, queries[:_PREDICTING_QUERIES])["by_coverage"]
+        ordinary, ordinary_shards = f"{name}-ordinary", given["ordinary_shards"] or shards
+        figures = build(name, url, docs, log, shards, ordinary_shards, model)
+        dial = mico_os.evaluate(model, docs, queries[:_PREDICTING_QUERIES], source_shards=ordinary_shards)[
+            "by_coverage"
+        ]
         predicted = next(row for row in dial if row["coverage"] == DEFAULT_COVERAGE)
         cpu = functools.partial(node_cpu_seconds, node.process.pid)
-        rows = list(savings(name, url, f"{name}-ordinary", queries[:count], clients, cpu))
+        measure = functools.partial(
+            savings, name, url, ordinary, given["kinds"], queries[:count], given["clients"], cpu
+        )
+        rows = list(measure())
+        if given["merged"]:
+            settle(url, ordinary)
+            rows += [row | {"kind": f"{row['kind']}, against a merged index"} for row in measure()]
         figures |= pages(name, url, queries) | client_costs(name, url, queries[:_CLIENT_QUERIES])
-        if edits:
+        if given["edits"]:
             figures |= accuracy(name, url, docs, log, model, queries[:_CLIENT_QUERIES])
     (out / f"{data.name}-{shards}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))
     print_savings(rows, predicted["predicted_saving"])

@@ -76,7 +76,7 @@ KINDS = {
     "facet": Kind(facet, {"exact_totals": True}, 3),
     "exact": Kind(exact_total, {"exact": True}, 3),
 }
-CALIBRATED_KINDS = ("fuzzy", "exact_count")
+CALIBRATED_KINDS = ("fuzzy", "boosted", "exact_count")
 
 
 def write_calibration_bodies(path: Path, queries: Sequence[str], fields: Sequence[str]) -> None:

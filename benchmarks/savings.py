@@ -1,4 +1,4 @@
-"""What `coverage=0.95` saves against an ordinary index with as many shards, beside what `evaluate` predicted."""
+"""What `coverage=0.95` saves against an ordinary index, beside what `evaluate` predicted."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,13 @@ _PASSES = 10  # for each number of clients. The sides take short turns, so that 
 
 
 def savings(
-    name: str, url: str, ordinary: str, queries: Sequence[str], clients: int, cpu: Callable[[], float]
+    name: str,
+    url: str,
+    ordinary: str,
+    kinds: Sequence[str],
+    queries: Sequence[str],
+    clients: int,
+    cpu: Callable[[], float],
 ) -> Iterator[Json]:
     """A row for each kind of search, from one client and from several.
 
@@ -40,7 +46,8 @@ def savings(
         mico_os.Client(name, url) as judge,
     ):
         peer = OrdinaryIndex(cluster, ordinary, fields)
-        for kind, (body_of, _, thinning) in KINDS.items():
+        for kind in kinds:
+            body_of, _, thinning = KINDS[kind]
             bodies = [body_of(text, fields) for text in queries[::thinning]]
             warm_up, rest = bodies[: len(bodies) // 5], bodies[len(bodies) // 5 :]
             parts = [rest[start :: _PASSES * len({1, clients})] for start in range(_PASSES * len({1, clients}))]
