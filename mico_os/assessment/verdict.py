@@ -136,8 +136,10 @@ def _judged(gain: Ratio, overlap: float | None, coverage: float, hindrance: str)
         return "no gain", f"{hindrance} {work}{', which does not pay for a copy' * (gain.value >= 1)}."
     if overlap is not None and overlap < coverage - OVERLAP_TOLERANCE:
         return "no gain", f"First pages would keep {overlap:.0%} of the true hits, and the target is {coverage:.0%}."
-    doubt = " The range reaches down to no gain, so confirm it with `mico-os serve --shadow`." * (gain.low < 1)
-    return "gain", f"The engine would do {1 / gain.value:.0%} of the work that it does now.{doubt}"
+    reason = f"The engine would do {1 / gain.value:.0%} of the work that it does now."
+    if gain.low < WORTHWHILE_SAVING:
+        reason += " The range reaches down to no gain, so confirm it with `mico-os serve --shadow`."
+    return "gain", reason
 
 
 def after_replay(

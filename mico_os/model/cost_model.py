@@ -29,6 +29,7 @@ class Units(NamedTuple):
     fetched_hits: float = 0
     graph_steps: float = 0  # of a search for neighbours, as `_graph_steps` counts them
     compared_numbers: float = 0  # of the vectors that a script scores
+    rescored_hits: float = 0
 
     @property
     def price(self) -> float:
@@ -39,9 +40,12 @@ PRICES = Units(
     requests=0.36, searches=0.25, visits=0.12, ordinary_visits=0.075, branch_leaves=0.001, term_lookups=0.00015,
     ordinary_term_lookups=0.015, ranked_postings=2.2e-5, scored_postings=6.2e-5, counted_postings=2.5e-5,
     function_matches=5.3e-5, facet_visits=0.06, facet_matches=5.6e-5, expansions=0.93, fetched_hits=0.03,
-    graph_steps=0.0045, compared_numbers=4e-7,  # these two are estimates
+    graph_steps=0.0045, compared_numbers=4e-7, rescored_hits=1e-3,  # these three are estimates
 )  # fmt: skip
 REQUEST = PRICES.requests
+# Prices are fitted on searches that follow each other at once. One that finds the node at rest costs about 1 more,
+# whichever side answers it. That decides no choice, but it shrinks the saving on live traffic, where about half do.
+WAKING = 0.5
 ANALYSIS = 0.25  # a request for a text's tokens
 # Estimates for the proxy's own requests, which run too seldom for the JVM to compile them well.
 POLL = 1.0
@@ -68,6 +72,7 @@ class Work(NamedTuple):
     scored: bool = False
     counted_share: float = 1.0  # of the postings, which are read before any can be skipped
     has_function: bool = False
+    window: int = 0  # if the function is applied only to so many hits of each shard, as a rescore
     facets: int = 0
     has_branches: bool = True  # if it is scored on our shards: each gets the terms with boosts of its own
     dimensions: int = 0  # of the vector that it ranks by
@@ -88,12 +93,13 @@ def _graph_steps(work: Work) -> float:
 
 
 def _branch_leaves(work: Work) -> float:
-    return (work.terms + _GATE_LEAVES) * (work.scored and work.has_branches)
+    return (work.terms + _GATE_LEAVES) * (work.scored and work.has_branches) * (2 if work.window else 1)
 
 
 def _units(work: Work, parts: int, is_ordinary: bool, expansions: float) -> Units:
     shards, postings, matches = work.shards, work.postings, work.matches
-    unskipped = postings * (1.0 if work.has_function or work.facets else work.counted_share)
+    scores_every_match = work.has_function and not work.window
+    unskipped = postings * (1.0 if scores_every_match or work.facets else work.counted_share)
     return Units(
         searches=parts,
         visits=0 if is_ordinary else shards,
@@ -104,13 +110,14 @@ def _units(work: Work, parts: int, is_ordinary: bool, expansions: float) -> Unit
         ranked_postings=postings - unskipped if work.scored else 0,
         scored_postings=unskipped if work.scored else 0,
         counted_postings=0 if work.scored else postings,
-        function_matches=matches if work.scored and work.has_function else 0,
+        function_matches=matches if work.scored and scores_every_match else 0,
         facet_visits=work.facets * shards,
         facet_matches=work.facets * matches,
         expansions=expansions * shards,
         fetched_hits=min(work.hits * parts, matches),
         graph_steps=_graph_steps(work) if work.candidates else 0,
         compared_numbers=matches * work.dimensions if work.scored else 0,
+        rescored_hits=min(work.window * shards, matches),
     )
 
 

@@ -11,6 +11,7 @@ import prometheus_client
 from prometheus_client.core import Metric
 from prometheus_client.utils import floatToGoString
 
+from mico_os.model.cost_model import WAKING
 from mico_os.proxy.reporting.counters import Allocate, CounterTable, added_up
 from mico_os.search.result import Cost
 
@@ -84,8 +85,8 @@ class Meters:
     def priced(self, on_source: float | None, spent: float, by_shards: bool) -> None:
         """`spent` on the shards. Unless they gave the answer, the source's price comes on top."""
         if on_source is not None:
-            self._observe("mico_source_price", on_source)
-            self._observe("mico_served_price", spent if by_shards else spent + on_source)
+            self._observe("mico_source_price", WAKING + on_source)
+            self._observe("mico_served_price", WAKING + (spent if by_shards else spent + on_source))
         elif spent:
             _own.metrics.add(("mico_served_price_sum", self._name), spent)
 

@@ -81,7 +81,7 @@ class Controllers:
 
     def __init__(self, target: float, shared: SharedCache) -> None:
         self._target, self._shared = target, shared
-        self._by_shape = cachetools.FIFOCache[tuple[str, str], tuple[bytes, CoverageController]](_MAX_SHAPES)
+        self._by_shape = cachetools.LRUCache[tuple[str, str], tuple[bytes, CoverageController]](_MAX_SHAPES)
 
     def of(self, view: View, shape: str, is_vector: bool = False) -> CoverageController:
         copy = (view.bundle.schema.copied or {})["id"]
