@@ -41,7 +41,7 @@ from tests.support.serving import Proxy
 _SOURCE, _FEW_SHARDS = "vectors", 8
 _CANDIDATES = (10, 15, 20, 30, 50, 100, 200, 400)  # tried on an ordinary index, until it finds as much as we do
 _LOGGED_QUERIES, _FRAMEWORK_QUERIES = 5000, 100
-_WARM_UPS, _PASSES = 3, 10
+_WARM_UPS, _PASSES = 1, 10
 
 
 def knn_body(vector: Array, candidates: int | None = None) -> Json:

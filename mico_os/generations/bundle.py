@@ -28,6 +28,13 @@ class Tuning(NamedTuple):
     bodies: int
 
 
+class FirstPass(NamedTuple):
+    """To how many of a shard's best hits by text alone some bodies' score functions must be applied."""
+
+    window: int
+    kept: float  # of the true top 10
+
+
 @dataclass(frozen=True)
 class Bundle:
     model: Model
@@ -43,6 +50,7 @@ class Bundle:
     earlier_writes: int | None = 0
     # For ever more candidates, the share of the exact neighbours in a shard that its graph finds.
     graph_recalls: Sequence[tuple[int, float]] = ()
+    first_passes: Mapping[str, FirstPass] = field(default_factory=dict)  # by shape and functions
 
     @functools.cached_property
     def exhaustive_cost(self) -> tuple[int, int]:
@@ -66,6 +74,7 @@ class Bundle:
             "catalog": self.catalog.to_json(),
             "tunings": self.tunings,
             "graph_recalls": self.graph_recalls,
+            "first_passes": self.first_passes,
             "earlier_writes": self.earlier_writes,
         }
         description["fields"] = save_fields(self.fields, folder / "statistics")
@@ -98,6 +107,7 @@ class Bundle:
                 (),
                 saved.get("earlier_writes"),
                 [(count, recall) for count, recall in saved.get("graph_recalls", ())],
+                {shape: FirstPass(*each) for shape, each in saved.get("first_passes", {}).items()},
             )
         except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise FormatError(f"the stored model in {folder} is damaged: {error}") from None

@@ -20,9 +20,11 @@ from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine
 from mico_os.generations.statistics import shards_in
 from mico_os.generations.view import View
+from mico_os.indexing.first_pass_loss import TruePage, measured_first_passes
 from mico_os.model.selection import select_shards
 from mico_os.records import Json
 from mico_os.search.compile import LiveIndex, compile_query
+from mico_os.search.first_pass import first_pass_key
 from mico_os.search.pipeline import search
 from mico_os.search.query import make_query
 from mico_os.search.route import DEFAULT_WEIGHTS, Signals, read_signals
@@ -46,6 +48,7 @@ class _Case(NamedTuple):
     size: int
     hit_shards: list[int]  # of its best hits, in order
     scores: list[float]
+    true_page: TruePage
 
 
 def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequence[Json]) -> Bundle:
@@ -72,7 +75,8 @@ def tuned(engine: Engine, generation: Generation, bundle: Bundle, bodies: Sequen
     for shape, own in cases.items():
         if len(own) >= _FEWEST_FOR_A_SHAPE:
             tunings[shape] = _tuning(view, own)
-    return replace(bundle, tunings=tunings, bodies=orjson.dumps(bodies))
+    first_passes = measured_first_passes(engine, view, [case.true_page for case in everything])
+    return replace(bundle, tunings=tunings, first_passes=first_passes, bodies=orjson.dumps(bodies))
 
 
 def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
@@ -90,7 +94,8 @@ def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
     compiled = engine.run(compile_query(index, query, ask_engine=False))
     signals, usual = (read_signals(compiled, every) for every in (True, False))
     shards, scores = [hit.shard for hit in hits], [hit.score or 0.0 for hit in hits]
-    return compiled.shape, _Case(signals, usual, compiled.possible_shards(), query.size, shards, scores)
+    true_page = TruePage(body, first_pass_key(compiled), hits[:PAGE_SIZE])
+    return compiled.shape, _Case(signals, usual, compiled.possible_shards(), query.size, shards, scores, true_page)
 
 
 def _tuning(view: View, cases: Sequence[_Case]) -> Tuning:

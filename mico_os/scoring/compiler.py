@@ -12,6 +12,7 @@ What it keeps true:
 - It sends nothing. Tokens that only the engine can give are noted in `TokenSource`, and the caller compiles again.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,7 @@ from mico_os.scoring.nodes import (
     Named,
     Node,
     Opaque,
+    ScoreFunction,
     Verbatim,
     Wrapper,
     min_should_of,
@@ -65,6 +67,7 @@ class Compiler(Context):
     def __init__(self, fields: SearchFields, tokens: TokenSource, work_limit: float) -> None:
         super().__init__(fields, tokens, work_limit)
         self.shape: set[str] = set()
+        self.score_functions: list[Json] = []  # the options of each `function_score` and `script_score`
         self._scoring = True
 
     def scoring(self, clause: Any) -> Node:
@@ -152,6 +155,8 @@ class Compiler(Context):
         )
 
     def _other(self, kind: str, spec: Json, clause: Json) -> Node:
+        if kind in ("function_score", "script_score"):
+            self.score_functions.append(spec)
         if kind == "match_none":
             return Verbatim(clause, NOTHING)
         if kind == "match_all":
@@ -169,10 +174,8 @@ class Compiler(Context):
         if kind == "constant_score":
             return Wrapper(lambda inner: {kind: spec | {"filter": inner}}, self.filter(spec["filter"]))
         if kind == "nested" or (kind == "script_score" and not reads_term_statistics(spec["script"])):
-            node = Wrapper(lambda inner: {kind: spec | {"query": inner}}, self.compile(spec["query"]))
-            if kind == "nested" or "min_score" in spec:
-                node.matches_like = None
-            return node
+            changes_matches = kind == "nested" or "min_score" in spec
+            return _around(lambda inner: {kind: spec | {"query": inner}}, changes_matches, self.compile(spec["query"]))
         if kind == "boosting":
             parts = self.compile(spec["positive"]), self.filter(spec["negative"], routes=False)
             parts[1].rare_value_shards = 0
@@ -198,7 +201,13 @@ class Compiler(Context):
             return {"function_score": spec | {"query": query} | ({"functions": rewritten} if filtered else {})}
 
         query = self.compile(spec["query"]) if "query" in spec else Everything()
-        node = Wrapper(build, query, *(self.filter(functions[at]["filter"], routes=False) for at in filtered))
-        if "min_score" in spec:
-            node.matches_like = None
-        return node
+        filters = (self.filter(functions[at]["filter"], routes=False) for at in filtered)
+        return _around(build, "min_score" in spec, query, *filters)
+
+
+def _around(build: Callable[..., Json], changes_matches: bool, *parts: Node) -> Node:
+    if not changes_matches:
+        return ScoreFunction(build, *parts)
+    node = Wrapper(build, *parts)
+    node.matches_like = None
+    return node

@@ -68,6 +68,7 @@ class Writer:
 
     scores = False
     shards = EVERY_SHARD  # the shards that will read what it writes
+    without_functions = False  # for a first pass
 
     @property
     def unscored(self) -> "Writer":
@@ -180,6 +181,16 @@ class Wrapper(Node):
     def write(self, writer: Writer, boost: float) -> Json:
         parts = (writer.child(part, 1) or MATCH_NONE for part in self.scoring_parts)
         return boosted(self.build(*(_NEVER_MATCHES if each is MATCH_NONE else each for each in parts)), boost)
+
+
+class ScoreFunction(Wrapper):
+    """It changes the scores of its main part's matches, and only those."""
+
+    def write(self, writer: Writer, boost: float) -> Json:
+        if not writer.without_functions:
+            return super().write(writer, boost)
+        main = writer.child(self.scoring_parts[0], boost) or MATCH_NONE
+        return _NEVER_MATCHES if main is MATCH_NONE else main
 
 
 class Named(Wrapper):

@@ -98,8 +98,10 @@ class _ShardUnderDfs(_ShardWriter):
 class _RequestWriter(Writer):
     """Writes the user's own clauses once, and the compiled ones inside them once for each shard."""
 
-    def __init__(self, generation: Generation, writers: dict[int, _ShardWriter]) -> None:
-        self._generation, self._writers = generation, writers
+    def __init__(
+        self, generation: Generation, writers: dict[int, _ShardWriter], without_functions: bool = False
+    ) -> None:
+        self._generation, self._writers, self.without_functions = generation, writers, without_functions
 
     def child(self, node: Node, boost: float) -> Json:
         if not (node.has_shard_boosts and node.per_shard):
@@ -120,7 +122,9 @@ class Written(NamedTuple):
     is_approximate: bool
 
 
-def write_request(nodes: Sequence[Node], generation: Generation, shards: Sequence[int], prunes: bool) -> Written:
+def write_request(
+    nodes: Sequence[Node], generation: Generation, shards: Sequence[int], prunes: bool, without_functions: bool = False
+) -> Written:
     """`nodes` are a body's scoring queries. If it `prunes`, a shard's branch leaves out what it cannot match."""
     too_large = sum(node.leaves for node in nodes if node.has_shard_boosts) * len(shards) ** 2 > _MOST_LEAF_VISITS
     dfs = too_large or any(node.needs_dfs for node in nodes)
@@ -131,7 +135,7 @@ def write_request(nodes: Sequence[Node], generation: Generation, shards: Sequenc
         joint = _DfsWriter(shards)
         writer = _RequestWriter(generation, {shard: _ShardUnderDfs(shard, prunes, joint) for shard in shards})
     else:
-        writer = _RequestWriter(generation, {shard: _ShardWriter(shard, prunes) for shard in shards})
+        writer = _RequestWriter(generation, {shard: _ShardWriter(shard, prunes) for shard in shards}, without_functions)
     dfs_distorts_scores = dfs and (
         len(shards) < generation.shards or any(node.corrects_length or node.opaque for node in nodes)
     )

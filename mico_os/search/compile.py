@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mico_os.engines.steps import Steps
+from mico_os.generations.bundle import FirstPass
 from mico_os.generations.protocol import Search, Searchable
 from mico_os.generations.view import View
 from mico_os.records import Json, listed
@@ -57,6 +58,7 @@ class Compiled:
     notes: Compiler  # the words and the kinds of clause that it met, for routing
     is_shortened: bool  # words were left out of a text that no engine would take whole
     vector: CompiledVector | None = None  # where it ranks by that alone. For a `knn`, `node` is then only its filter
+    first_pass: FirstPass | None = None  # set once the coverage is known
 
     @property
     def shape(self) -> str:

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mico_os.engines.steps import Steps
+from mico_os.model.selection import checked_coverage
 from mico_os.records import Json
 from mico_os.search.answer import Timing, answer
 from mico_os.search.compile import Compiled, LiveIndex, compile_query
+from mico_os.search.first_pass import first_pass_of
 from mico_os.search.plan import Plan, estimate, plan_counts, plan_search
 from mico_os.search.query import Query
 from mico_os.search.result import Result
@@ -47,6 +49,8 @@ def needs_engine_tokens(index: LiveIndex, query: Query) -> bool:
 def prepare(compiled: Compiled, coverage: float | None, started: float) -> Steps[Prepared]:
     if compiled.vector:
         compiled = with_routing_facts(compiled, coverage)
+    elif first_pass := first_pass_of(compiled, coverage):
+        compiled.first_pass, coverage = first_pass, checked_coverage(coverage) / first_pass.kept
     query, selection = compiled.query, route(compiled, coverage)
     is_every_shard = selection.chosen_count == compiled.index.view.generation.shards > (query.top or 1)
     if query.size and is_every_shard and _has_guessed_tokens(compiled):
@@ -107,6 +111,7 @@ def _has_guessed_tokens(compiled: Compiled) -> bool:
 def _recompile_with_engine_tokens(compiled: Compiled) -> Steps[Compiled]:
     again = yield from compile_query(compiled.index, compiled.query, ask_engine=True)
     again.vector = compiled.vector and again.vector and compiled.vector._replace(filter=again.vector.filter)
+    again.first_pass = compiled.first_pass
     return again
 
 

@@ -17,6 +17,7 @@ from mico_os.model.selection import Selection
 from mico_os.scoring.match_bounds import match_bounds, postings_by_shard
 from mico_os.search.compile import Compiled
 from mico_os.search.corrections.ordering import can_merge
+from mico_os.search.first_pass import window_for
 from mico_os.search.totals import Totals
 
 
@@ -29,6 +30,7 @@ class ShardRequest(NamedTuple):
     parts: int  # the searches that it is split into, each for some of the shards
     units: cost_model.Units
     price: float
+    window: int = 0  # if its score functions are a rescore of so many hits of each shard
     on_source: bool = False  # the source answers it, for all shards
 
 
@@ -189,11 +191,13 @@ def _request(
     if work.scored and compiled.needs_dfs and not hits:
         # DFS gathers statistics only from the shards searched, so search all.
         shards = range(len(plan.estimates.postings))
+    if compiled.first_pass and hits and not (total or facets):  # to count is to read every posting anyway
+        work = work._replace(window=window_for(compiled, map(plan.estimates.matches.__getitem__, shards)))
     parts = 1 if facets or compiled.needs_dfs else cost_model.cheapest_parts(work)
     if parts > 1 and not can_merge(compiled):
         parts = 1
     units = cost_model.on_shards(work, parts)
-    return ShardRequest(shards, hits, total, facets, work.scored, parts, units, units.price)
+    return ShardRequest(shards, hits, total, facets, work.scored, parts, units, units.price, work.window)
 
 
 def _work(

@@ -146,11 +146,12 @@ class _Sender:
             assert compiled.index.source
             body, name = options | {"query": compiled.clause}, compiled.index.source.name
             return Search((), lambda _: body, self._preference, timeout=query.timeout, source=name)
-        written = write_body(compiled, options, shards, request.scored)
+        written = write_body(compiled, options, shards, request.scored, request.window)
         self.response.is_approximate |= written.is_approximate
 
         def body_for(answering: Sequence[int]) -> Json:
-            own = written if list(answering) == shards else write_body(compiled, options, answering, request.scored)
+            is_same = list(answering) == shards
+            own = written if is_same else write_body(compiled, options, answering, request.scored, request.window)
             return edit(own.body) if edit else own.body
 
         # A total that need not be exact is no reason to fail: without a shard it is only a lower bound.

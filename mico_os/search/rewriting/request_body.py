@@ -8,6 +8,7 @@ from mico_os.scoring.nodes import Filter
 from mico_os.scoring.writers import write_request, write_unscored
 from mico_os.search.compile import Compiled
 from mico_os.search.corrections.sending import without
+from mico_os.search.first_pass import as_rescore
 from mico_os.search.vectors.compiled import CompiledVector
 
 
@@ -17,8 +18,8 @@ class WrittenBody(NamedTuple):
     is_approximate: bool  # its answer may differ from one index's
 
 
-def write_body(compiled: Compiled, options: Json, shards: Sequence[int], scored: bool) -> WrittenBody:
-    """`options` are the body's keys beside the query."""
+def write_body(compiled: Compiled, options: Json, shards: Sequence[int], scored: bool, window: int) -> WrittenBody:
+    """`options` are the body's keys beside the query. With a `window`, its score functions become a rescore."""
     if knn := compiled.knn:
         return _with_knn(compiled, knn, options)
     if not compiled.is_rewritten:
@@ -39,6 +40,9 @@ def write_body(compiled: Compiled, options: Json, shards: Sequence[int], scored:
         rescorers = compiled.rescorers if "rescore" in options else []
         written = write_request([node, *rescorers], view.generation, shards, prunes)
         body["query"], dfs, is_approximate = written.clauses[0], written.dfs, is_approximate or written.is_approximate
+        if window and not dfs:
+            body["rescore"] = as_rescore(body["query"], window)
+            (body["query"],) = write_request([node], view.generation, shards, prunes, without_functions=True).clauses
         if rescorers:
             pairs = zip(listed(body["rescore"]), written.clauses[1:], strict=True)
             body["rescore"] = [each | {"query": each["query"] | {"rescore_query": new}} for each, new in pairs]
