@@ -70,7 +70,11 @@ def test_a_failed_build_leaves_nothing_and_the_previous_one_serving(place, name,
     with pytest.raises(InputError):
         place.index(name, catalogue(3), shards=4)
     real = place.engine_class.load
-    monkeypatch.setattr(place.engine_class, "load", lambda *given: real(*given[:3], itertools.islice(given[3], 399)))
+
+    def losing_one(engine, generation, schema, documents):
+        return real(engine, generation, schema, lambda shard: itertools.islice(documents(shard), shard == 0, None))
+
+    monkeypatch.setattr(place.engine_class, "load", losing_one)
     with pytest.raises(EngineError, match="nothing went live"):
         place.index(name, model=shop_model)
     assert place.stored(name) == before

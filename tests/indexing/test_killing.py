@@ -27,7 +27,8 @@ def die():
 
 def dying(*arguments):
     if nth == 0:
-        arguments = (*arguments[:3], itertools.chain(itertools.islice(arguments[3], 30), iter(die, 1)))
+        documents_of = arguments[3]
+        arguments = (*arguments[:3], lambda shard: die() if shard == 1 else documents_of(shard))
     result = real(*arguments)
     return die() if next(calls) == nth else result
 

@@ -35,7 +35,7 @@ SCHEMA = Schema("none", "id", (TextField("text"),), {})
 class Topics:
     """Stands in for a model: a text's first word names its shard."""
 
-    shards, size_cap, vectors, vector_field = len(TOPICS), None, None, None
+    shards, size_cap, vectors, vector_field, length_ratios = len(TOPICS), None, None, None, None
     method, language, summary, probes, router = "auto", "none", {}, {}, SimpleNamespace(kind="topics")
 
     def __init__(self, order):
