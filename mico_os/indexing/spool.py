@@ -19,6 +19,7 @@ from mico_os.records import Json
 
 _BUFFERED_BYTES = 32 << 20
 _SORTED_BYTES = 32 << 20  # of a shard, at a time
+_MIN_SORTED_DOCUMENTS = 1024  # postings are skipped in blocks of 128, so a smaller shard keeps its order of ties
 
 
 class ShardSpool:
@@ -63,7 +64,8 @@ class ShardSpool:
         blocks, done = self._lines(shard), 0
         while lines := list(itertools.chain.from_iterable(itertools.islice(blocks, self._sorted_blocks))):
             lengths = self._text_lengths[shard][done : (done := done + len(lines))]
-            for at in np.argsort(lengths, kind="stable").tolist():
+            is_sorted = len(self._text_lengths[shard]) >= _MIN_SORTED_DOCUMENTS
+            for at in np.argsort(lengths, kind="stable").tolist() if is_sorted else range(len(lines)):
                 identifier, source, routing = Original.of_line(lines[at])
                 yield Change(shard, identifier, source, BUILT_VERSION, routing)
             advance(len(lines))

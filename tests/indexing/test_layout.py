@@ -7,6 +7,7 @@ import pytest
 import mico_os
 from mico_os.engines.opensearch import scroll
 from mico_os.generations.opensearch import bulk, merging
+from mico_os.indexing import spool
 from mico_os.training import whole_corpus
 from tests.support.proxy import proxy, refusal
 from tests.support.shop import catalogue
@@ -32,7 +33,8 @@ def refreshing_each_bulk(place, name):
     return answer
 
 
-def test_short_texts_come_first_unless_the_mapping_sorts(cluster, name, shop_model):
+def test_short_texts_come_first_unless_the_mapping_sorts(cluster, name, shop_model, monkeypatch):
+    monkeypatch.setattr(spool, "_MIN_SORTED_DOCUMENTS", 50)
     for index in cluster.index(name, model=shop_model).indices:
         lengths = [len(each["title"] + each["text"]) for each in in_stored_order(cluster, index)]
         assert len(lengths) > 50 and lengths == sorted(lengths)
