@@ -42,6 +42,7 @@ _SOURCE, _FEW_SHARDS = "vectors", 8
 _CANDIDATES = (10, 15, 20, 30, 50, 100, 200, 400)  # tried on an ordinary index, until it finds as much as we do
 _LOGGED_QUERIES, _FRAMEWORK_QUERIES = 5000, 100
 _WARM_UPS, _PASSES = 1, 10
+_CATCHING_UP_SECONDS = 1800  # a proxy first compares every document of a copy that it has not built
 
 
 def knn_body(vector: Array, candidates: int | None = None) -> Json:
@@ -127,7 +128,7 @@ def framework_shares(url: str, queries: Array, scratch: Path) -> Json:
     (file := scratch / "queries.json").write_text(json.dumps(queries.tolist()))
     shares = {}
     with Proxy(url, _SOURCE, by_cost=True) as proxy:
-        proxy.wait_until_ready(_SOURCE)
+        proxy.wait_for(lambda: proxy.status(_SOURCE)["reason"] is None, _CATCHING_UP_SECONDS)
         for framework in ("langchain", "haystack"):
             before = proxy.status(_SOURCE)["searches"]["shards"]
             command = [
@@ -208,10 +209,11 @@ def searches(
         figures |= {f"graph_recall_at_{candidates}": recall for candidates, recall in bundle.graph_recalls}
         cpu = functools.partial(node_cpu_seconds, node.process.pid)
         rows = list(savings(url, peers, queries, recall_against(ids, vectors, queries), cpu))
+        # Written at once, so that a fault in the last step loses no hour of work.
+        file = out / f"vectors-{data.name}-{embedder}-{shards}-{centres}.json"
+        file.write_text(json.dumps(figures | {"searches": rows}))
         figures |= framework_shares(url, queries[:_FRAMEWORK_QUERIES], Path(scratch))
-    (out / f"vectors-{data.name}-{embedder}-{shards}-{centres}.json").write_text(
-        json.dumps(figures | {"searches": rows})
-    )
+    file.write_text(json.dumps(figures | {"searches": rows}))
     print_table(
         ("searched", "exact top 10", "shards", "engine CPU ms", "over ours"),
         [

@@ -18,6 +18,7 @@ settings.configure(
     DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}},
     WAGTAILSEARCH_BACKENDS={"default": given["WAGTAILSEARCH_BACKENDS"]["default"] | {"INDEX_PREFIX": prefix}},
     LANGUAGE_CODE="en",
+    STATIC_URL="/static/",
 )
 django.setup()
 
@@ -51,9 +52,7 @@ made = [
 ]
 call_command("update_index", stdout=io.StringIO())
 expect("topic1", 20)
-assert {page.title.split()[0] for page in Page.objects.live().autocomplete("topi")[:5]} <= {
-    f"topic{n}" for n in range(8)
-}
+assert [page.title[:5] for page in Page.objects.live().autocomplete("topi")[:5]] == ["topic"] * 5
 made[1].title = "zeppelin"
 made[1].save()
 made[9].unpublish()
