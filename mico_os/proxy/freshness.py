@@ -30,7 +30,10 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # between reads of the copy's status
 # Other proxies raise barriers too. Beside them, a status is trusted only this long, and a write waits as long.
 _TRUST_SECONDS = 3 * _POLL_SECONDS
-_IDLE_POLL_SECONDS = 0.55  # within that time, so that a proxy which has just started is heard in time
+# A proxy that joins others announces itself, and then lets the source answer for this long. So one whose last reading
+# is younger, and showed no peer, knows that none is answering yet.
+_NOTICE_SECONDS = 2 * _TRUST_SECONDS
+_IDLE_POLL_SECONDS = 0.55  # well within that time
 _PEER_SECONDS = 10 * BEAT_SECONDS  # without a sign of it, another proxy is taken to be gone
 # Endpoints that change a search's results at once. So do `refresh`, and creating or deleting an index.
 _VISIBLE_AT_ONCE = {"_refresh", "_flush", "_forcemerge", "_alias", "_aliases", "_rollover", "_restore"}
@@ -80,7 +83,7 @@ class Freshness:
         self._settings, self._barriers, self._slot, self._demand = settings, barriers, slot, demand
         self._notes, self._views = Notes(engine), ViewCache(engine, math.inf)
         self._reading = _Reading(NotesReading(CopyStatus(), None, -1, -1), -math.inf, -math.inf, None, False)
-        self._peer_seen_at = -math.inf
+        self._peer_seen_at, self._has_announced = -math.inf, False
         self._raising: asyncio.Task[None] | None = None
         self._next_raising: asyncio.Task[None] | None = None
         self.is_reachable = False
@@ -127,7 +130,12 @@ class Freshness:
         before, read_at = self._reading, time.monotonic()
         notes = self._notes.read()
         self.is_reachable, copy_status, view = True, notes.copy_status, before.view
-        if notes.standby != before.notes.standby or copy_status.owner not in (None, self._settings.identity):
+        has_other_follower = copy_status.owner not in (None, self._settings.identity)
+        if has_other_follower and not self._has_announced:
+            self._notes.stand_by()
+            self._distrust_for(_NOTICE_SECONDS)
+            self._has_announced = True
+        if notes.standby != before.notes.standby or has_other_follower:
             self._peer_seen_at = read_at
         # A note that the last reading did not show was written after that reading began.
         equal_at = before.equal_at if notes.token == before.notes.token else before.read_at - copy_status.lag
@@ -143,7 +151,7 @@ class Freshness:
         if self._next_raising is None:
             self._next_raising = asyncio.create_task(self._raise_after(self._raising))
         await asyncio.shield(self._next_raising)
-        if self._reading.has_peers:
+        if self._reading.has_peers or time.monotonic() > self._reading.read_at + _NOTICE_SECONDS:
             await asyncio.sleep(_TRUST_SECONDS)
 
     async def _raise_after(self, earlier: "asyncio.Task[None] | None") -> None:
@@ -154,7 +162,10 @@ class Freshness:
             await asyncio.to_thread(self._notes.raise_barrier)
         except MicoError:
             distrust_seconds = self._settings.max_lag  # by then the copy has the write, or lags
-        self._barriers[self._slot] = max(self._barriers[self._slot], time.monotonic() + distrust_seconds)
+        self._distrust_for(distrust_seconds)
+
+    def _distrust_for(self, seconds: float) -> None:
+        self._barriers[self._slot] = max(self._barriers[self._slot], time.monotonic() + seconds)
 
 
 def _is_up_to_date(view: View | None, copy_status: CopyStatus) -> bool:
