@@ -43,6 +43,7 @@ def refuse_some_items(exchange, rng, refusals):
     return 200, {"items": [{"index": refusal(status)[1]} if status else next(real) for status in statuses]}
 
 
+@pytest.mark.extended
 def test_every_document_lands_once_through_every_kind_of_fault(cluster, name, shop_model):
     # Faults are counted for each request and each item, so that no order of threads can exhaust the client's patience.
     rng, seen, tries, refusals = random.Random(0), collections.Counter(), collections.Counter(), collections.Counter()

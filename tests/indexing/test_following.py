@@ -28,6 +28,7 @@ def held(place, source):
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.extended)])
+@pytest.mark.extended
 def test_random_changes_restarts_and_syncs(cluster, shop_model, monkeypatch, tmp_path, seed):
     """With narrow ranges and pages, a small index takes the paths of a large one."""
     monkeypatch.setattr(source_changes, "_BRANCHES", 2)

@@ -137,6 +137,7 @@ def test_writes_made_during_a_build_are_in_it(place, name, shop_model, monkeypat
     assert place.contents(name) == expected
 
 
+@pytest.mark.extended
 def test_rebuilds_under_traffic_fail_no_search_and_lose_no_write(place, name, shop_model):
     place.index(name, model=shop_model)
     written, stop = {}, threading.Event()

@@ -12,6 +12,8 @@ from mico_os.training import whole_corpus
 from tests.support.proxy import proxy, refusal
 from tests.support.shop import catalogue
 
+pytestmark = pytest.mark.extended
+
 
 def segments(place, indices):
     found = place.call("GET", f"/{','.join(indices)}/_stats/segments")["indices"]

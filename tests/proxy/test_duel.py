@@ -60,6 +60,7 @@ def compare(ours, theirs, body, every_hit):
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.extended] * (seed > 0)) for seed in SEEDS])
+@pytest.mark.extended
 def test_each_response_is_the_sources(cluster, seed):
     draw = RequestDraw(seed)
     definition = draw.definition()

@@ -12,6 +12,7 @@ from mico_os.search import first_pass
 from tests.support.proxy import proxy
 from tests.support.shop import TOPICS, catalogue
 
+pytestmark = pytest.mark.extended
 GENTLE = {"field_value_factor": {"field": "price", "modifier": "log2p", "factor": 1000}}
 OVERRIDING = {"functions": [{"field_value_factor": {"field": "price"}}], "boost_mode": "replace"}
 

@@ -25,6 +25,7 @@ LATER = {"id": "p0", "text": TOPICS["garden"]}
         ),
     ],
 )
+@pytest.mark.extended
 def test_a_slow_upsert_undoes_no_later_write(newest, name, shop_model, later, switch):
     for _ in range(1 + (switch == "rollback")):
         newest.index(name, catalogue(8), model=shop_model)
