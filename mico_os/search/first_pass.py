@@ -45,11 +45,9 @@ def first_pass_of(compiled: Compiled, coverage: float | None) -> FirstPass | Non
     return found if found and 1 - found.kept <= _MAX_SHARE_OF_MISSES * (1 - checked_coverage(coverage)) else None
 
 
-def window_for(compiled: Compiled, matches: Iterable[float]) -> int:
-    """For shards with so many matches each. 0 where one pass is as cheap."""
-    if not compiled.first_pass:
-        return 0
-    window = max(compiled.first_pass.window, compiled.query.offset + compiled.query.size)
+def window_for(first_pass: FirstPass, hits: int, matches: Iterable[float]) -> int:
+    """For so many `hits`, from shards with so many matches each. 0 where one pass is as cheap."""
+    window = max(first_pass.window, hits)
     return window if max(matches, default=0) >= _MIN_MATCHES_PER_HIT * window else 0
 
 

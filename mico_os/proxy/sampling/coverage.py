@@ -81,22 +81,19 @@ class Controllers:
 
     def __init__(self, target: float, shared: SharedCache) -> None:
         self._target, self._shared = target, shared
-        self._by_shape = cachetools.LRUCache[tuple[str, str], tuple[bytes, CoverageController]](_MAX_SHAPES)
+        self._by_shape = cachetools.LRUCache[bytes, CoverageController](_MAX_SHAPES)
 
     def of(self, view: View, shape: str, is_vector: bool = False) -> CoverageController:
-        copy = (view.bundle.schema.copied or {})["id"]
-        try:
-            key, controller = self._by_shape[copy, shape]
-        except KeyError:
-            key = hashlib.blake2b(f"{copy} {shape}".encode(), digest_size=16).digest()
+        key = hashlib.blake2b(f"{(view.bundle.schema.copied or {})['id']} {shape}".encode(), digest_size=16).digest()
+        if (controller := self._by_shape.get(key)) is None:
+            publish = functools.partial(self._shared.put, key)
             router = view.bundle.model.vectors
             is_calibrated = bool(len(router.logged_queries)) if is_vector and router else shape in view.bundle.tunings
-            controller = CoverageController(self._target, is_calibrated, functools.partial(self._shared.put, key))
-            self._by_shape[copy, shape] = key, controller
+            controller = self._by_shape[key] = CoverageController(self._target, is_calibrated, publish)
         if state := self._shared.get(key, math.inf):
             controller.take_over(state)
         return controller
 
     @property
     def highest_coverage(self) -> float:
-        return max((each.coverage for _, each in self._by_shape.values()), default=self._target)
+        return max((each.coverage for each in self._by_shape.values()), default=self._target)
