@@ -1,4 +1,10 @@
-"""A sync without a copy: the next generation has new statistics, and takes over the live indices as they are."""
+"""A sync without a copy: the next generation has new statistics, and takes over the live indices as they are.
+
+It has a new id and the live one's `prefix`. Clean-up compares prefixes, so it removes no index that is still in use.
+A batch of writes names only the terms that its own generation's statistics lack. So the sync reads each document that
+was written since its mark, and appends a *news* entry with the terms that the new statistics lack. A last, empty one
+follows the seal.
+"""
 
 import contextlib
 import functools

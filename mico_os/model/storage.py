@@ -1,4 +1,15 @@
-"""A model on disk: `model.json`, and one `.npy` file an array. Every byte is under a checksum."""
+"""A model on disk: `model.json`, and one `.npy` file an array. Every byte is under a checksum.
+
+model.json                      the version, method, language, fields, top words, summary, shards' mean lengths, tower
+                                kinds, checksums, and queries to calibrate and tune on
+sizes, cutoffs                  shard sizes, and the cutoff for each coverage in steps of 0.001
+document_keys, document_shards  a hash of each document's id, text and vector, and its shard
+query_keys                      hashes of the logged queries, so that `evaluate` can warn of overlap
+router.*, documents.*           the towers, with words as 63-bit hashes. `auto` stores a word's statistics only for
+                                shards that hold it, and the shards of the top 10 of up to a million words and pairs
+vectors.*                       the router for vectors: the codes of its centres, their shards, cutoffs for each depth,
+                                and vectors to calibrate on
+"""
 
 import json
 import os

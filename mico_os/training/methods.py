@@ -1,4 +1,8 @@
-"""The registry of methods. Each is a function `fit(data: TrainingData) -> Learned`."""
+"""The registry of methods. Each is a function `fit(data: TrainingData) -> Learned`.
+
+It returns an assignment, a router and a document tower, and `train` does the sampling, placement and calibration. To
+add one, add its line to `METHODS`. A new kind of tower subclasses `Tower`, with a line in `KINDS` of `model/towers.py`.
+"""
 
 import importlib
 from collections.abc import Callable

@@ -1,6 +1,10 @@
 """Followers under the seeded scheduler of `tests/writes/test_simulation.py`.
 
 MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, for `FollowingScenario(seed).run()`.
+
+Their source is written to, restored, replaced and given new fields. Whenever a follower says that the copy is up to
+date, each document must be one that the source has held since the moment that it names. The audit may step in only
+where the test has tampered with the copy.
 """
 
 import os

@@ -67,18 +67,19 @@ def test_the_status_names_the_other_indices_that_are_searched(newest, source, pr
 
 def test_a_caller_who_hangs_up_cancels_the_search_of_the_source(newest, source, proxy):
     work = "double sum = 0; for (int n = 0; n < 500000; n++) { sum += Math.tan(n + doc['rank'].value) } sum != 0"
-    body = json.dumps({"query": {"script": {"script": work}}, "profile": True}).encode()
+    body = json.dumps({"query": {"script": {"script": work}}, "profile": True, "stats": ["left"]}).encode()
 
-    def cancelled():
+    def is_running():
         tasks = newest.call("GET", "/_tasks?actions=*/search&group_by=none")["tasks"]
-        return [task["cancelled"] for task in tasks if task["headers"].get("X-Opaque-Id") == source]
+        return any(task["headers"].get("X-Opaque-Id") == source for task in tasks)
 
     data = message(f"POST /{source}/_search".encode(), JSON, f"X-Opaque-Id: {source}".encode(), body=body)
     with sent(proxy.url, data):
-        wait_for(lambda: cancelled() == [False])
-    states = []
-    wait_for(lambda: states.append(cancelled()) or states[-1] != [False])
-    assert states[-1] == [True]
+        wait_for(is_running)
+    wait_for(lambda: not is_running())
+    # A cancelled task may be gone before it is seen again. One that ran to its end would have fetched its hits.
+    groups = newest.call("GET", f"/{source}/_stats/search?groups=left")["_all"]["total"]["search"].get("groups", {})
+    assert not any(each["fetch_total"] for each in groups.values())
 
 
 @pytest.mark.parametrize("hard_limit", [256, 4096])

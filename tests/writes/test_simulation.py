@@ -1,6 +1,11 @@
 """The write protocol under a seeded scheduler that delays, repeats, fails and kills any request.
 
 MICO_OS_TEST_SIMULATIONS sets how many seeds run. A failure names its seed, and `Scenario(seed).run()` repeats it.
+
+It runs the real writers, reads, exports, syncs, builds, retrainings, rollbacks and clean-ups on an engine in memory,
+with skewed clocks. Each change of the live documents must be the one effect of a write that is under way, and each
+acknowledged write must have had its effect. A read must give each document once, as it was meanwhile. At the end,
+clients must know where every term and id is. Restores, forgotten deletes and merges are tested on real nodes instead.
 """
 
 import os

@@ -12,7 +12,7 @@ What it keeps true:
 - A reader is given each entry once, in order.
 - A journal that was restored or replaced is noticed at the next read, which checks the last entry that it knows.
 
-docs/development.md has the protocol for writes that rests on this.
+`writes/__init__.py` has the protocol for writes that rests on this.
 """
 
 import collections

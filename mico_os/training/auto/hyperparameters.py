@@ -1,6 +1,8 @@
 """Every number that shapes what `auto` learns, with its reason.
 
 Gains are points of coverage on queries held out of the training logs. `python -m benchmarks.ablation` measures them.
+A part stays only if it earns half a point on some data set. These do not: walks from a hit along the log's links, extra
+weight for links in the cut, sampled phrases, word pairs in the rounds of moves, and a last move by the tuning queries.
 """
 
 # --- Sampled queries, which reach the documents that the log does not.

@@ -1,4 +1,8 @@
-"""MICO and MICO-q with TF-IDF towers."""
+"""MICO and MICO-q with TF-IDF towers.
+
+They differ from the paper in three ways, each against collapse: shard sizes are estimated on documents drawn from the
+whole corpus, that estimate takes several steps a batch, and the rate warms up.
+"""
 
 import importlib
 import logging
