@@ -18,16 +18,6 @@ class Original(NamedTuple):
     source: bytes  # JSON, on one line
     routing: str | None = None
 
-    def line(self) -> bytes:
-        """For a temporary file."""
-        return b"%b\t%b\n" % (orjson.dumps((self.id, self.routing)), self.source)
-
-    @classmethod
-    def of_line(cls, line: bytes) -> "Original":
-        head, _, source = line.rstrip(b"\n").partition(b"\t")
-        identifier, routing = orjson.loads(head)
-        return cls(identifier, source, routing)
-
 
 class _Document(TypedDict, total=False):
     _id: str

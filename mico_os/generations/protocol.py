@@ -50,8 +50,18 @@ class Block(NamedTuple):
 LengthRatios = Mapping[str, Sequence[float]]  # by field and shard: its mean length over the corpus's
 ShardDocuments = Callable[[int], Iterable[Change]]  # what a shard is loaded with
 ShardBlocks = Callable[[], Iterator[Block]]
-# Takes a shard, the fields to count and the shard's documents. A field whose terms are not all found gets None.
-TermReader = Callable[[int, Sequence[Field], ShardBlocks], dict[str, ShardTerms | None]]
+
+
+class ShardContents(NamedTuple):
+    """What one reading of a shard's documents has found, by path, and a way to read them again."""
+
+    words: Mapping[str, Collection[str]]  # of text fields
+    keywords: Mapping[str, Mapping[str, int]]  # the documents that hold each value of a plain keyword field
+    blocks: ShardBlocks
+
+
+# Takes a shard and the fields to count. A field whose terms are not all found gets None.
+TermReader = Callable[[int, Sequence[Field], ShardContents], dict[str, ShardTerms | None]]
 
 
 class LiveShards(NamedTuple):

@@ -1,24 +1,23 @@
 """Lists the documents of each term, as far as a budget goes, so that totals need no request for counts.
 
-The engine says which terms it makes of each distinct word, and the documents are read here. A list is kept only if it
-has, in every shard, as many documents as the engine has counted for its term.
+The engine says which terms it makes of each distinct word, and a reading says which documents hold it. A list is
+kept only if it has, in every shard, as many documents as the engine has counted for its term.
 """
 
 import itertools
 import logging
+import pickle
+import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from mico_os.engines.fields import as_strings, leaves
 from mico_os.generations.catalog import Catalog, Field
 from mico_os.generations.manifest import Generation
 from mico_os.generations.protocol import Engine, LiveShards
 from mico_os.generations.schema import Schema
 from mico_os.generations.statistics import RARE_DOCUMENTS
-from mico_os.indexing.spool import ShardSpool
-from mico_os.inputs.values import lookup
+from mico_os.indexing.occurrences import Column, Occurrences, Reading, columns_of_field
 from mico_os.records import Json
 from mico_os.running.progress import Progress
 from mico_os.scoring.analyzers import facts_of
@@ -43,45 +42,55 @@ class _NotListable(Exception):
     pass
 
 
-def with_document_lists(
-    engine: Engine,
-    generation: Generation,
-    schema: Schema,
-    catalog: Catalog,
-    spool: ShardSpool,
-    counted: Mapping[str, CountedField],
-    live: LiveShards | None,
-) -> dict[str, CountedField]:
-    if engine.scores_corpus_wide or sum(spool.sizes) > MOST_LISTED_DOCUMENTS:
-        return dict(counted)
-    words_by_analyzer, fields = dict[str | None, _Words](), dict[Field, _Words]()
-    for field in (each for each in catalog.of_kind("text", "keyword") if each.name in counted and not each.nested):
-        analyzer = catalog.analyzers.get(field.name, [None])[0] if field.kind == "text" else None
-        facts = facts_of(schema, catalog.settings, analyzer) if analyzer else None
-        if field.is_plain_keyword or (facts and facts.by_word and not facts.changes):
+class DocumentLists:
+    """Which terms are listed depends on the counts of all shards, so the readings wait in a file until those are in."""
 
-            def analyse(text: str, name: str | None = analyzer) -> list[Json] | None:
-                return engine.run(engine.analyze(generation, {"analyzer": name, "text": text}))
+    def __init__(
+        self, engine: Engine, generation: Generation, schema: Schema, catalog: Catalog, documents: int
+    ) -> None:
+        self._shards, self._fields, by_analyzer = generation.shards, dict[Field, _Words](), dict[str | None, _Words]()
+        is_wanted = not engine.scores_corpus_wide and documents <= MOST_LISTED_DOCUMENTS
+        for field in (each for each in catalog.of_kind("text", "keyword") if is_wanted and not each.nested):
+            analyzer = catalog.analyzers.get(field.name, [None])[0] if field.kind == "text" else None
+            facts = facts_of(schema, catalog.settings, analyzer) if analyzer else None
+            if field.is_plain_keyword or (facts and facts.by_word and not facts.changes):
 
-            words = _Words(analyse if facts else None, bool(facts and facts.reads_markup))
-            fields[field] = words_by_analyzer.setdefault(analyzer, words)
-    wanted = _within_budget({field: counted[field.name].table for field in fields})
-    lists = [_FieldLists(field, counted[field.name].table, own, fields[field]) for field, own in wanted.items()]
-    for shard in Progress("listing each term's documents", generation.shards, "shards").over(range(generation.shards)):
-        first = shard << PLACE_BITS
-        for documents in spool.documents(shard) if lists else ():
+                def analyse(text: str, name: str | None = analyzer) -> list[Json] | None:
+                    return engine.run(engine.analyze(generation, {"analyzer": name, "text": text}))
+
+                words = _Words(analyse if facts else None, bool(facts and facts.reads_markup))
+                self._fields[field] = by_analyzer.setdefault(analyzer, words)
+        self.columns = {column for field in self._fields for column in columns_of_field(field)}
+        self._file, self._kept = tempfile.TemporaryFile(), 0  # noqa: SIM115
+
+    def keep(self, reading: Reading) -> None:
+        if columns := {column: found for column, found in reading.columns.items() if column in self.columns}:
+            pickle.dump((reading.shard, columns), self._file, pickle.HIGHEST_PROTOCOL)
+            self._kept += 1
+
+    def added_to(self, counted: Mapping[str, CountedField], live: LiveShards | None) -> dict[str, CountedField]:
+        fields = {field: words for field, words in self._fields.items() if field.name in counted}
+        wanted = _within_budget({field: counted[field.name].table for field in fields})
+        lists = [_FieldLists(field, counted[field.name].table, own, fields[field]) for field, own in wanted.items()]
+        self._file.seek(0)
+        for _ in Progress("listing each term's documents", self._kept).over(range(self._kept)):
+            shard, columns = pickle.load(self._file)
             for each in list(lists):
                 try:
-                    each.add([source for _, source in documents], first)
+                    each.add(shard, columns)
                 except _NotListable:
                     lists.remove(each)
-            first += len(documents)
-    # What was written during a sync is in the journal, and the engine's counts may or may not have it.
-    changed = [shard for shard in range(generation.shards) if live and live.were_written(shard)]
-    found = dict(counted) | {each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists}
-    for words, field in {words: field for field, words in fields.items() if words.plain}.items():
-        found[field.name] = found[field.name]._replace(words=KnownWords.of(words.plain))
-    return found
+        # What was written during a sync is in the journal, and the engine's counts may or may not have it.
+        changed = [shard for shard in range(self._shards) if live and live.were_written(shard)]
+        found = dict(counted) | {
+            each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists
+        }
+        for words, field in {words: field for field, words in fields.items() if words.plain}.items():
+            found[field.name] = found[field.name]._replace(words=KnownWords.of(words.plain))
+        return found
+
+    def close(self) -> None:
+        self._file.close()
 
 
 def _documents_by_term(table: Frequencies) -> Array:
@@ -116,10 +125,6 @@ class _Words:
     def _forget(self) -> None:
         self._numbers: dict[str, int] = {"": 0} if self._analyse else {}
         self._starts, self._keys = np.zeros(len(self._numbers) + 1, np.int64), np.zeros(0, np.int64)
-
-    def split(self, values: Sequence[str]) -> Sequence[str]:
-        # Python knows more kinds of white space than every tokenizer does.
-        return " ".join(values).replace("\n", " ").split(" ") if self._analyse else values
 
     def terms(self, words: list[str]) -> tuple[Array, Array]:
         """The keys of all their terms, and how many each word has."""
@@ -170,21 +175,23 @@ def _keys_of(terms: Iterable[str]) -> Array:
 
 class _FieldLists:
     def __init__(self, field: Field, table: Frequencies, wanted: Array, words: _Words) -> None:
-        self.name, self._paths, self._table, self._wanted, self._words = field.name, field.sources, table, wanted, words
+        self.name, self._columns = field.name, columns_of_field(field)
+        self._table, self._wanted, self._words = table, wanted, words
         self._pairs: list[Array] = []  # a term's position in the high half, and a document's number in the low
 
-    def _values(self, source: Json) -> Sequence[str]:
-        values: list[Any] = [lookup(source, path) for path in self._paths]
-        return values if len(values) == 1 and type(values[0]) is str else as_strings([v for _, v in leaves(values)])
+    def add(self, shard: int, columns: Mapping[Column, Occurrences]) -> None:
+        if found := [self._pairs_in(columns[each]) for each in self._columns if each in columns]:
+            pairs = np.sort(np.concatenate(found)) | shard << PLACE_BITS
+            self._pairs.append(pairs[np.diff(pairs, prepend=-1) != 0])
 
-    def add(self, sources: Sequence[Json], first: int) -> None:
-        words = [self._words.split(self._values(each)) for each in sources]
-        keys, counts = self._words.terms(list(itertools.chain.from_iterable(words)))
-        documents = np.arange(first, first + len(sources)).repeat(list(map(len, words))).repeat(counts)
+    def _pairs_in(self, found: Occurrences) -> Array:
+        keys, counts = self._words.terms(found.strings)
         order = keys.argsort()  # so that the search runs through the table once
-        terms = find_keys(self._table.keys, keys[order])
-        pairs = np.sort((terms << 32 | documents[order])[(terms >= 0) & self._wanted[terms]])
-        self._pairs.append(pairs[np.diff(pairs, prepend=-1) != 0])
+        terms, owners = find_keys(self._table.keys, keys[order]), np.arange(len(counts)).repeat(counts)[order]
+        is_wanted = (terms >= 0) & self._wanted[terms]
+        starts, sizes = (each[owners[is_wanted]] for each in (found.sizes.cumsum() - found.sizes, found.sizes))
+        pairs: Array = terms[is_wanted].repeat(sizes) << 32 | found.documents[expand_ranges(starts, sizes)]
+        return pairs
 
     def finish(self, unchecked_shards: Sequence[int]) -> Postings:
         pairs, table, self._pairs = np.concatenate([np.zeros(0, np.int64), *self._pairs]), self._table, []

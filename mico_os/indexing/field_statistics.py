@@ -1,17 +1,22 @@
 """Gathers the statistics of every searchable field from a generation's shards."""
 
 import collections
+import contextlib
 import functools
+import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable
 
 from mico_os.generations.catalog import Catalog
 from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import Block, Engine, LiveShards
+from mico_os.generations.protocol import Engine, LiveShards, ShardContents
 from mico_os.generations.schema import Schema
-from mico_os.generations.value_terms import ID_FIELD, value_terms
-from mico_os.indexing.document_lists import with_document_lists
+from mico_os.generations.value_terms import ID_FIELD
+from mico_os.indexing.document_lists import DocumentLists
+from mico_os.indexing.occurrences import PartReader, Reading, columns_of_field
 from mico_os.indexing.spool import ShardSpool
+from mico_os.running.limits import cores
+from mico_os.running.processes import in_processes
 from mico_os.running.progress import Progress
 from mico_os.running.spill import SpillFile
 from mico_os.running.threads import in_threads
@@ -21,8 +26,37 @@ from mico_os.text.shard_frequencies import CountedField, ShardTerms
 log = logging.getLogger(__name__)
 
 _SHARDS_IN_FLIGHT = 3  # so that the engine analyses one while we read another's answer
+_BYTES_PER_WORKER = 16 << 20  # it takes about as long to start as to read a third of that
 
 Counts = dict[str, ShardTerms | None]
+
+
+class _Shard:
+    """The readings of its parts, added up."""
+
+    def __init__(self, number: int, readings: Iterable[Reading], lists: DocumentLists) -> None:
+        self.number, self.words = number, collections.defaultdict[str, set[str]](set)
+        self.keywords = collections.defaultdict[str, collections.Counter[str]](collections.Counter)
+        self.values = collections.defaultdict[str, collections.Counter[str]](collections.Counter)  # ids and numbers
+        for reading in readings:
+            lists.keep(reading)
+            self.values[ID_FIELD].update(reading.ids)
+            for name, counts in reading.numbers.items():
+                self.values[name].update(counts)
+            for column, found in reading.columns.items():
+                if column.by_word:
+                    self.words[column.path].update(found.strings)
+                else:
+                    self.keywords[column.path].update(dict(zip(found.strings, found.sizes.tolist(), strict=True)))
+
+
+def _read_shards(spool: ShardSpool, reader: PartReader, lists: DocumentLists) -> Generator[_Shard, None, None]:
+    parts = (part for number, size in enumerate(spool.sizes) if size for part in spool.parts(number))
+    workers = min(cores(), spool.source_bytes // _BYTES_PER_WORKER)
+    with contextlib.closing(in_processes(reader, parts, workers)) as readings:
+        by_shard = itertools.groupby(readings, lambda each: each.shard)
+        for number, size in enumerate(spool.sizes):
+            yield _Shard(number, next(by_shard)[1] if size else (), lists)
 
 
 def count_fields(
@@ -42,32 +76,25 @@ def count_fields(
         counters[field.name] = new_counter(spelled=field.kind != "number", most_entries=most)
     read_terms = engine.term_reader(generation, schema, catalog, live)
 
-    def count(shard: int) -> Counts:
-        if not spool.sizes[shard]:
+    def count(shard: _Shard) -> Counts:
+        if not (size := spool.sizes[shard.number]):
             return dict.fromkeys(counters, ShardTerms({}, 0, 0))
-        values: dict[str, collections.Counter[str]] = {}
-        blocks = functools.partial(spool.blocks, shard)
+        contents = ShardContents(shard.words, shard.keywords, functools.partial(spool.blocks, shard.number))
+        counts = read_terms(shard.number, [field for field in strings if not counters[field.name].lost], contents)
+        return counts | {name: ShardTerms(own, size, own.total()) for name, own in shard.values.items()}
 
-        def counting_values() -> Iterator[Block]:
-            """The first reading of the shard counts what needs no engine, so that one reading usually does."""
-            first = not values
-            values.update({name: collections.Counter() for name in (ID_FIELD, *(f.name for f in numbers)) if first})
-            for block in blocks():
-                if first:
-                    values[ID_FIELD].update(key for key, _ in block.documents)
-                    for field in numbers:
-                        values[field.name].update(value_terms(field, block.columns))
-                yield block
-
-        counts = read_terms(shard, [field for field in strings if not counters[field.name].lost], counting_values)
-        collections.deque(() if values else counting_values(), 0)
-        return counts | {name: ShardTerms(own, spool.sizes[shard], own.total()) for name, own in values.items()}
-
-    progress = Progress("taking the statistics of every field", generation.shards, "shards")
-    for shard, counts in enumerate(progress.over(in_threads(count, range(generation.shards), _SHARDS_IN_FLIGHT))):
-        for name, counter in counters.items():
-            counter.add(shard, counts.pop(name, None))
-    if lost := [field.name for field in strings if counters[field.name].lost]:
-        log.warning("no statistics for %s: searches that score by them are marked approximate", ", ".join(lost[:10]))
-    counted = {name: counter.finish() for name, counter in counters.items() if not counter.lost}
-    return with_document_lists(engine, generation, schema, catalog, spool, counted, live)
+    # The embedded engine analyses the documents itself.
+    read = [each for each in strings if each.is_plain_keyword or (each.kind == "text" and not each.nested)]
+    columns = list({each for field in read for each in columns_of_field(field) if not engine.scores_corpus_wide})
+    with (
+        contextlib.closing(DocumentLists(engine, generation, schema, catalog, sum(spool.sizes))) as lists,
+        contextlib.closing(_read_shards(spool, PartReader(columns, lists.columns, numbers), lists)) as shards,
+    ):
+        progress = Progress("taking the statistics of every field", generation.shards, "shards")
+        for shard, counts in enumerate(progress.over(in_threads(count, shards, _SHARDS_IN_FLIGHT))):
+            for name, counter in counters.items():
+                counter.add(shard, counts.pop(name, None))
+        if lost := [field.name for field in strings if counters[field.name].lost]:
+            names = ", ".join(lost[:10])
+            log.warning("no statistics for %s: searches that score by them are marked approximate", names)
+        return lists.added_to({name: counter.finish() for name, counter in counters.items() if not counter.lost}, live)

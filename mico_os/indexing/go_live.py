@@ -1,7 +1,7 @@
 """Makes a generation live, with every write that it missed.
 
-It is caught up while writes go on. Then it sets `handover` in the manifest and appends a *seal* to the journal, which no
-opening follows until the handover has ended. It closes open batches, copies the last few writes, and swaps the
+It is caught up while writes go on. Then it sets `handover` in the manifest and appends a *seal* to the journal, which
+no opening follows until the handover has ended. It closes open batches, copies the last few writes, and swaps the
 manifest. So it never goes live past an open batch or a missed write. A writer that has waited too long clears
 `handover`, and the swap then fails.
 """

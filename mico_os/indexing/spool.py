@@ -8,9 +8,11 @@ import itertools
 import tempfile
 import threading
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import orjson
 
 from mico_os.engines.fields import columns_of
 from mico_os.engines.verbatim import Original, as_indexed
@@ -19,7 +21,26 @@ from mico_os.records import Json
 
 _BUFFERED_BYTES = 32 << 20
 _SORTED_BYTES = 32 << 20  # of a shard, at a time
+_PART_BYTES = 4 << 20  # its words take some twenty times that while they are counted
 _MIN_SORTED_DOCUMENTS = 1024  # postings are skipped in blocks of 128, so a smaller shard keeps its order of ties
+
+
+class Part(NamedTuple):
+    """Some of a shard's documents. Each is a line with its id and routing, and a line with its source."""
+
+    shard: int
+    first: int  # the place of the first in the shard
+    lines: bytes
+
+    def columns(self) -> tuple[Sequence[str], Sequence[bytes], Sequence[str | None]]:
+        """The ids, the sources and the routings. It makes no container for each, which the collector would walk."""
+        lines = self.lines.split(b"\n")
+        heads = orjson.loads(b"[%b]" % b",".join(lines[:-1:2]))
+        return heads[::2], lines[1::2], heads[1::2]
+
+    def documents(self) -> tuple[Sequence[str], list[Json]]:
+        ids, sources, _ = self.columns()
+        return ids, list(map(as_indexed, sources))
 
 
 class ShardSpool:
@@ -29,7 +50,6 @@ class ShardSpool:
         self._buffers = [bytearray() for _ in range(shards)]
         self._blocks: list[list[tuple[int, int]]] = [[] for _ in range(shards)]
         self._block_bytes = _BUFFERED_BYTES // shards
-        self._sorted_blocks = _SORTED_BYTES // self._block_bytes
         self._text_lengths = [array("I") for _ in range(shards)]
         self.sizes = [0] * shards
         self.source_bytes = 0
@@ -37,7 +57,7 @@ class ShardSpool:
     def add(self, document: Original, shard: int, text_length: int = 0) -> None:
         self._text_lengths[shard].append(text_length)
         buffer = self._buffers[shard]
-        buffer += document.line()
+        buffer += b"%b\n%b\n" % (orjson.dumps((document.id, document.routing))[1:-1], document.source)
         self.sizes[shard] += 1
         self.source_bytes += len(document.source)
         if len(buffer) >= self._block_bytes:
@@ -48,35 +68,34 @@ class ShardSpool:
         self._file.write(self._buffers[shard])
         self._buffers[shard].clear()
 
-    def _lines(self, shard: int) -> Iterator[list[bytes]]:
-        """Block by block. Threads may read different shards at once."""
+    def _read(self, offset: int, size: int) -> bytes:
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.read(size)
+
+    def parts(self, shard: int, size: int = _PART_BYTES) -> Iterator[Part]:
+        """Of about so many bytes each. Threads may read different shards at once."""
         with self._lock:
             if self._buffers[shard]:
                 self._flush(shard)
-        for offset, size in self._blocks[shard]:
-            with self._lock:
-                self._file.seek(offset)
-                block = self._file.read(size)
-            yield block.split(b"\n")[:-1]
+        blocks, first = itertools.starmap(self._read, self._blocks[shard]), 0
+        while lines := b"".join(itertools.islice(blocks, max(size // self._block_bytes, 1))):
+            yield Part(shard, first, lines)
+            first += lines.count(b"\n") // 2
 
     def changes(self, shard: int, advance: Callable[[int], object] = lambda _: None) -> Iterator[Change]:
         """Short texts first. They score highest, so a search meets its best hits early, and skips most later blocks."""
-        blocks, done = self._lines(shard), 0
-        while lines := list(itertools.chain.from_iterable(itertools.islice(blocks, self._sorted_blocks))):
-            lengths = self._text_lengths[shard][done : (done := done + len(lines))]
-            is_sorted = len(self._text_lengths[shard]) >= _MIN_SORTED_DOCUMENTS
-            for at in np.argsort(lengths, kind="stable").tolist() if is_sorted else range(len(lines)):
-                identifier, source, routing = Original.of_line(lines[at])
-                yield Change(shard, identifier, source, BUILT_VERSION, routing)
-            advance(len(lines))
-
-    def documents(self, shard: int) -> Iterator[list[tuple[str, Json]]]:
-        """Block by block, each with its id."""
-        for lines in self._lines(shard):
-            yield [(each.id, as_indexed(each.source)) for each in map(Original.of_line, lines)]
+        is_sorted = len(self._text_lengths[shard]) >= _MIN_SORTED_DOCUMENTS
+        for part in self.parts(shard, _SORTED_BYTES):
+            ids, sources, routings = part.columns()
+            lengths = self._text_lengths[shard][part.first : part.first + len(ids)]
+            for at in np.argsort(lengths, kind="stable").tolist() if is_sorted else range(len(ids)):
+                yield Change(shard, ids[at], sources[at], BUILT_VERSION, routings[at])
+            advance(len(ids))
 
     def blocks(self, shard: int) -> Iterator[Block]:
-        return (Block(each, columns_of(source for _, source in each)) for each in self.documents(shard))
+        for ids, sources in map(Part.documents, self.parts(shard)):
+            yield Block(list(zip(ids, sources, strict=True)), columns_of(sources))
 
     def close(self) -> None:
         self._file.close()

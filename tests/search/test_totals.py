@@ -6,7 +6,7 @@ import random
 import pytest
 
 import mico_os
-from mico_os.indexing import document_lists
+from mico_os.indexing import document_lists, occurrences
 from mico_os.search import query as queries
 from tests.support.proxy import proxy
 from tests.support.shop import BRANDS, COMMON, TOPICS, catalogue, product
@@ -100,12 +100,11 @@ def test_listed_documents_prove_the_total_of_several_words(counted):
 
 
 def test_lists_that_differ_from_the_engines_count_or_pass_the_budget_are_not_used(newest, name, model, monkeypatch):
-    real = document_lists._Words.split
-    monkeypatch.setattr(
-        document_lists._Words,
-        "split",
-        lambda words, values: real(words, values)[: -("red" in values[0]) or None] if values else [],
-    )
+    def losing_words(texts, places, by_word, real=occurrences._occurrences):
+        wrong = [each.rpartition(" ")[0] if by_word and "red" in each else each for each in texts]
+        return real(wrong, places, by_word)
+
+    monkeypatch.setattr(occurrences, "_occurrences", losing_words)
     monkeypatch.setattr(document_lists, "MOST_LISTED_POSTINGS", 3000)
     newest.index(name, model=model)
     with newest.client(name) as client:

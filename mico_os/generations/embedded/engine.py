@@ -67,7 +67,7 @@ class EmbeddedEngine:
     def term_reader(
         self, generation: Generation, schema: Schema, catalog: Catalog, live: LiveShards | None
     ) -> TermReader:
-        return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
+        return lambda shard, fields, contents: count_terms(schema, fields, contents.blocks)
 
     def expunge_deletes(self, generation: Generation, patience: float) -> bool:
         """tantivy cannot be told to merge, and only estimates the lengths that a merge of its own has dropped."""

@@ -20,7 +20,7 @@ from mico_os.engines.opensearch.faults import Fault
 from mico_os.engines.steps import Request
 from mico_os.generations.catalog import Catalog, Field
 from mico_os.generations.manifest import Generation
-from mico_os.generations.protocol import LiveShards, ShardBlocks
+from mico_os.generations.protocol import LiveShards, ShardContents
 from mico_os.records import Json
 from mico_os.text.shard_frequencies import ShardTerms
 
@@ -82,12 +82,12 @@ class ShardTermReader:
         # here. These fields need their whole values sent, or have proved to.
         self._needs_values = {field.name for field in catalog.of_kind("keyword") if not field.is_plain_keyword}
 
-    def read(self, shard: int, fields: Sequence[Field], blocks: ShardBlocks) -> dict[str, ShardTerms | None]:
+    def read(self, shard: int, fields: Sequence[Field], contents: ShardContents) -> dict[str, ShardTerms | None]:
         index, strings = self._generation.index(shard), [field for field in fields if field.kind != "boolean"]
         found, waiting, changed = _Found(), strings, False
         while waiting:
             cheap = [field for field in waiting if field.name not in self._needs_values]
-            self._send_shard(index, cheap, [field for field in waiting if field not in cheap], blocks, found)
+            self._send_shard(index, cheap, [field for field in waiting if field not in cheap], contents, found)
             if changed := self._live.were_written(shard):
                 waiting = [field for field in cheap if field.kind == "text" and field.name not in self._live.by_word]
             else:
@@ -99,27 +99,24 @@ class ShardTermReader:
         return {field.name: found.as_seen(field) if changed else found.whole(field.name) for field in strings} | flags
 
     def _send_shard(
-        self, index: str, cheap: Sequence[Field], by_values: Sequence[Field], blocks: ShardBlocks, found: _Found
+        self, index: str, cheap: Sequence[Field], by_values: Sequence[Field], contents: ShardContents, found: _Found
     ) -> None:
-        words: dict[str, set[str]] = {path: set() for path in _root_sources([f for f in cheap if f.kind == "text"])}
-        keywords = {field: collections.Counter[str]() for field in cheap if field.kind == "keyword"}
         nested = [field for field in (*cheap, *by_values) if field.nested]
         seen: set[tuple[str, Any]] = set()
-        for block in blocks():
-            for field, counts in keywords.items():
-                longest = field.options.get("ignore_above", math.inf)
-                for path in field.sources:
-                    counts.update([each for each in as_strings(block.columns.get(path, ())) if len(each) <= longest])
-            for path, own in words.items():
-                # Python knows more kinds of white space than every tokenizer does.
-                own.update(" ".join(as_strings(block.columns.get(path, ()))).replace("\n", " ").split(" "))
+        for block in contents.blocks() if by_values or nested else ():
             values = {path: list(set(as_strings(block.columns.get(path, ())))) for path in _root_sources(by_values)}
             self._send_values(index, by_values, values, found)
             if nested:
                 ids = [key for key, source in block.documents if self._has_unseen_terms(source, nested, seen)]
                 self._send_ids(index, nested, ids, found)
-        self._send_values(index, cheap, {path: _joined(list(own)) for path, own in words.items()}, found)
-        for field, counts in keywords.items():
+        texts = _root_sources([field for field in cheap if field.kind == "text"])
+        self._send_values(index, cheap, {path: _joined(list(contents.words.get(path, ()))) for path in texts}, found)
+        for field in (each for each in cheap if each.kind == "keyword"):
+            counts, longest = collections.Counter[str](), field.options.get("ignore_above", math.inf)
+            for path in field.sources:
+                counts.update(
+                    {key: held for key, held in contents.keywords.get(path, {}).items() if len(key) <= longest}
+                )
             found.replace(field.name, counts)
         for field in nested:
             if len(field.sources) == 1:  # what is copied into a nested field cannot be read back

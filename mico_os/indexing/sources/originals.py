@@ -4,6 +4,8 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import orjson
+
 from mico_os.engines.verbatim import Original, parsed
 from mico_os.inputs.formats.actions import ACTION
 from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS
@@ -49,13 +51,16 @@ class Originals:
 
     def store_and_parse(self, originals: Iterable[Original]) -> Iterator[tuple[str, Json]]:
         for original in originals:
-            self._file.write(original.line())
+            self._file.write(b"%b\t%b\n" % (orjson.dumps((original.id, original.routing)), original.source))
             self.count += 1
             yield original.id, parsed(original.source) if self.renamed else _within_limits(original.source)
 
     def __iter__(self) -> Iterator[Original]:
         self._file.seek(0)
-        return map(Original.of_line, self._file)
+        for line in self._file:
+            head, _, source = line[:-1].partition(b"\t")
+            identifier, routing = orjson.loads(head)
+            yield Original(identifier, source, routing)
 
     def find(self, originals: Iterator[Original], document: Document) -> Original:
         """Advances `originals` to the document's own. A corpus keeps their order, so it is the next that matches."""

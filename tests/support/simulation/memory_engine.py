@@ -152,7 +152,7 @@ class MemoryEngine:
         return Catalog(replace(schema, field_types={}).mappings() | {"dynamic": False}, {})
 
     def term_reader(self, generation, schema, catalog, live):
-        return lambda shard, fields, blocks: count_terms(schema, fields, blocks)
+        return lambda shard, fields, contents: count_terms(schema, fields, contents.blocks)
 
     def expunge_deletes(self, generation, patience):
         return all(self._on_shards(generation, range(generation.shards), lambda *_: [self._rng.random() < 0.95]))

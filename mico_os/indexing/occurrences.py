@@ -1,0 +1,95 @@
+"""Finds which words and values some of a shard's documents hold. It runs in worker processes, and asks no engine."""
+
+import collections
+import itertools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mico_os.engines.fields import as_strings, columns_of
+from mico_os.generations.catalog import Field
+from mico_os.generations.value_terms import value_terms
+from mico_os.indexing.spool import Part
+from mico_os.records import Json
+from mico_os.text.counting import Array
+
+
+class Column(NamedTuple):
+    path: str
+    by_word: bool  # or else each value is taken whole
+
+
+def columns_of_field(field: Field) -> list[Column]:
+    return [Column(path, field.kind == "text") for path in field.sources]
+
+
+class Occurrences(NamedTuple):
+    """The first of the distinct `strings` is in the first `sizes[0]` of the `documents`, and so on."""
+
+    strings: list[str]
+    sizes: Array
+    documents: Array  # by their places in the shard
+
+
+class Reading(NamedTuple):
+    shard: int
+    ids: Sequence[str]
+    numbers: dict[str, collections.Counter[str]]  # by field
+    columns: dict[Column, Occurrences]
+
+
+@dataclass(frozen=True)
+class PartReader:
+    """Of columns of words, only the `listed` ones get their documents, since finding those takes as long again."""
+
+    columns: Sequence[Column]
+    listed: Collection[Column]
+    numbers: Sequence[Field]
+
+    def __call__(self, part: Part) -> Reading:
+        ids, sources = part.documents()
+        by_path, found = columns_of(sources), {}
+        present = [each for each in self.columns if each.path in by_path]
+        owners = _owners(sources, {each.path: by_path[each.path] for each in present})
+        for column in present:
+            values, places = owners[column.path]
+            strings = as_strings(values)
+            if column.by_word and column not in self.listed:
+                found[column] = Occurrences(list(set(_words(strings))), *np.zeros((2, 0), np.uint32))
+            else:
+                found[column] = _occurrences(strings, part.first + np.asarray(places), column.by_word)
+        numbers = {field.name: collections.Counter(value_terms(field, by_path)) for field in self.numbers}
+        return Reading(part.shard, ids, numbers, found)
+
+
+def _owners(sources: Sequence[Json], by_path: dict[str, list[Any]]) -> dict[str, tuple[list[Any], Sequence[int]]]:
+    """Each path's values, with the place of the document that holds each. Most paths have one in every document."""
+    uneven: dict[str, tuple[list[Any], list[int]]] = {
+        path: ([], [])
+        for path, values in by_path.items()
+        if len(values) != len(sources) or values != [each.get(path) for each in sources]
+    }
+    for place, source in enumerate(sources if uneven else ()):
+        for path, values in columns_of([source]).items():
+            if own := uneven.get(path):
+                own[0].extend(values)
+                own[1].extend([place] * len(values))
+    return {path: uneven.get(path) or (values, range(len(sources))) for path, values in by_path.items()}
+
+
+def _words(texts: Sequence[str]) -> list[str]:
+    # Python knows more kinds of white space than every tokenizer does.
+    return " ".join(texts).replace("\n", " ").split(" ")
+
+
+def _occurrences(strings: Sequence[str], places: Array, by_word: bool) -> Occurrences:
+    if by_word:
+        places = places.repeat([each.count(" ") + each.count("\n") + 1 for each in strings])
+        strings = _words(strings)
+    numbering = collections.defaultdict[str, int](itertools.count().__next__)
+    pairs = np.fromiter(map(numbering.__getitem__, strings), np.int64, len(strings)) << 32 | places
+    pairs.sort()
+    pairs = pairs[np.diff(pairs, prepend=-1) != 0]
+    return Occurrences(list(numbering), np.bincount(pairs >> 32), pairs.astype(np.uint32))
