@@ -59,6 +59,7 @@ WORTHWHILE_SAVING = 1.25  # less would not pay for a second copy, and is within 
 # Of a typical plain search, on our corpora: its terms, its postings for each document of the corpus, and at the best,
 # the shards that give its hits and their share of those postings.
 _USUAL_TERMS, _POSTINGS_PER_DOCUMENT, _FEWEST_SHARDS, _LEAST_POSTINGS_SHARE = 4, 0.04, 3, 0.3
+_COUNTING_SEARCHES = 0.1  # the share that visit nearly every shard: for facets, exact totals, sorts and later pages
 
 
 class Work(NamedTuple):
@@ -155,6 +156,15 @@ def best_routed(work: Work) -> Work:
     """What remains of a search of an ordinary index, where its hits come from as few shards as can be hoped."""
     postings, matches = _LEAST_POSTINGS_SHARE * work.postings, _LEAST_POSTINGS_SHARE * work.matches
     return work._replace(shards=min(_FEWEST_SHARDS, max(work.matches, 1)), postings=postings, matches=matches)
+
+
+def usual_price(documents: int, shards: int) -> float:
+    """Of a usual search of a copy, without the request. More shards read fewer postings, but take more visits."""
+    postings = _POSTINGS_PER_DOCUMENT * documents
+    # Both are fitted to the manuals at a coverage of 0.95, in 4 to 256 shards.
+    searched, share = max(0.6 + 0.37 * math.log2(shards), 1), 0.22 + 0.78 / math.sqrt(shards)
+    hits = Work(searched, share * postings, share * postings, _USUAL_TERMS, hits=10, scored=True, counted_share=0)
+    return on_shards(hits).price + _COUNTING_SEARCHES * on_shards(Work(shards, postings, postings, _USUAL_TERMS)).price
 
 
 @functools.lru_cache(64)  # the proxy asks for each search

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mico_os.errors import InputError, UsageError
 from mico_os.inputs import Corpus, QueryLog, ReadOptions, Source, read_corpus, read_log
+from mico_os.model.cost_model import usual_price
 from mico_os.model.model import MAX_SHARDS, Model, document_keys_of, query_keys_of
 from mico_os.records import Document
 from mico_os.text.counting import Array
@@ -31,8 +33,9 @@ _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
 _SAMPLE_NUMBERS = 64_000_000  # documents x the length of their vectors: 256 MB, of which training holds a few copies
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
-# The default shard count. Past 64, more shards pay only where postings are most of the cost, so it grows later.
-_SMALL_DIVISOR, _MAX_SMALL_POWER, _LARGE_DIVISOR, _MAX_POWER = 8, 6, 16, 8
+# The default shard count. Fewer than 16 would leave nodes idle. With a replica, three generations of 256 fill two nodes'
+# default limit. A small corpus gets fewer, since a shard needs some hundreds of documents to have a topic.
+_DEFAULT_SHARDS, _SMALL_DIVISOR = (16, 32, 64, 128, 256), 8
 _COLLAPSED_SHARE = 0.5  # warn where the documents in effect fill this share of the shards, or less
 
 
@@ -128,12 +131,9 @@ def check_training(shards: int | None, method: str, seed: int, language: str, se
 
 
 def default_shards(documents: int) -> int:
-    """A power of two, by the root of the corpus: 8 for 5,000 documents, 64 from 131,000, 128 from 2.1 million.
-
-    More shards make a search visit more of them, but fewer postings. docs/sizing.md has the measurements.
-    """
-    few, many = (np.round(np.log2(max(documents, 1) ** 0.5 / divisor)) for divisor in (_SMALL_DIVISOR, _LARGE_DIVISOR))
-    return int(2 ** max(np.clip(few, 0, _MAX_SMALL_POWER), min(many, _MAX_POWER)))
+    """The cheapest by the cost model. docs/sizing.md has the measurements."""
+    by_topics = 2 ** max(round(math.log2(max(documents, 1) ** 0.5 / _SMALL_DIVISOR)), 0)
+    return int(min(by_topics, min(_DEFAULT_SHARDS, key=lambda shards: usual_price(documents, shards))))
 
 
 def _chosen_relations(log: QueryLog, settings: Settings) -> QueryLog:

@@ -119,15 +119,8 @@ def test_bad_settings_are_refused(options):
 
 
 def test_the_default_shard_count_grows_with_the_corpus():
-    assert [default_shards(count) for count in (1, 100, 5000, 30_000, 2 * 10**6, 4 * 10**6, 10**9)] == [
-        1,
-        1,
-        8,
-        16,
-        64,
-        128,
-        256,
-    ]
+    counts = (0, 1, 100, 5000, 30_000, 2 * 10**6, 8 * 10**6, 2 * 10**7, 10**9)
+    assert list(map(default_shards, counts)) == [1, 1, 1, 8, 16, 16, 32, 64, 256]
 
 
 @pytest.mark.extended
