@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ from mico_os.text.shard_frequencies import CountedField, Frequencies, load_field
 
 FORMAT = 3
 OTHER_SHAPES = "*"  # the key of the tuning for bodies of a shape that has none of its own
+# Every client downloads them, at 10 bytes each. A copy places the other documents by their words, as training did.
+MAX_KNOWN_DOCUMENTS = 16_000_000
 
 
 class Tuning(NamedTuple):
@@ -68,7 +70,9 @@ class Bundle:
             format_1.drop_field_aliases(response)
 
     def save(self, folder: Path) -> None:
-        self.model.save(folder / "model")
+        model, known = self.model, slice(MAX_KNOWN_DOCUMENTS)  # they are in the order of their hashes
+        model = replace(model, document_keys=model.document_keys[known], document_shards=model.document_shards[known])
+        model.save(folder / "model")
         description: Json = {"format": FORMAT, "sizes": self.sizes, "schema": asdict(self.schema)}
         description |= {
             "catalog": self.catalog.to_json(),

@@ -1,12 +1,16 @@
 """How a build lays its shards out for searching, and how it reads a large source."""
 
+import contextlib
 import logging
 
 import pytest
 
 import mico_os
 from mico_os.engines.opensearch import scroll
+from mico_os.generations import bundle
+from mico_os.generations.connect import connect
 from mico_os.generations.opensearch import bulk, merging
+from mico_os.generations.view import ViewCache
 from mico_os.indexing import spool
 from mico_os.training import whole_corpus
 from tests.support.proxy import proxy, refusal
@@ -91,3 +95,16 @@ def test_compare_counts_the_whole_corpus_once(planted, monkeypatch):
     monkeypatch.setattr(whole_corpus, "WholeCorpus", lambda *given: counted.append(given) or count(*given))
     mico_os.compare(planted.docs, planted.log, test=planted.test, methods=["kmeans", "random"], shards=4, seeds=2)
     assert len(counted) == 1
+
+
+@pytest.mark.parametrize("copy", [False, True])
+def test_a_client_downloads_a_bounded_number_of_documents_keys(cluster, name, shop_model, monkeypatch, copy):
+    monkeypatch.setattr(bundle, "MAX_KNOWN_DOCUMENTS", 30)
+    built = cluster.index(name, model=shop_model)
+    with cluster.client(name, refresh_interval=0) as client:
+        before = client.search("steel drill", exact=True)
+        assert mico_os.sync(name, copy=copy, **cluster.where).documents == built.documents > 30
+        after = client.search("steel drill", exact=True)
+    assert [hit.score for hit in after.hits] == pytest.approx([hit.score for hit in before.hits], rel=1e-5)
+    with contextlib.closing(connect(name, cluster.url)) as engine:
+        assert len(ViewCache(engine, 0).current().bundle.model.document_keys) == 30
