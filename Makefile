@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # One thread of arithmetic a worker: more would only compete for the same cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench figures
 
 demo: $(VENV)/base
 	$(BIN)/mico-os demo
@@ -26,6 +26,9 @@ lint: $(VENV)/dev
 bench: $(VENV)/dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
+figures: $(VENV)/embedders
+	$(BIN)/python -m benchmarks.figures $(ARGS)
+
 $(VENV)/base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[serve]"
@@ -37,4 +40,8 @@ $(VENV)/dev: $(VENV)/base
 
 $(VENV)/bert: $(VENV)/dev
 	$(BIN)/pip install --quiet --editable ".[bert]"
+	touch $@
+
+$(VENV)/embedders: $(VENV)/dev
+	$(BIN)/pip install --quiet wordllama onnxruntime tokenizers huggingface-hub
 	touch $@

@@ -15,7 +15,7 @@ import orjson
 import mico_os
 from benchmarks import serving
 from benchmarks.accuracy import accuracy
-from benchmarks.bodies import KINDS, with_made_up_fields, write_calibration_bodies
+from benchmarks.bodies import CALIBRATED_KINDS, KINDS, with_made_up_fields, write_calibration_bodies
 from benchmarks.building import load_ordinary, node_cpu_seconds, read_documents, settle, timed_command, wait_for_merges
 from benchmarks.savings import pages, print_savings, savings
 from mico_os.engines.opensearch.cluster import Cluster
@@ -30,38 +30,48 @@ _PREDICTING_QUERIES = 1000
 _CLIENT_QUERIES = 3000  # for the client's own costs, and for accuracy
 
 
-def timed(command: str, *arguments: object) -> Json:
-    return {f"{command}_{key}": value for key, value in timed_command(command, *arguments).items()}
+def _timed(label: str, *command: object) -> Json:
+    return {f"{label}_{key}": value for key, value in timed_command(*command).items()}
 
 
-def index(name: str, url: str, docs: Path, log: Path, model: Path) -> Json:
-    bodies, fields = model.with_suffix(".bodies.jsonl"), list(map(str, mico_os.Model.load(model).text_fields))
-    write_calibration_bodies(bodies, list(dict.fromkeys(read_queries(log))), fields)
-    return timed("index", name, "--docs", docs, "--model", model, "--bodies", bodies, "--url", url)
-
-
-def build(name: str, url: str, docs: Path, log: Path, shards: int, ordinary_shards: int, model: Path) -> Json:
-    figures = timed("train", "--docs", docs, "--log", log, "--shards", shards, "--out", model)
-    figures |= index(name, url, docs, log, model)
+def build(name: str, url: str, docs: Path, log: Path, model: Path, given: Json) -> Json:
+    """Calibrating on bodies has no counterpart in an ordinary load, so a build without it is the one to compare."""
+    shards = ["--shards", given["shards"]] if given["shards"] else []
+    figures = _timed("train", "train", "--docs", docs, "--log", log, "--out", model, *shards)
+    inputs, timed_name = ["--docs", docs, "--model", model, "--url", url], name
+    if set(given["kinds"]) & set(CALIBRATED_KINDS):
+        bodies, fields = docs.with_name("bodies.jsonl"), list(map(str, mico_os.Model.load(model).text_fields))
+        write_calibration_bodies(bodies, list(dict.fromkeys(read_queries(log))), fields)
+        figures |= _timed("index_with_bodies", "index", name, *inputs, "--bodies", bodies)
+        timed_name = f"{name}-timed"
+    figures |= _timed("index", "index", timed_name, *inputs)
+    if timed_name != name:
+        mico_os.drop(timed_name, url=url)
     live = mico_os.status(name, url=url)
     cached = Path(os.environ["MICO_OS_CACHE_DIR"], name).rglob("*")
     figures |= {"documents": live.documents, "stored_model_mb": sum(path.stat().st_size for path in cached) / 2**20}
-    ordinary = f"{name}-ordinary"
-    figures["ordinary_seconds"] = load_ordinary(url, ordinary, live.indices[0], ordinary_shards, read_documents(docs))
+    figures |= {"shards": live.shards, "ordinary_shards": given["ordinary_shards"] or live.shards}
+    figures["ordinary_seconds"] = load_ordinary(
+        url, f"{name}-ordinary", live.indices[0], figures["ordinary_shards"], read_documents(docs)
+    )
     wait_for_merges(url)
     return figures
 
 
-def client_costs(name: str, url: str, queries: list[str]) -> Json:
+def own_work(name: str, url: str, queries: list[str]) -> Json:
     live = mico_os.status(name, url=url)
     with contextlib.closing(Cluster(url)) as cluster:
-        one_shard = OrdinaryIndex(cluster, live.indices[0], live.text_fields)
-        return serving.own_work(name, url, one_shard, queries) | serving.backend(name, url, queries)
+        return serving.own_work(name, url, OrdinaryIndex(cluster, live.indices[0], live.text_fields), queries)
+
+
+def predicted_savings(model: Path, docs: Path, queries: list[str], ordinary_shards: int) -> Json:
+    dial = mico_os.evaluate(model, docs, queries, source_shards=ordinary_shards)["by_coverage"]
+    return next(row["predicted_saving"] for row in dial if row["coverage"] == DEFAULT_COVERAGE)
 
 
 @click.command()
 @click.argument("data", type=click.Path(True, file_okay=False, path_type=Path))
-@click.option("--shards", default=64, show_default=True)
+@click.option("--shards", type=int, help="By default as `train` chooses.")
 @click.option("--ordinary-shards", type=int, help="Of the ordinary index. By default as many.")
 @click.option("--kind", "kinds", multiple=True, default=list(KINDS), type=click.Choice(list(KINDS)), help="Repeatable.")
 @click.option("--merged", is_flag=True, help="Also measure against the ordinary index with one segment a shard.")
@@ -70,9 +80,10 @@ def client_costs(name: str, url: str, queries: list[str]) -> Json:
 @click.option(
     "--edits", is_flag=True, help="Also measure accuracy after edits, and with a part of the corpus trained on."
 )
+@click.option("--brief", is_flag=True, help="Leave out later pages, the client's time and `evaluate`'s prediction.")
 @click.option("--heap", default="6g", show_default=True, help="The node's Java heap.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
-def main(data: Path, shards: int, count: int, heap: str, out: Path, **given: Any) -> None:
+def main(data: Path, count: int, heap: str, out: Path, **given: Any) -> None:
     """DATA is a folder that `python -m benchmarks.corpora` wrote."""
     show_progress()
     out.mkdir(parents=True, exist_ok=True)
@@ -84,12 +95,7 @@ def main(data: Path, shards: int, count: int, heap: str, out: Path, **given: Any
         os.environ["MICO_OS_CACHE_DIR"] = str(Path(scratch, "cache"))
         with docs.open("wb") as file:
             file.writelines(orjson.dumps(each) + b"\n" for each in with_made_up_fields(read_documents(source)))
-        ordinary, ordinary_shards = f"{name}-ordinary", given["ordinary_shards"] or shards
-        figures = build(name, url, docs, log, shards, ordinary_shards, model)
-        dial = mico_os.evaluate(model, docs, queries[:_PREDICTING_QUERIES], source_shards=ordinary_shards)[
-            "by_coverage"
-        ]
-        predicted = next(row for row in dial if row["coverage"] == DEFAULT_COVERAGE)
+        ordinary, figures, predicted = f"{name}-ordinary", build(name, url, docs, log, model, given), {}
         cpu = functools.partial(node_cpu_seconds, node.process.pid)
         measure = functools.partial(
             savings, name, url, ordinary, given["kinds"], queries[:count], given["clients"], cpu
@@ -97,12 +103,15 @@ def main(data: Path, shards: int, count: int, heap: str, out: Path, **given: Any
         rows = list(measure())
         if given["merged"]:
             settle(url, ordinary)
-            rows += [row | {"kind": f"{row['kind']}, against a merged index"} for row in measure()]
-        figures |= pages(name, url, queries) | client_costs(name, url, queries[:_CLIENT_QUERIES])
+            rows += [row | {"merged": True} for row in measure()]
+        figures |= serving.backend(name, url, queries[:_CLIENT_QUERIES])
+        if not given["brief"]:
+            figures |= pages(name, url, queries) | own_work(name, url, queries[:_CLIENT_QUERIES])
+            predicted = predicted_savings(model, docs, queries[:_PREDICTING_QUERIES], figures["ordinary_shards"])
         if given["edits"]:
             figures |= accuracy(name, url, docs, log, model, queries[:_CLIENT_QUERIES])
-    (out / f"{data.name}-{shards}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))
-    print_savings(rows, predicted["predicted_saving"])
+    (out / f"client-{data.name}.json").write_text(json.dumps(figures | {"predicted": predicted, "searches": rows}))
+    print_savings(rows, predicted)
     print_table(("figure", "value"), [(key, f"{value:,.3f}".rstrip("0").rstrip(".")) for key, value in figures.items()])
 
 

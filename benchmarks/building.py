@@ -18,19 +18,24 @@ from tests.support.nodes import stock_mappings
 
 # A child's own peak, which unlike getrusage's does not start from its parent's size. Linux only.
 PEAK_MB = "int(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1]) / 1024"
-_COMMAND = f"import sys; from mico_os_cli.main import main; main(sys.argv[1:], standalone_mode=False); print({PEAK_MB})"
+_COMMAND = f"""
+import sys, time
+started = time.perf_counter()
+from mico_os_cli.main import main
+main(sys.argv[1:], standalone_mode=False)
+print(time.perf_counter() - started, {PEAK_MB})
+"""
 _BULK_DOCUMENTS = 5000
 
 
 def timed_command(*arguments: object) -> Json:
-    started = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", _COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, text=True, check=True
     )
-    *output, peak = done.stdout.splitlines()
+    *output, figures = done.stdout.splitlines()
     if not output:
         raise SystemExit(f"mico-os {arguments[0]} failed")
-    return {"seconds": time.perf_counter() - started, "peak_mb": float(peak)}
+    return dict(zip(("seconds", "peak_mb"), map(float, figures.split()), strict=True))
 
 
 def node_cpu_seconds(pid: int) -> float:

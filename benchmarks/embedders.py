@@ -1,8 +1,8 @@
 """Vectors for the benchmark's texts, and made-up ones. mico-os itself embeds nothing."""
 
 import hashlib
+import importlib.metadata
 import itertools
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -36,11 +36,18 @@ def _by_minilm(texts: Sequence[str]) -> Array:
 
 
 def _by_wordllama(texts: Sequence[str]) -> Array:
-    """Static embeddings of 256 numbers, which its wheel holds."""
-    logging.getLogger().addHandler(logging.NullHandler())  # or importing it would turn all logs on
-    import wordllama
+    """Static embeddings of 256 numbers. Its wheel's files are read, since its code fails under tokenizers 1.0."""
+    from safetensors.numpy import load_file
+    from tokenizers import Tokenizer
 
-    return wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True).embed(list(texts))
+    from mico_os.model.bert_tokens import token_reader
+
+    folder = Path(str(importlib.metadata.distribution("wordllama").locate_file("wordllama")))
+    (table,) = load_file(folder / "weights/l2_supercat_256.safetensors").values()
+    ids_of = token_reader(Tokenizer.from_file(str(folder / "tokenizers/l2_supercat_tokenizer_config.json")), 1 << 20)
+    return np.array(
+        [table[ids_of(text)[1:]].mean(axis=0, dtype=np.float32) for text in texts]
+    )  # without the start mark
 
 
 EMBEDDERS = {"minilm": _by_minilm, "wordllama": _by_wordllama}

@@ -111,7 +111,7 @@ def print_savings(rows: Sequence[Json], predicted: Json) -> None:
         ("ours / ordinary", "clients", *figures, "saving", "predicted"),
         [
             (
-                row["kind"],
+                row["kind"] + ", against a merged index" * ("merged" in row),
                 str(row["clients"]),
                 *(both(row, *each) for each in figures.values()),
                 "{:.2f} x ({:.2f} to {:.2f})".format(*row["saving"]),

@@ -210,7 +210,7 @@ def searches(
         cpu = functools.partial(node_cpu_seconds, node.process.pid)
         rows = list(savings(url, peers, queries, recall_against(ids, vectors, queries), cpu))
         # Written at once, so that a fault in the last step loses no hour of work.
-        file = out / f"vectors-{data.name}-{embedder}-{shards}-{centres}.json"
+        file = out / f"vectors-{data.name}.json"
         file.write_text(json.dumps(figures | {"searches": rows}))
         figures |= framework_shares(url, queries[:_FRAMEWORK_QUERIES], Path(scratch))
     file.write_text(json.dumps(figures | {"searches": rows}))

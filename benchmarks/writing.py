@@ -1,6 +1,7 @@
 """Live writes against those to an ordinary index of as many shards, both refreshed. See docs/performance.md."""
 
 import contextlib
+import json
 import os
 import random
 import tempfile
@@ -19,7 +20,6 @@ from mico_os_cli.printing.terminal import print_table
 from tests.support.nodes import call, local_node
 
 NAME, ORDINARY = "written", "written-ordinary"
-HEADER = ("write", "documents", "mico-os, ms", "ordinary, ms", "ratio")
 
 
 def medians(contenders: Sequence[Callable[[list[Json]], object]], batches: Sequence[list[Json]]) -> list[float]:
@@ -33,7 +33,7 @@ def medians(contenders: Sequence[Callable[[list[Json]], object]], batches: Seque
     return [1000 * median(own[len(own) // 3 :]) for own in times]
 
 
-def measure(url: str, built: list[Json], spare: list[Json]) -> Iterator[Sequence[str]]:
+def measure(url: str, built: list[Json], spare: list[Json]) -> Iterator[Json]:
     rng, unused = random.Random(0), iter(spare)
     kinds: dict[str, Callable[[int], list[Json]]] = {
         "new documents": lambda size: [next(unused) for _ in range(size)],
@@ -49,7 +49,7 @@ def measure(url: str, built: list[Json], spare: list[Json]) -> Iterator[Sequence
         for size, calls in ((1, 600), (1000, 12)):
             for kind, batch_of in kinds.items():
                 ours, theirs = medians([client.upsert, ordinary], [batch_of(size) for _ in range(calls)])
-                yield kind, f"{size:,}", f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"
+                yield {"write": kind, "documents": size, "ms": ours, "ordinary_ms": theirs, "ratio": ours / theirs}
 
 
 @click.command()
@@ -58,7 +58,8 @@ def measure(url: str, built: list[Json], spare: list[Json]) -> Iterator[Sequence
     "--documents", default=50_000, show_default=True, help="Documents to build with. 13,000 more are written."
 )
 @click.option("--shards", default=64, show_default=True)
-def main(data: Path, documents: int, shards: int) -> None:
+@click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="Folder for the figures.")
+def main(data: Path, documents: int, shards: int, out: Path) -> None:
     rows = list(read_documents(next(data.glob("docs.*"))))
     random.Random(0).shuffle(rows)
     with tempfile.TemporaryDirectory() as cache, local_node("opensearch-3.9", "4g", quick_start=False) as node:
@@ -66,7 +67,10 @@ def main(data: Path, documents: int, shards: int) -> None:
         live = mico_os.index(NAME, rows[:documents], shards=shards, url=node.url)
         load_ordinary(node.url, ORDINARY, live.indices[0], shards, rows[:documents])
         call(node.url, "PUT", f"/{ORDINARY}/_settings", {"refresh_interval": None})
-        print_table(HEADER, list(measure(node.url, rows[:documents], rows[documents:])), left=(0,))
+        found = list(measure(node.url, rows[:documents], rows[documents:]))
+    out.mkdir(parents=True, exist_ok=True)
+    (out / f"writes-{data.name}.json").write_text(json.dumps(found))
+    print_table(list(found[0]), [[round(v, 2) if type(v) is float else v for v in row.values()] for row in found])
 
 
 if __name__ == "__main__":

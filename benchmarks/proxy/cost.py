@@ -94,7 +94,7 @@ def long_run(node: Node, proxy: Proxy, name: str, warm_up: Sequence[Json], bodie
     }
 
 
-def under_load(url: str, name: str, bodies: Sequence[Json], cpu: Callable[[], float]) -> str:
+def under_load(url: str, name: str, bodies: Sequence[Json], cpu: Callable[[], float]) -> Json:
     """Searches a second, their 99th percentile, and the `cpu` that each takes."""
 
     async def client(waiting: Iterator[bytes], latencies: list[float]) -> None:
@@ -116,10 +116,10 @@ def under_load(url: str, name: str, bodies: Sequence[Json], cpu: Callable[[], fl
 
     began, used, latencies = time.perf_counter(), cpu(), asyncio.run(clients())
     rate, cpu_ms = len(bodies) / (time.perf_counter() - began), 1000 * (cpu() - used) / len(bodies)
-    return f"{rate:,.0f}; {1000 * np.percentile(latencies, 99):.0f}; {cpu_ms:.2f}"
+    return {"searches_per_second": rate, "p99_ms": 1000 * np.percentile(latencies, 99), "cpu_ms": cpu_ms}
 
 
-def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare: float) -> Iterator[tuple[str, str]]:
+def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare: float) -> Iterator[tuple[str, float]]:
     def engine() -> float:
         return node_cpu_seconds(node.process.pid)
 
@@ -128,13 +128,13 @@ def overheads(node: Node, proxy: Proxy, name: str, bodies: Sequence[Json], bare:
         before = engine()
         for body, shard in zip(bodies, itertools.cycle(shards)):
             connection.send("POST", f"/{shard}/_search", body)
-    yield "a search of one shard: engine CPU ms", f"{1000 * (engine() - before) / len(bodies):.2f}"
+    yield "one_shard_ms", 1000 * (engine() - before) / len(bodies)
     own = functools.partial(cpu_seconds, psutil.Process(proxy.process.pid))
-    for side, url, cpu in (("the source", node.url, engine), ("the proxy", proxy.url, own)):
+    for side, url, cpu in (("source", node.url, engine), ("proxy", proxy.url, own)):
         call(node.url, "POST", "/_cache/clear?request=true")
-        yield f"{_CONNECTIONS} connections, {side}: searches/s; p99 ms; its CPU ms", under_load(url, name, bodies, cpu)
+        yield from ((f"busy_{side}_{key}", value) for key, value in under_load(url, name, bodies, cpu).items())
     time.sleep(IDLE_AFTER_SECONDS + 3)
-    yield "idle: the node's added CPU, in points of a core", f"{100 * (_rate(engine, _IDLE_SECONDS) - bare):.2f}"
+    yield "idle_points_of_a_core", 100 * (_rate(engine, _IDLE_SECONDS) - bare)
 
 
 def build_copy(url: str, name: str, data: Path, model: Path) -> None:
@@ -173,7 +173,7 @@ def print_costs(rows: Sequence[Json]) -> None:
     header = ["shards", "traffic", "by the shards", "source ms", "engine ms", "proxy ms", "saving", "with the proxy"]
     print_table([*header, "status", "assess", "its saving"], map(cells, rows), left=(1,))
     for row in (each for each in rows if "overheads" in each):
-        print_table(("figure", "value"), row["overheads"].items())
+        print_table(("figure", "value"), [(key, f"{value:,.2f}") for key, value in row["overheads"].items()])
 
 
 @click.command()
@@ -193,7 +193,7 @@ def cost(data: Path, model: Path | None, out: Path, **given: Any) -> None:
         if model is None:
             mico_os.train(next(data.glob("docs.*")), next(data.glob("train.*"))).save(model := Path(folder, "model"))
         for shards in given["shards"]:
-            documents = load_source(node.url, name := f"source-{shards}", data, shards)
+            documents = load_source(node.url, name := f"{data.name}-{shards}", data, shards)
             build_copy(node.url, name, data, model)
             for traffic in given["traffic"]:
                 rows.append(measure(node, name, data, traffic, given["searches"], with_overheads=not rows))

@@ -20,7 +20,7 @@ _WRITES_A_SECOND, _WRITING_SECONDS = 200, 60
 
 def following(
     node: Node, proxy: Proxy, name: str, rows: list[Json], bodies: Sequence[Json]
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[tuple[str, float]]:
     """Writes go straight to the cluster. Lag is from a marker's write to when the copy's own shards find it."""
     rng, lags, served, stop = random.Random(0), [], [], threading.Event()
 
@@ -45,11 +45,8 @@ def following(
             edit = [{"index": {"_id": row["id"]}}, row | {"text": rng.choice(rows)["text"]}]
             lines += rng.choices([new, edit, [{"delete": {"_id": row["id"]}}]], [4, 4, 2])[0]
         call(node.url, "POST", f"/{name}/_bulk", b"".join(orjson.dumps(line) + b"\n" for line in lines))
-    yield "writes a second", f"{_WRITES_A_SECOND * _WRITING_SECONDS / (time.monotonic() - began):.0f}"
+    yield "writes_per_second", _WRITES_A_SECOND * _WRITING_SECONDS / (time.monotonic() - began)
     stop.set()
     watcher.join()
-    yield "lag, median and highest, s", f"{median(lags):.1f}; {max(lags):.1f}"
-    yield (
-        "searches left to the source for lag",
-        f"{sum('lag' in each or 'recent' in each for each in served) / len(served):.1%}",
-    )
+    yield from (("median_lag_seconds", median(lags)), ("highest_lag_seconds", max(lags)))
+    yield "share_left_to_the_source", sum("lag" in each or "recent" in each for each in served) / len(served)

@@ -68,7 +68,7 @@ def assess(
     if as_json:
         print_json(result)
     else:
-        _print_verdict(result)
+        print_verdict(result)
     if report:
         from mico_os.assessment.report import write_report
 
@@ -81,7 +81,7 @@ def _print_wrapped(text: str) -> None:
         print_line(line)
 
 
-def _print_verdict(result: Json) -> None:
+def print_verdict(result: Json) -> None:
     from mico_os.assessment import wording
 
     _print_wrapped(f"{wording.headline(result)} {result['reason']}")

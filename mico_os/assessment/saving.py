@@ -7,7 +7,7 @@ from mico_os.assessment.best_case import Prices
 from mico_os.evaluation.replay.turns import Ratio, ratio_of_sums
 from mico_os.proxy.sampling.coverage import FIRST_RATE, SAMPLE_PRICE
 
-_PRICE_ERROR = 1 / 3  # of our price beside the source's, as measured in docs/performance.md
+_PRICE_ERROR = 1 / 3  # of our price beside the source's, as `benchmarks/prices.py` measures it
 _SHORT_RUN_ERROR = 0.1  # caches and the JVM's compiler differ from a long run's in ways that no round shows
 # Of the source's work, which a proxy's samples repeat at first. Later they are fewer, but following is left out.
 _SAMPLED_SHARE = FIRST_RATE * SAMPLE_PRICE

@@ -1,6 +1,6 @@
 """What a search costs the engine in CPU: the one price list, for plans, the proxy's choices and `evaluate`.
 
-Prices are about milliseconds, but only their ratios are used. docs/performance.md says how they were fitted.
+Prices are about milliseconds, but only their ratios are used. `benchmarks/prices.py` fits them.
 """
 
 import functools

@@ -131,7 +131,7 @@ def check_training(shards: int | None, method: str, seed: int, language: str, se
 
 
 def default_shards(documents: int) -> int:
-    """The cheapest by the cost model. docs/sizing.md has the measurements."""
+    """The cheapest by the cost model."""
     by_topics = 2 ** max(round(math.log2(max(documents, 1) ** 0.5 / _SMALL_DIVISOR)), 0)
     return int(min(by_topics, min(_DEFAULT_SHARDS, key=lambda shards: usual_price(documents, shards))))
 
