@@ -15,8 +15,7 @@ from mico_os.evaluation.replay.bench import exhaustive_truth, found_in, through
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
 from mico_os.evaluation.replay.truth import TOP, Found
 from mico_os.evaluation.replay.turns import cpu_saving, summarised, take_turns
-from mico_os.records import Json
-from mico_os.search.corrections.sending import without
+from mico_os.records import Json, without
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.search.result import overlap
 from mico_os_cli.printing.terminal import print_table

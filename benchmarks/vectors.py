@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import json
 import os
 import random
@@ -19,7 +18,7 @@ import numpy as np
 from opensearchpy import OpenSearch, helpers
 
 import mico_os
-from benchmarks.building import node_cpu_seconds, read_documents, settle, timed_command, wait_for_merges
+from benchmarks.building import node_cpu_seconds, read_documents, timed_command, wait_for_merges
 from benchmarks.embedders import EMBEDDERS, embedded, write_made_up_corpus
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.replay.bench import through
@@ -32,7 +31,6 @@ from mico_os.inputs import read_queries
 from mico_os.model.selection import DEFAULT_COVERAGE
 from mico_os.records import Json
 from mico_os.text.counting import Array
-from mico_os.training.vectors import router_fit
 from mico_os_cli.printing.terminal import print_table, show_progress
 from tests.support.installs import frameworks_python
 from tests.support.nodes import local_node
@@ -154,38 +152,22 @@ def main() -> None:
 @click.argument("data", type=click.Path(True, file_okay=False, path_type=Path))
 @click.option("--embedder", type=click.Choice(list(EMBEDDERS)), default="wordllama", show_default=True)
 @click.option("--shards", default=64, show_default=True)
-@click.option("--documents", "most", type=int, help="Take only so many.")
 @click.option("--queries", "count", default=1000, show_default=True, help="Test queries to replay.")
-@click.option("--logged", default=_LOGGED_QUERIES, show_default=True, help="Vectors of training queries to learn from.")
-@click.option("--centres", default=router_fit.MAX_CENTRES, show_default=True, help="Fewer stand for a larger corpus.")
-@click.option("--merged", is_flag=True, help="Merge every shard into one segment first.")
 @click.option("--heap", default="6g", show_default=True, help="The node's Java heap.")
 @click.option("--out", default="benchmarks/out", type=click.Path(path_type=Path), help="For figures and embeddings.")
-def searches(
-    data: Path,
-    embedder: str,
-    shards: int,
-    most: int | None,
-    count: int,
-    logged: int,
-    centres: int,
-    merged: bool,
-    heap: str,
-    out: Path,
-) -> None:
+def searches(data: Path, embedder: str, shards: int, count: int, heap: str, out: Path) -> None:
     """DATA is a folder that `python -m benchmarks.corpora` wrote."""
     out.mkdir(parents=True, exist_ok=True)
     source, log, test = (next(data.glob(f"{stem}.*")) for stem in ("docs", "train", "test"))
-    documents = list(itertools.islice(read_documents(source), most))
+    documents = list(read_documents(source))
     ids, texts = [each["id"] for each in documents], [f"{each.get('title', '')} {each['text']}" for each in documents]
     trained, tested = (list(dict.fromkeys(read_queries(file))) for file in (log, test))
     trained, tested = (
-        random.Random(0).sample(own, min(size, len(own))) for own, size in ((trained, logged), (tested, count))
+        random.Random(0).sample(own, min(size, len(own))) for own, size in ((trained, _LOGGED_QUERIES), (tested, count))
     )
     vectors, queries = embedded(texts, embedder, out), embedded(tested, embedder, out)
-    bodies = [knn_body(each) for each in embedded(trained, embedder, out)] if trained else None
-    training = {"log": trained or None if most else log, "shards": shards, "language": "english"}
-    router_fit.MAX_CENTRES = centres
+    bodies = [knn_body(each) for each in embedded(trained, embedder, out)]
+    training = {"log": log, "shards": shards, "language": "english"}
 
     def corpus(with_vectors: bool) -> Iterator[Json]:
         for key, text, vector in zip(ids, texts, vectors, strict=True):
@@ -198,8 +180,6 @@ def searches(
         for number, index in peers.items():
             load(url, index, number, ids, texts, vectors)
         mico_os.index(_SOURCE, from_index=_SOURCE, bodies=bodies, url=url, **training)
-        if merged:
-            settle(url, "*")
         wait_for_merges(url)
         with contextlib.closing(connect(_SOURCE, url)) as engine:
             bundle = ViewCache(engine, 0).current().bundle

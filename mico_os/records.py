@@ -56,3 +56,7 @@ class Link(NamedTuple):
     doc_id: str
     weight: float = 1.0
     relation: str = "link"
+
+
+def without(options: Json, *keys: str) -> Json:
+    return {key: value for key, value in options.items() if key not in keys}

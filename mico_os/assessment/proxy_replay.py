@@ -63,9 +63,14 @@ class ProxyReplay:
     """One search at a time, and slower while the cluster is busy."""
 
     def __init__(
-        self, engine: OpenSearchEngine, source: SourceIndex, ordinary: OrdinaryIndex, coverage: float, exact: bool
+        self,
+        engine: OpenSearchEngine,
+        source: SourceIndex,
+        ordinary: OrdinaryIndex,
+        coverage: float,
+        exact_totals: bool,
     ) -> None:
-        self._cluster, self._ordinary, self._exact_totals = engine.cluster, ordinary, exact
+        self._cluster, self._ordinary, self._exact_totals = engine.cluster, ordinary, exact_totals
         self._throttle, view = Throttle(engine.cluster, yields_to_searches=True), ViewCache(engine, 0).current()
         status = CopyStatus(
             obstacle=None, index=source.indices[0], shards=source.shards, window=source.window, names=source.names,
@@ -74,8 +79,8 @@ class ProxyReplay:
         )  # fmt: skip
         self._fresh = Fresh(view, status)
         controllers = Controllers(coverage, SharedCache(lambda kind, length: (kind * length)(), 1, _CONTROLLERS_BYTES))
-        unheard = Demand([0.0] * Demand.VALUES, 0, 0, is_always_useful=True)
-        self._shards = ShardSearcher(source.name, engine, controllers, unheard, ignores_cost=False)
+        no_follower = Demand([0.0] * Demand.VALUES, 0, 0, is_always_useful=True)
+        self._shards = ShardSearcher(source.name, engine, controllers, no_follower, ignores_cost=False)
 
     def run(self, searches: Sequence[kinds.Search]) -> Replayed:
         outcomes, seconds = self._first_pass(searches)

@@ -2,10 +2,10 @@
 
 import collections
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from mico_os.records import Json, Space, listed
+from mico_os.records import Json, Space, listed, without
 
 # OpenSearch's `knn` query; Elasticsearch's; its top-level `knn` or retriever; and an exact search by `script_score`.
 Form = Literal["opensearch", "elasticsearch", "top-level", "script"]
@@ -60,7 +60,7 @@ class VectorSearch(NamedTuple):
 
     def body(self, filters: Sequence[Json], candidates: int = 0) -> Json:
         """The key of a body that asks for it, with `filters` for its own, and at least so many `candidates`."""
-        spec = {key: value for key, value in self.spec.items() if key != "filter"}
+        spec = without(self.spec, "filter")
         if filters:
             spec["filter"] = filters[0] if len(filters) == 1 else {"bool": {"filter": list(filters)}}
         if self.form == "opensearch":
@@ -145,11 +145,11 @@ def ranking_search(clause: Any, options: Json, size: int) -> VectorSearch | None
     return read_knn(specs[0], size, is_top_level=True) if clause is None and len(specs) == 1 else None
 
 
-def _knn_queries(clause: Any) -> Iterator[Json]:
+def _knn_queries(clause: Any) -> list[Json]:
     """The `knn` clauses that `_with_replaced` reaches."""
     found: list[Json] = []
     _with_replaced(clause, found.append)
-    return iter(found)
+    return found
 
 
 def _with_replaced(clause: Any, replacement: Callable[[Json], Any]) -> Any:
@@ -179,7 +179,7 @@ def exhaustive_body(body: Json, search: VectorSearch, count: int) -> Json:
     """A body that ranks by `search` alone, made to give an ordinary index's `count` exact neighbours, or nearly."""
     count = min(count, MAX_CANDIDATES)
     deep = search._replace(k=count).body(search.filters, max(count, _EXHAUSTIVE_CANDIDATES))
-    return {key: value for key, value in body.items() if key not in ("query", "knn", "retriever")} | deep
+    return without(body, "query", "knn", "retriever") | deep
 
 
 def with_neighbours(

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple
 
 from mico_os.errors import FormatError, UsageError
-from mico_os.records import Json
+from mico_os.records import Json, without
 
 FORMAT = 3
 MAX_NAME_LENGTH = 230
@@ -91,7 +91,7 @@ class Generation:
 
     @classmethod
     def from_json(cls, stored: Json) -> "Generation":
-        return cls(**{key: value for key, value in stored.items() if key != "joining"})  # of formats 1 and 2
+        return cls(**without(stored, "joining"))  # of formats 1 and 2
 
     def renewed(self, mark: Mark) -> "Generation":
         """The generation that is to take over these indices, with new statistics."""

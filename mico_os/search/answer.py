@@ -127,15 +127,13 @@ def _cost(plan: Plan, responses: Responses, shards: list[int], timing: Timing) -
     searched = [bundle.sizes[shard] for shard in shards]
     documents, largest = sum(searched), max(searched, default=0)
     all_documents, largest_of_all = bundle.exhaustive_cost
-    all_postings = sum(postings)
+    share, all_postings = documents / all_documents, sum(postings)
     return Cost(
         shards=len(shards),
         counting_shards=len(plan.counts.shards) if plan.counts and plan.hits else 0,
         documents=documents,
-        documents_share=documents / all_documents,
-        postings_share=sum([postings[shard] for shard in shards]) / all_postings
-        if all_postings
-        else documents / all_documents,
+        documents_share=share,
+        postings_share=sum([postings[shard] for shard in shards]) / all_postings if all_postings else share,
         largest_shard=largest,
         largest_shard_share=largest / largest_of_all,
         requests=responses.round_trips,

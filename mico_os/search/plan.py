@@ -191,9 +191,8 @@ def _request(
     if work.scored and compiled.needs_dfs and not hits:
         # DFS gathers statistics only from the shards searched, so search all.
         shards = range(len(plan.estimates.postings))
-    if (
-        (first_pass := compiled.first_pass) and hits and not (total or facets)
-    ):  # to count is to read every posting anyway
+    # To count is to read every posting anyway.
+    if (first_pass := compiled.first_pass) and hits and not (total or facets):
         work = work._replace(window=window_for(first_pass, work.hits, map(plan.estimates.matches.__getitem__, shards)))
     parts = 1 if facets or compiled.needs_dfs else cost_model.cheapest_parts(work)
     if parts > 1 and not can_merge(compiled):

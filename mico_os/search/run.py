@@ -10,7 +10,7 @@ from mico_os.dsl.hit_options import breaks_score_ties
 from mico_os.engines.steps import Steps
 from mico_os.generations.protocol import Search, ShardsResponse
 from mico_os.generations.statistics import mask_of
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.search.compile import Compiled
 from mico_os.search.corrections import facets, suggestions
 from mico_os.search.corrections.ordering import merged, with_ties_in_order
@@ -65,7 +65,7 @@ def _respond(compiled: Compiled, request: ShardRequest | None, earlier: Response
     # A search for no hits keeps its other options too, so that the engine refuses what it would have refused.
     has_all_options = request.hits or not query.size
     kept = query.options if has_all_options else {key: query.options[key] for key in _OF_COUNTS if key in query.options}
-    options = {key: value for key, value in kept.items() if key not in AGGREGATIONS}
+    options = without(kept, *AGGREGATIONS)
     limit = query.total_limit if request.total else 0
     options["track_total_hits"] = True if limit == math.inf else int(limit) or False
     options |= {"from": query.offset, "size": query.size} if request.hits else {"from": 0, "size": 0}

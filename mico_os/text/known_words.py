@@ -23,10 +23,8 @@ class KnownWords(NamedTuple):
 
     @classmethod
     def of(cls, terms: Mapping[str, str]) -> "KnownWords":
-        keys, spelled = (
-            np.fromiter(map(_key, terms), np.uint64),
-            [each.encode(errors="replace") for each in terms.values()],
-        )
+        keys = np.fromiter(map(_key, terms), np.uint64)
+        spelled = [each.encode(errors="replace") for each in terms.values()]
         spelled = [spelled[at] for at in keys.argsort().tolist()]
         starts = np.cumsum([0, *map(len, spelled)]).astype(np.uint32)
         return cls(np.sort(keys), starts, np.frombuffer(b"".join(spelled), np.uint8))

@@ -14,7 +14,7 @@ from mico_os.generations.schema import Schema
 from mico_os.inputs import Layout, ReadOptions, Source, read_corpus, read_documents
 from mico_os.inputs.formats.actions import ACTION, is_more_than_a_document
 from mico_os.inputs.messages import shown
-from mico_os.records import Document, Json, TextField
+from mico_os.records import Document, Json, TextField, without
 from mico_os.writes.shard_writer import Write
 
 
@@ -81,5 +81,5 @@ def _is_bare_update(source: Json, schema: Schema) -> bool:
 def _encoded(source: Json, schema: Schema) -> bytes:
     mappings = (schema.definition or {}).get("mappings", {})
     if mappings.get("dynamic") == "strict" and "id" not in mappings.get("properties", {}):
-        source = {key: value for key, value in source.items() if key != "id"}  # it only named the document
+        source = without(source, "id")  # it only named the document
     return orjson.dumps(source)

@@ -10,8 +10,7 @@ from mico_os.engines.opensearch.faults import Fault, is_complete
 from mico_os.errors import UsageError
 from mico_os.evaluation.replay.truth import Found, Request, Truth, find_truth, first_page
 from mico_os.indexing.sources.user_mapping import index_path
-from mico_os.records import Json
-from mico_os.search.corrections.sending import without
+from mico_os.records import Json, without
 from mico_os.search.query import MAX_WINDOW, make_query
 
 _MAX_NEIGHBOURS = 500  # each becomes a clause of the search for the truth

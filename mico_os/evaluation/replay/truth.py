@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from mico_os.dsl.aggregations import AGGREGATIONS
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.search.corrections.facets import with_room
-from mico_os.search.corrections.sending import without
 from mico_os.search.query import MAX_WINDOW, wants_every_match, with_ids
 from mico_os.search.totals import PAGER_SHARE
 

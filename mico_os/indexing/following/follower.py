@@ -205,9 +205,8 @@ class Follower:
         if failure:
             log.warning("%s", failure)
             return self._enter(State.DISK_SPACE if isinstance(failure, DiskFull) else State.FOLLOWING_FAILS, **facts)
-        if (
-            seen := (barrier, source.state, source.names, view.generation.id, view.journal.position)
-        ) != self._last_seen:
+        seen = barrier, source.state, source.names, view.generation.id, view.journal.position
+        if seen != self._last_seen:
             self._last_seen, self._changed_at = seen, began
         copying = cost_model.COPIED_DOCUMENT * mirror.take_written()
         self._demand.add_cost(cost_model.following_step(source.shards) + copying)

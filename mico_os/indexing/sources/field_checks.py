@@ -57,9 +57,8 @@ def fields_with_other_counts(
     slices = [each["fields"]["buckets"] for each in counted]
     theirs = {name: sum(each[name]["doc_count"] for each in slices) for name in slices[0]}
     body = {"size": 0, **_counting([each for each in _fields(definition) if each.name in theirs])}
-    ours = cluster.search_all_shards(f"{generation.prefix}.*", body, generation.shards)["aggregations"]["fields"][
-        "buckets"
-    ]
+    found = cluster.search_all_shards(f"{generation.prefix}.*", body, generation.shards)
+    ours = found["aggregations"]["fields"]["buckets"]
     return {name for name in theirs if theirs[name] != ours[name]["doc_count"]}
 
 

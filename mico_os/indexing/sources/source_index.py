@@ -56,10 +56,8 @@ class SourceIndex:
         pipelines = (each.get(key, "_none") for each in settings for key in ("default_pipeline", "final_pipeline"))
         self.pipelines = sorted(set(pipelines) - {"_none"})
         self.indices = sorted(held)
-        self.shards, self.window = (
-            int(settings[0]["number_of_shards"]),
-            int(settings[0].get("max_result_window", 10_000)),
-        )
+        self.shards = int(settings[0]["number_of_shards"])
+        self.window = int(settings[0].get("max_result_window", 10_000))
         self.uuids = [each["uuid"] for each in settings]
         self.state = self.state_with(self.definition)
         self.obstacle = _obstacle(name, held)

@@ -12,7 +12,7 @@ from mico_os.engines.fields import leaves
 from mico_os.engines.opensearch.definitions import find_field
 from mico_os.errors import InputError, UsageError
 from mico_os.generations.catalog import Catalog, matcher
-from mico_os.records import Json, TextField, listed
+from mico_os.records import Json, TextField, listed, without
 from mico_os.text.languages import DEFAULT_LANGUAGE, LANGUAGES
 
 # What shapes indexing and querying. The rest belongs to the old index's life: shards, blocks, pipelines.
@@ -49,7 +49,7 @@ def definition_of(given: Any, what: str) -> Json:
     if isinstance(given, dict) and "properties" in given:
         given = {"mappings": given}
     if isinstance(given, dict) and "mappings" in given:
-        given = {key: value for key, value in given.items() if key != "data_stream"}
+        given = without(given, "data_stream")
     if not isinstance(given, dict) or not given or not all(isinstance(each, dict) for each in given.values()):
         raise InputError(f'{what} must be a JSON object with "mappings", and optionally "settings"')
     if not given.keys() <= {"mappings", "settings", "aliases"}:

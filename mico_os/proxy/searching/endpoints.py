@@ -23,7 +23,7 @@ from mico_os.proxy.searching.search_request import Presentation, count_in, parse
 from mico_os.proxy.searching.served_index import ServedIndex
 from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.upstream import Unreachable, Upstream
-from mico_os.records import Json, listed
+from mico_os.records import Json, listed, without
 
 log = logging.getLogger(__name__)
 
@@ -197,7 +197,7 @@ class Endpoints:
         try:
             if part.served is None:
                 raise Declined("not served")
-            given = {key: value for key, value in part.head.items() if key != "index"}
+            given = without(part.head, "index")
             options = {key: value if isinstance(value, str) else str(value).lower() for key, value in given.items()}
             if not options.keys() <= _PART_OPTIONS or not part.body.strip():
                 raise Declined("parameter")
@@ -213,7 +213,7 @@ class Endpoints:
     async def _from_source(self, exchange: Exchange, parts: list[_Part]) -> list[bytes]:
         if not parts:
             return []
-        params = {key: value for key, value in exchange.target.params.items() if key not in ("pretty", "filter_path")}
+        params = without(exchange.target.params, "pretty", "filter_path")
         headers = end_to_end(exchange.headers, *_BODY_HEADERS)
         lines = b"".join(b"%b\n%b\n" % (part.head_line, part.body) for part in parts)
         try:

@@ -11,7 +11,7 @@ from mico_os.engines.verbatim import FRACTIONS_UNTOUCHED
 from mico_os.generations.catalog import matcher
 from mico_os.indexing.following.notes import CopyStatus
 from mico_os.proxy.searching.search_request import Presentation, SearchRequest
-from mico_os.records import Json
+from mico_os.records import Json, without
 
 _PARTS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _HITS = msgspec.json.Decoder(list[dict[str, msgspec.Raw]])
@@ -64,7 +64,7 @@ def hide_fields(hits: Sequence[Json], names: Sequence[str]) -> None:
 
 
 def as_the_source(response: Json, asked: SearchRequest, copy_status: CopyStatus, milliseconds: float) -> Json:
-    kept = {key: value for key, value in response.items() if key != "num_reduce_phases"}
+    kept = without(response, "num_reduce_phases")
     hits = with_total_as_asked(response["hits"], asked)
     return kept | {"took": round(milliseconds), "_shards": shards_of(copy_status), "hits": hits}
 

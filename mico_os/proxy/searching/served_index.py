@@ -22,7 +22,7 @@ from mico_os.proxy.searching.shard_searcher import Bill, OverlapTooLow, ShardPag
 from mico_os.proxy.settings import ProxySettings
 from mico_os.proxy.shared_memory import SharedMemory
 from mico_os.proxy.upstream import Upstream
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.search.paging import cursors
 from mico_os.search.result import Result
 
@@ -134,7 +134,7 @@ class ServedIndex:
         self, asked: SearchRequest, connection: CallerConnection, size: int
     ) -> tuple[FirstPage, int | None]:
         """As another proxy will have answered it, or this one before it forgot."""
-        options = {key: value for key, value in asked.query.options.items() if key != "search_after"}
+        options = without(asked.query.options, "search_after")
         query = replace(asked.query, offset=0, size=size, options=options | {"_source": False}, hides_ids=False)
         asked, bill = asked._replace(query=query), Bill()
         try:

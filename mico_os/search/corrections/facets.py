@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from mico_os.dsl.aggregations import AGGREGATIONS, TERMS_KINDS
-from mico_os.records import Json
-from mico_os.search.corrections.sending import Send, Sending, without
+from mico_os.records import Json, without
+from mico_os.search.corrections.sending import Send, Sending
 
 # Values asked of each shard. Most facets have fewer than the first number, so that one request does.
 _ROOM, _ALL_VALUES = 1000, 50_000  # an engine's default limit for all buckets is 65,535

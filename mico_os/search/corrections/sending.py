@@ -32,7 +32,3 @@ def together(pieces: Sequence[Sending[T]]) -> Sending[list[T]]:
             return results
         found = iter((yield [search for searches in asked.values() for search in searches]))
         replies = {at: [next(found) for _ in searches] for at, searches in asked.items()}
-
-
-def without(options: Json, *keys: str) -> Json:
-    return {key: value for key, value in options.items() if key not in keys}

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.generations.manifest import shard_of
-from mico_os.records import Json, listed
-from mico_os.search.corrections.sending import Send, Sending, without
+from mico_os.records import Json, listed, without
+from mico_os.search.corrections.sending import Send, Sending
 from mico_os.search.query import MAX_WINDOW
 
 _FETCHING = ("highlight", "fields", "docvalue_fields", "script_fields", "stored_fields", "explain")

@@ -7,9 +7,8 @@ import cachetools
 from mico_os.dsl.aggregations import AGGREGATIONS
 from mico_os.engines.steps import Steps
 from mico_os.generations.journal.journal import ForkSafeLock
-from mico_os.records import Json, listed
+from mico_os.records import Json, listed, without
 from mico_os.search.compile import LiveIndex
-from mico_os.search.corrections.sending import without
 from mico_os.search.paging import cursors
 from mico_os.search.paging.page_sizes import REMEMBERED_SIZES, hits_shown, likely_size, remembered_size
 from mico_os.search.pipeline import search

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mico_os.records import Json, listed
+from mico_os.records import Json, listed, without
 from mico_os.scoring.nodes import Filter
 from mico_os.scoring.writers import write_request, write_unscored
 from mico_os.search.compile import Compiled
-from mico_os.search.corrections.sending import without
 from mico_os.search.first_pass import as_rescore
 from mico_os.search.vectors.compiled import CompiledVector
 

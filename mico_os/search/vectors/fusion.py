@@ -10,10 +10,9 @@ from mico_os.engines.steps import Steps
 from mico_os.errors import UsageError
 from mico_os.generations.bundle import Bundle
 from mico_os.inputs.documents.vectors import fault_of
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.search.answer import with_work_of
 from mico_os.search.compile import LiveIndex
-from mico_os.search.corrections.sending import without
 from mico_os.search.multi_search import side_by_side
 from mico_os.search.query import DEFAULT_SIZE, Query
 from mico_os.search.result import Result

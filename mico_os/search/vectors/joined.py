@@ -10,9 +10,8 @@ from dataclasses import replace
 from mico_os.dsl.body import read_body
 from mico_os.dsl.vectors import VectorSearch, searches_in, sole_search, with_neighbours
 from mico_os.engines.steps import Steps
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.search.answer import with_work_of
-from mico_os.search.corrections.sending import without
 from mico_os.search.query import Query, make_query
 from mico_os.search.result import Result
 

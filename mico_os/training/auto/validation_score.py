@@ -19,10 +19,8 @@ def best_mix(training_set: TrainingSet, router: RouterFit) -> tuple[float, Mix]:
         by_shard(target, router.assignment, shards).toarray() / max(np.count_nonzero(row_sums(target)), 1)
         for target in held_out.targets
     ]
-    logits, few = (
-        router.logits(held_out.counts),
-        min(hyperparameters.FEW_SHARDS, math.ceil(shards / hyperparameters.FEW_SHARDS)),
-    )
+    logits = router.logits(held_out.counts)
+    few = min(hyperparameters.FEW_SHARDS, math.ceil(shards / hyperparameters.FEW_SHARDS))
     weights = np.array([hyperparameters.HITS_SCORE_WEIGHTS, hyperparameters.LINKS_SCORE_WEIGHTS])
     weights[0] *= hyperparameters.FOREIGN_HITS_FACTOR if training_set.foreign else 1
 

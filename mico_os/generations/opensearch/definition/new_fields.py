@@ -17,7 +17,7 @@ from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.bulk import BulkWriter
 from mico_os.generations.protocol import Change
 from mico_os.generations.schema import Schema
-from mico_os.records import Json
+from mico_os.records import Json, without
 
 _MAX_FIELDS = 1000  # an index's limit, past which the engine rejects the document
 
@@ -122,7 +122,7 @@ def with_late_fields(cluster: Cluster, generation: Generation, schema: Schema) -
     def late(mappings: Json, prefix: str) -> Iterator[tuple[str, Json]]:
         for name, child in mappings.get("properties", {}).items():
             if prefix + name not in given and child.get("type") != "alias":
-                yield prefix + name, {key: value for key, value in child.items() if key != "properties"}
+                yield prefix + name, without(child, "properties")
             yield from late(child, f"{prefix}{name}.")
 
     fields = dict(late(_mappings(cluster, generation), ""))
