@@ -61,7 +61,8 @@ def main(runs: tuple[str, ...], data: Path, out: Path) -> None:
     """Makes the RUNS, or by default all that --out lacks. A table is rewritten once all its runs are there."""
     data, out = data.resolve(), out.resolve()
     for name in runs or [each for each in RUNS if not (out / f"{each}.json").exists()]:
-        _run(RUNS[name], "--out", out, corpus=_corpus(data, name.partition("-")[2]))
+        _run(RUNS[name], "--out", out / "unfinished", corpus=_corpus(data, name.partition("-")[2]))
+        (out / "unfinished" / f"{name}.json").replace(out / f"{name}.json")  # a benchmark also writes it on the way
     measured = {name: json.loads(file.read_bytes()) for name in RUNS if (file := out / f"{name}.json").exists()}
     for name, (make, *needed) in tables.TABLES.items():
         if measured.keys() >= set(needed):

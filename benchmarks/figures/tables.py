@@ -113,7 +113,7 @@ def traffic(wordnet: list[Json], manuals: list[Json]) -> Rows:
 def vectors(*runs: Json) -> Rows:
     def cells(row: Json) -> tuple[str, str]:
         saving = f" (**{times(row['saving'][0])}**)" if row["saving"] else ""
-        return f"{100 * row['recall']:.1f} / {row['shards']:.{int(not saving)}f}", f"{row['cpu_ms']:.1f}{saving}"
+        return f"{100 * row['recall']:.1f} / {row['shards']:.{int(not saving)}f}", f"{row['cpu_ms']:.0f}{saving}"
 
     yield "index", *(each for name in ("wordnet", "`manuals`") for each in (f"{name}: recall / shards", "CPU ms"))
     labels = ("ours, as the frameworks ask", "ordinary", "ordinary", "ours, `ef_search` 10", "ordinary", "ordinary")
@@ -124,7 +124,7 @@ def vectors(*runs: Json) -> Rows:
 def vector_copies(*runs: Json) -> Rows:
     lines = {
         "Shards for a text / in a copy without vectors": "{text_shards_with_vectors:.1f} / {text_shards_alone:.1f}",
-        "The router's ms / MB": "{router_ms:.2f} / {router_mb:.0f}",
+        "The router's ms / MB": "{router_ms:.1f} / {router_mb:.0f}",
         "Served by the shards: LangChain / Haystack": "{langchain_by_shards:.0%} / {haystack_by_shards:.0%}",
     }
     yield "", "wordnet", "`manuals`"
