@@ -9,6 +9,7 @@ from typing import NamedTuple
 import click
 
 from mico_os.errors import MicoError, UsageError
+from mico_os.running.garbage import collect_seldom
 
 from .printing.terminal import print_note, show_progress
 
@@ -97,3 +98,4 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     show_progress()
+    collect_seldom()

@@ -9,6 +9,7 @@ from typing import Any
 from mico_os.inputs.cells import ISO_DATE
 from mico_os.inputs.limits import MAX_DEPTH
 
+HUGE_DIGITS = len(str(1 << 53))  # the fewest that a number can have if it `is_huge`
 LOSES_DIGITS = (
     "field {!r} is a double, which would lose digits of a whole number past 2^53; index again with this document among "
     "the others, or with a mapping that makes the field a long"

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import orjson
 
-from mico_os.engines.verbatim import Original
 from mico_os.errors import EngineError, Rejection
 from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
@@ -118,14 +117,14 @@ def _place(
     placement, rejected = Placement(model, corpus), []
     unread = iter(originals or ())
     for batch, shards in placement:
-        for document, shard in zip(batch, shards.tolist(), strict=True):
-            if rejection := id_too_long(document.id):
-                rejected.append(rejection)
-                continue
-            own = (
-                originals.find(unread, document) if originals else Original(document.id, orjson.dumps(document.source))
-            )
-            spool.add(own, shard, sum(map(len, document.texts)))
+        if any(faults := [id_too_long(each.id) for each in batch]):
+            rejected += filter(None, faults)
+            kept = [at for at, fault in enumerate(faults) if not fault]
+            batch, shards = [batch[at] for at in kept], shards[kept]
+        entries = (
+            originals.find(unread, each) if originals else (each.id, orjson.dumps(each.source), None) for each in batch
+        )
+        spool.add(entries, shards.tolist(), [sum(map(len, each.texts)) for each in batch])
     return placement.fitted_model(), rejected
 
 

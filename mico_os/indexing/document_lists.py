@@ -24,7 +24,7 @@ from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.text.counting import Array, expand_ranges
 from mico_os.text.known_words import KnownWords
-from mico_os.text.postings import MOST_LISTED_DOCUMENTS, MOST_LISTED_POSTINGS, PLACE_BITS, Postings
+from mico_os.text.postings import MOST_LISTED_DOCUMENTS, MOST_LISTED_POSTINGS, PLACE_BITS, Postings, distinct
 from mico_os.text.shard_frequencies import CountedField, Frequencies, field_term_key
 from mico_os.text.sorted_keys import find_keys
 
@@ -181,8 +181,7 @@ class _FieldLists:
 
     def add(self, shard: int, columns: Mapping[Column, Occurrences]) -> None:
         if found := [self._pairs_in(columns[each]) for each in self._columns if each in columns]:
-            pairs = np.sort(np.concatenate(found)) | shard << PLACE_BITS
-            self._pairs.append(pairs[np.diff(pairs, prepend=-1) != 0])
+            self._pairs.append(distinct(np.concatenate(found)) | shard << PLACE_BITS)
 
     def _pairs_in(self, found: Occurrences) -> Array:
         keys, counts = self._words.terms(found.strings)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mico_os.engines.auth import Auth
-from mico_os.engines.fields import columns_of, is_huge, leaves
+from mico_os.engines.fields import HUGE_DIGITS, columns_of, is_huge, leaves
 from mico_os.errors import InputError, UsageError
 from mico_os.generations import lifecycle
 from mico_os.generations.catalog import Catalog
@@ -166,7 +166,7 @@ def _schema(target: Engine, inputs: BuildInputs, model: Model, replicas: int | N
 def _field_types(corpus: Corpus) -> dict[str, str]:
     """Whole numbers become doubles where that loses nothing: a `long` would cut a later 9.99 to 9 without a word."""
     small = {path for path, kind in corpus.field_types.items() if kind == "long"}
-    for document in corpus if small else ():
+    for document in corpus.with_digits(HUGE_DIGITS) if small else ():
         for path in list(small):
             value = lookup(document.source, path)
             numbers = [value] if type(value) is int else [each for _, each in leaves(value) if type(each) is int]

@@ -14,6 +14,7 @@ from mico_os.generations.value_terms import value_terms
 from mico_os.indexing.spool import Part
 from mico_os.records import Json
 from mico_os.text.counting import Array
+from mico_os.text.postings import distinct
 
 
 class Column(NamedTuple):
@@ -52,14 +53,15 @@ class PartReader:
         ids, sources = part.documents()
         by_path, found = columns_of(sources), {}
         present = [each for each in self.columns if each.path in by_path]
-        owners = _owners(sources, {each.path: by_path[each.path] for each in present})
+        placed = [each for each in present if each in self.listed or not each.by_word]
+        owners = _owners(sources, {each.path: by_path[each.path] for each in placed})
         for column in present:
-            values, places = owners[column.path]
-            strings = as_strings(values)
-            if column.by_word and column not in self.listed:
-                found[column] = Occurrences(list(set(_words(strings))), *np.zeros((2, 0), np.uint32))
+            if column in placed:
+                values, places = owners[column.path]
+                found[column] = _occurrences(as_strings(values), part.first + np.asarray(places), column.by_word)
             else:
-                found[column] = _occurrences(strings, part.first + np.asarray(places), column.by_word)
+                words = set(_words(as_strings(by_path[column.path])))
+                found[column] = Occurrences(list(words), *np.zeros((2, 0), np.uint32))
         numbers = {field.name: collections.Counter(value_terms(field, by_path)) for field in self.numbers}
         return Reading(part.shard, ids, numbers, found)
 
@@ -89,7 +91,5 @@ def _occurrences(strings: Sequence[str], places: Array, by_word: bool) -> Occurr
         places = places.repeat([each.count(" ") + each.count("\n") + 1 for each in strings])
         strings = _words(strings)
     numbering = collections.defaultdict[str, int](itertools.count().__next__)
-    pairs = np.fromiter(map(numbering.__getitem__, strings), np.int64, len(strings)) << 32 | places
-    pairs.sort()
-    pairs = pairs[np.diff(pairs, prepend=-1) != 0]
+    pairs = distinct(np.fromiter(map(numbering.__getitem__, strings), np.int64, len(strings)) << 32 | places)
     return Occurrences(list(numbering), np.bincount(pairs >> 32), pairs.astype(np.uint32))

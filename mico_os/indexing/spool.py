@@ -8,14 +8,14 @@ import itertools
 import tempfile
 import threading
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import orjson
 
 from mico_os.engines.fields import columns_of
-from mico_os.engines.verbatim import Original, as_indexed
+from mico_os.engines.verbatim import as_indexed
 from mico_os.generations.protocol import BUILT_VERSION, Block, Change
 from mico_os.records import Json
 
@@ -23,6 +23,8 @@ _BUFFERED_BYTES = 32 << 20
 _SORTED_BYTES = 32 << 20  # of a shard, at a time
 _PART_BYTES = 4 << 20  # its words take some twenty times that while they are counted
 _MIN_SORTED_DOCUMENTS = 1024  # postings are skipped in blocks of 128, so a smaller shard keeps its order of ties
+
+Entry = tuple[str, bytes, str | None]  # as an `Original`. A plain tuple is much quicker to make
 
 
 class Part(NamedTuple):
@@ -54,14 +56,18 @@ class ShardSpool:
         self.sizes = [0] * shards
         self.source_bytes = 0
 
-    def add(self, document: Original, shard: int, text_length: int = 0) -> None:
-        self._text_lengths[shard].append(text_length)
-        buffer = self._buffers[shard]
-        buffer += b"%b\n%b\n" % (orjson.dumps((document.id, document.routing))[1:-1], document.source)
-        self.sizes[shard] += 1
-        self.source_bytes += len(document.source)
-        if len(buffer) >= self._block_bytes:
-            self._flush(shard)
+    def add(self, documents: Iterable[Entry], shards: Iterable[int], text_lengths: Iterable[int] | None = None) -> None:
+        buffers, lengths = self._buffers, self._text_lengths
+        for (identifier, source, routing), shard, length in zip(
+            documents, shards, text_lengths or itertools.repeat(0), strict=False
+        ):
+            lengths[shard].append(length)
+            buffer = buffers[shard]
+            buffer += b"%b\n%b\n" % (orjson.dumps((identifier, routing))[1:-1], source)
+            self.source_bytes += len(source)
+            if len(buffer) >= self._block_bytes:
+                self._flush(shard)
+        self.sizes = list(map(len, lengths))
 
     def _flush(self, shard: int) -> None:
         self._blocks[shard].append((self._file.seek(0, 2), len(self._buffers[shard])))

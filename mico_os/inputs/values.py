@@ -162,3 +162,8 @@ def json_copy(value: Any) -> tuple[Any, int]:
     if len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH and is_too_deep(copy):
         raise InputError(TOO_DEEP)
     return copy, len(data)
+
+
+def zeroed(data: bytes) -> bytes:
+    """With every digit as 0, so that a plain search finds a long run of digits."""
+    return data.translate(bytes.maketrans(b"123456789", b"000000000"))

@@ -53,7 +53,7 @@ class DenseTower(Tower):
     def document_logits(self, batch: CountedDocuments) -> Array:
         rows, terms, counts = merge_fields(batch.fields, [field.counts for field in batch.fields])
         distinct, numbers = np.unique(terms, return_inverse=True)
-        places = find_keys(self.arrays["keys"], batch.vocabulary.keys(distinct))[numbers]
+        places = find_keys(self.arrays["keys"], batch.keys(distinct))[numbers]
         known = places >= 0
         rows, places, size = rows[known], places[known], len(batch.documents)
         values = (1 + np.log(counts[known])) * self.arrays["idf"][places]

@@ -27,7 +27,7 @@ class KLTower(Tower):
 
     def document_logits(self, batch: CountedDocuments) -> Array:
         rows, terms, counts = merge_fields(batch.fields, [field.counts for field in batch.fields])
-        places = find_keys(self.arrays["keys"], batch.vocabulary.keys(terms))
+        places = find_keys(self.arrays["keys"], batch.keys(terms))
         rows, counts, size = rows[places >= 0], counts[places >= 0], len(batch.documents)
         words, picks = np.unique(places[places >= 0], return_inverse=True)
         centroids, weights = self.arrays["centroids"][words], self.arrays["weights"][words][picks]

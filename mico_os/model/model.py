@@ -14,7 +14,7 @@ from mico_os.model.storage import VERSION, WITHOUT_VECTORS, read_folder, write_f
 from mico_os.model.towers import Tower, restore_tower, softmax
 from mico_os.records import Document, Json, TextField, VectorField
 from mico_os.text.analyzer import analyzer_for, term_key
-from mico_os.text.counting import Array, Vocabulary
+from mico_os.text.counting import Array, count_few
 from mico_os.text.sorted_keys import find_keys
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class Model:
     def document_probabilities(self, documents: Sequence[Document]) -> Array:
         if not documents:
             return np.zeros((0, self.shards), np.float32)
-        batch = Vocabulary(analyzer_for(self.language), is_small=True).count_documents(documents)
+        batch = count_few(analyzer_for(self.language), documents)
         probabilities = softmax(self.document_tower.document_logits(batch))
         if self.vectors:
             places, rows = vectors_of(documents, self.vectors.field)

@@ -101,7 +101,7 @@ class StatisticsTower(Tower):
     def document_logits(self, batch: CountedDocuments) -> Array:
         table = self.statistics
         terms = np.unique(np.concatenate([field.terms for field in batch.fields]))
-        words = find_keys(table.keys, batch.vocabulary.keys(terms))
+        words = find_keys(table.keys, batch.keys(terms))
         terms, words = terms[words >= 0], words[words >= 0]
         if not len(words):
             return np.zeros((len(batch.documents), self.shards), np.float32)

@@ -25,12 +25,12 @@ if sys.platform == "win32":
     from asyncio import run
 else:
     from uvloop import run
+from mico_os.running.garbage import collect_seldom
 
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 20  # for requests under way at a stop. Orchestrators commonly wait 30
 _HEARTBEAT_SECONDS = 1
-_GC_THRESHOLD = 20_000  # allocations between collections. The default of 700 comes round in every search
 
 
 class Worker:
@@ -107,7 +107,7 @@ def work(settings: ProxySettings, number: int, shared: SharedMemory, listener: s
     async def main() -> None:
         worker = Worker(settings, number, shared)
         gc.freeze()  # what has been imported need not be walked by each collection
-        gc.set_threshold(_GC_THRESHOLD)
+        collect_seldom()
         await worker.serve(listener)
 
     run(main())

@@ -17,6 +17,7 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 from mico_os.errors import MicoError
+from mico_os.running.garbage import collect_seldom
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ def serve() -> None:
     """A worker's main loop. Its first message is the function to run, and each later one a task."""
     tasks, answers = sys.stdin.buffer, sys.stdout.buffer
     sys.stdout = sys.stderr
+    collect_seldom()
     answers.write(_READY)
     answers.flush()
     with contextlib.suppress(EOFError):

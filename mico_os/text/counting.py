@@ -3,7 +3,7 @@
 import abc
 import itertools
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ class TermCounts(NamedTuple):
 class CountedDocuments(NamedTuple):
     documents: Sequence[Document]
     fields: list[TermCounts]
-    vocabulary: "Numbering"
+    keys: Callable[[Array], Array]  # gives the `term_key` of each term number
 
 
 def expand_ranges(starts: Array, sizes: Array) -> Array:
@@ -54,6 +54,19 @@ def count_sequences(terms: Array, rows: Array, texts: int) -> TermCounts:
         (pairs & 0xFFFFFFFF).astype(np.int32),
         counts.astype(np.int32),
         np.bincount(rows, minlength=texts),
+    )
+
+
+def count_few(analyzer: Analyzer, documents: Sequence[Document]) -> CountedDocuments:
+    """For a batch of writes, through the analyzer's cache. A corpus would only churn that, and takes a Vocabulary."""
+    texts = [
+        analyzer.words(text) for column in zip(*(each.texts for each in documents), strict=True) for text in column
+    ]
+    keys, terms = np.unique(np.array([word.key for words in texts for word in words], np.int64), return_inverse=True)
+    fields, rows = np.divmod(np.arange(len(texts)).repeat(list(map(len, texts))), len(documents))
+    of_fields = (fields == field for field in range(len(texts) // len(documents)))
+    return CountedDocuments(
+        documents, [count_sequences(terms[own], rows[own], len(documents)) for own in of_fields], keys.take
     )
 
 
@@ -89,10 +102,6 @@ class Numbering(abc.ABC):
     def count(self, texts: Sequence[str]) -> TermCounts:
         return count_sequences(*self.sequences(texts), len(texts))
 
-    def count_documents(self, documents: Sequence[Document]) -> CountedDocuments:
-        columns = zip(*(document.texts for document in documents), strict=True)
-        return CountedDocuments(documents, [self.count(column) for column in columns], self)
-
 
 class _Chunks(dict[str, int]):
     """Numbers each distinct white-space chunk and keeps its terms, so that each is analysed once."""
@@ -104,25 +113,19 @@ class _Chunks(dict[str, int]):
 
     def __missing__(self, chunk: str) -> int:
         vocabulary = self.vocabulary
-        if vocabulary.is_small:
-            self.terms.extend([vocabulary.add(word.term, word.text) for word in vocabulary.analyzer.words(chunk)])
-        else:
-            for word in split_words(chunk):
-                if term := vocabulary.analyzer.term(word):
-                    self.terms.append(vocabulary.add(term, word))
+        for word in split_words(chunk):
+            if term := vocabulary.analyzer.term(word):
+                self.terms.append(vocabulary.add(term, word))
         self.starts.append(len(self.terms))
         number = self[chunk] = len(self)
         return number
 
 
 class Vocabulary(Numbering):
-    """Numbers terms in the order first seen. It grows as it counts, and is for one thread.
+    """Numbers terms in the order first seen. It grows as it counts, and is for one thread."""
 
-    One that `is_small`, as for a batch of writes, goes through the analyzer's cache. A corpus would only churn that.
-    """
-
-    def __init__(self, analyzer: Analyzer, *, is_small: bool = False) -> None:
-        self.analyzer, self.is_small = analyzer, is_small
+    def __init__(self, analyzer: Analyzer) -> None:
+        self.analyzer = analyzer
         self.numbers: dict[str, int] = {}
         self.words: list[str] = []  # for each term, the shortest word seen that gives it
         self._keys = array("q")

@@ -36,12 +36,18 @@ def held_by(lists: list[Array], at_least: int) -> Array:
             shortest = shortest[are_in(shortest, each)]
         return shortest
     merged = np.concatenate(lists)
-    merged.sort()
     if at_least > 1:
+        merged.sort()
         merged = merged[at_least - 1 :][merged[at_least - 1 :] == merged[: 1 - at_least]]
-    is_new = np.ones(len(merged), bool)
-    np.not_equal(merged[1:], merged[:-1], out=is_new[1:])
-    return merged[is_new]
+    return distinct(merged)
+
+
+def distinct(numbers: Array) -> Array:
+    """As `np.unique`, which is several times slower. It sorts `numbers` in place."""
+    numbers.sort()
+    is_new = np.ones(len(numbers), bool)
+    np.not_equal(numbers[1:], numbers[:-1], out=is_new[1:])
+    return numbers[is_new]
 
 
 def are_in(documents: Array, others: Array) -> Array:

@@ -50,7 +50,7 @@ class CountedCorpus:
         self.close = self._file.close
 
     def add(self, documents: Sequence[Document]) -> None:
-        fields = self.vocabulary.count_documents(documents).fields
+        fields = list(map(self.vocabulary.count, zip(*(each.texts for each in documents), strict=True)))
         if len(self.vocabulary) > self._frequencies.shape[1]:
             self._widen(2 * len(self.vocabulary))
         for at, field in enumerate(fields):

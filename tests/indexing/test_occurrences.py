@@ -28,7 +28,7 @@ COLUMNS = [Column(path, by_word) for path in ("a", "b", "a.b", "b.a") for by_wor
 def test_each_string_is_listed_with_its_documents(sources):
     spool, expected, found = ShardSpool(1), collections.defaultdict(set), {}
     for place, source in enumerate(sources):
-        spool.add(Original(f"d\n{place}", orjson.dumps(source)), 0)
+        spool.add([Original(f"d\n{place}", orjson.dumps(source))], [0])
         for path, value in leaves(source):
             (text,) = as_strings([value])
             expected[Column(path, False), text].add(place)

@@ -1,5 +1,6 @@
 """The bulk loop. Every action has an external version, so it lands once however often it is sent."""
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -42,10 +43,7 @@ class BulkWriter:
 
     def dry_run(self, changes: Iterable[Change]) -> list[Rejection]:
         """Have documents parsed, which maps their new fields, under a condition that keeps them from being stored."""
-
-        def lines(change: Change) -> bytes:
-            return b'{"index":{%b,%b}}\n%b\n' % (self._target(change), _FALSE_CONDITION, change.source or b"{}")
-
+        lines = functools.partial(self._lines, condition=_FALSE_CONDITION)
         return [each for batch in self._batches(changes) for each in self._send_until_done(batch, lines)]
 
     def load(self, documents: ShardDocuments) -> list[Rejection]:
@@ -87,19 +85,20 @@ class BulkWriter:
         if batch:
             yield batch
 
-    def _target(self, change: Change) -> bytes:
-        target = b'"_index":"%b","_id":%b' % (self._aliases[change.shard], orjson.dumps(change.id))
-        return target if change.routing is None else b'%b,"routing":%b' % (target, orjson.dumps(change.routing))
-
-    def _lines(self, change: Change) -> bytes:
-        header = b'{%b,"version":%d,"version_type":"external"}' % (self._target(change), change.version)
-        if change.source is None:
-            return b'{"delete":%b}\n' % header
-        return b'{"index":%b}\n%b\n' % (header, change.source)
+    def _lines(self, change: Change, condition: bytes = b"") -> bytes:
+        shard, identifier, source, version, routing = change
+        condition = condition or b'"version":%d,"version_type":"external"' % version
+        if routing is not None:
+            condition += b',"routing":%b' % orjson.dumps(routing)
+        target = self._aliases[shard], orjson.dumps(identifier), condition
+        if source is None:
+            return b'{"delete":{"_index":"%b","_id":%b,%b}}\n' % target
+        return b'{"index":{"_index":"%b","_id":%b,%b}}\n%b\n' % (*target, source)
 
     def _guards(self, batch: Sequence[Change]) -> list[bytes]:
         """No-op updates for shards that get only deletes. Else `require_alias` would let those create the index."""
-        alone = {each.shard for each in batch} - {each.shard for each in batch if each.source is not None}
+        if alone := {each.shard for each in batch if each.source is None}:
+            alone -= {each.shard for each in batch if each.source is not None}
         return [
             b'{"update":{"_index":"%b","_id":"-",%b}}\n{"doc":{}}\n' % (self._aliases[n], _FALSE_CONDITION)
             for n in alone

@@ -38,7 +38,8 @@ def packed(folder: Path) -> Iterator[tuple[IO[bytes], str]]:
     with tempfile.TemporaryFile() as archive:
         with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as writer:
             for path in sorted(folder.rglob("*")):
-                writer.write(path, path.relative_to(folder))
+                is_hashes = path.stem.endswith("keys")  # a quarter of a bundle, which no effort would shrink
+                writer.write(path, path.relative_to(folder), zipfile.ZIP_STORED if is_hashes else None)
         yield archive, _fingerprint(archive)
 
 

@@ -12,7 +12,7 @@ from mico_os.inputs.batches import Records
 from mico_os.inputs.documents.column_types import Columns, ColumnType
 from mico_os.inputs.documents.corpus import Corpus
 from mico_os.inputs.documents.field_choice import choose_id_field, choose_text_fields
-from mico_os.inputs.documents.ids_and_texts import identify, normalize_rows
+from mico_os.inputs.documents.ids_and_texts import identify, normalize_rows, texts_at
 from mico_os.inputs.documents.json_fields import FieldSurvey, warn_of_disguised_values
 from mico_os.inputs.documents.markup import is_html
 from mico_os.inputs.documents.spool import Block, Spool
@@ -44,6 +44,7 @@ class Collector:
         self._index = index = like or Layout(None, ())
         self.spool = Spool()
         self._from_table: list[bool] = []  # for each block
+        self._filled: list[list[str]] = []  # for each block, the likely text fields that all its rows have
         self._survey, self._columns = FieldSurvey(), Columns(options, index.field_types)
         self._id_field: str | None = None
         self._vectors = vector_reader(options, index, bad)
@@ -88,6 +89,7 @@ class Collector:
         normalize_rows(batch.rows, [] if batch.verbatim or self._index.as_written else texts)
         self.spool.append(ids, batch.rows)
         self._from_table.append(bool(batch.delimiter))
+        self._filled.append([] if batch.delimiter else [path for path in texts if all(texts_at(batch.rows, path))])
 
     def _respell(self, header: list[str]) -> dict[str, str]:
         """Each column in the spelling of the index, of a flag or of an earlier file. Usual names go in lower case."""
@@ -134,11 +136,17 @@ class Collector:
         if not (changes == "merge" or (changes and self._has_actions)):
             self._drop_replaced_rows(where)
         corpus = Corpus(self.spool, id_field, text_fields, types, lenient, html or (), vector_field)
-        empty = (document.id for document in (() if changes or all_have_text else corpus) if not any(document.texts))
+        if not (changes or all_have_text):
+            self._warn_of_missing_text(corpus, searched)
+        return corpus
+
+    def _warn_of_missing_text(self, corpus: Corpus, searched: set[str]) -> None:
+        doubtful = (number for number, filled in enumerate(self._filled) if searched.isdisjoint(filled))
+        blocks = self.spool.blocks(None if any(self._from_table) else doubtful)  # joining rows moves them across blocks
+        empty = (document.id for document in corpus.documents_in(blocks) if not any(document.texts))
         if first := next(empty, None):
             count = plural(1 + sum(1 for _ in empty), "document")
-            logger.warning("%s without text in %s, such as %s", count, listed(dict(text_fields)), shown(first))
-        return corpus
+            logger.warning("%s without text in %s, such as %s", count, listed(dict(corpus.text_fields)), shown(first))
 
     def _vector_field(self, where: str) -> VectorField | None:
         """A mapping may have one that no document fills yet. A model keeps its own."""

@@ -1,12 +1,12 @@
 """A corpus that has been read and checked once, and can be walked many times."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import chain
 
 from mico_os.inputs.documents.ids_and_texts import make_documents
-from mico_os.inputs.documents.spool import Spool
+from mico_os.inputs.documents.spool import Block, Spool
 from mico_os.records import Document, TextField, VectorField
 
 
@@ -26,8 +26,15 @@ class Corpus(AbstractContextManager["Corpus"]):
         return self._spool.count
 
     def __iter__(self) -> Iterator[Document]:
+        return self.documents_in(self._spool.blocks())
+
+    def documents_in(self, blocks: Iterable[Block]) -> Iterator[Document]:
         fields = self.text_fields, self.html_fields, self.vector_field
-        return chain.from_iterable(make_documents(ids, rows, *fields) for ids, rows in self._spool.blocks())
+        return chain.from_iterable(make_documents(ids, rows, *fields) for ids, rows in blocks)
+
+    def with_digits(self, count: int) -> Iterator[Document]:
+        """Every document with so many digits in a row, among some others."""
+        return self.documents_in(self._spool.blocks_with_digits(count))
 
     def ids(self) -> Iterator[str]:
         """The ids alone, which is much quicker than the documents."""

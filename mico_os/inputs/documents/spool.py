@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from mico_os.errors import InputError, UsageError
+from mico_os.inputs.values import zeroed
 
 Block = tuple[list[str], list[Any]]  # ids, and their rows
 
@@ -40,11 +41,19 @@ class Spool:
                 problem = f"cannot keep the documents in {tempfile.gettempdir()}: {error.strerror}"
                 raise InputError(f"{problem}; set TMPDIR to a folder with room for them") from None
 
-    def ids(self) -> Iterator[list[str]]:
-        return map(self._read, range(0, len(self._offsets) - 1, 2))
+    def _numbers(self) -> range:
+        return range(len(self._offsets) // 2)
 
-    def blocks(self) -> Iterator[Block]:
-        return zip(self.ids(), map(self._read, range(1, len(self._offsets), 2)), strict=True)
+    def ids(self) -> Iterator[list[str]]:
+        return (orjson.loads(self._read(2 * number)) for number in self._numbers())
+
+    def blocks(self, numbers: Iterable[int] | None = None) -> Iterator[Block]:
+        for number in self._numbers() if numbers is None else numbers:
+            yield orjson.loads(self._read(2 * number)), orjson.loads(self._read(2 * number + 1))
+
+    def blocks_with_digits(self, count: int) -> Iterator[Block]:
+        """Those with so many digits in a row anywhere. The others are not parsed."""
+        return self.blocks(each for each in self._numbers() if b"0" * count in zeroed(self._read(2 * each + 1)))
 
     def rewritten(self, blocks: Iterable[Block]) -> "Spool":
         """A new spool of `blocks`, which are read from this one. This one is closed."""
@@ -54,10 +63,9 @@ class Spool:
         self.close()
         return spool
 
-    def _read(self, part: int) -> Any:
+    def _read(self, part: int) -> bytes:
         with self._lock:
             if self._file.closed:
                 raise UsageError("the corpus has been closed")
             self._file.seek(self._offsets[part])
-            data = self._file.read(self._offsets[part + 1] - self._offsets[part])
-        return orjson.loads(data)
+            return self._file.read(self._offsets[part + 1] - self._offsets[part])

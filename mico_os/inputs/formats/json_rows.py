@@ -18,14 +18,12 @@ from mico_os.inputs.formats import mongo
 from mico_os.inputs.formats.python_objects import copy_records
 from mico_os.inputs.formats.text_stream import Text
 from mico_os.inputs.limits import BATCH_CHARACTERS, MAX_DEPTH, MAX_RECORD_CHARACTERS, TOO_DEEP, too_long
-from mico_os.inputs.values import is_too_deep, json_copy
+from mico_os.inputs.values import is_too_deep, json_copy, zeroed
 
 _REMARKS = ("//", "#", "```")
 _FILLER = re.compile(r"(?:[\s,]+|(?://|#|```).*\n?){0,1000}")
 _START = re.compile(r'\{\s*["}]|\[\s*(?:[{\[\]]|"(?:[^"\\\n]|\\.)*"\s*(?:,|\]\s*$))')
 _LENIENT = json.JSONDecoder(strict=False, object_hook=mongo.unwrapped)
-# Turns every digit into 0, so that a plain search finds a long run of digits.
-_DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
 
 def _skip_separators(text: str, start: int) -> int:
@@ -55,7 +53,7 @@ def read_json(text: Text, bad: BadRows) -> Iterator[Records]:
 
 def _has_huge_number(text: str) -> bool:
     """Whether an integer may not fit in 64 bits. orjson would round it, and an id must keep every digit."""
-    shapes = text.encode().translate(_DIGITS)
+    shapes = zeroed(text.encode())
     return b"0" * 19 in shapes and (b"0" * 20 in shapes or b"-" + b"0" * 19 in shapes)
 
 

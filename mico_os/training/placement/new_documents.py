@@ -21,7 +21,8 @@ from mico_os.running.limits import cores
 from mico_os.running.progress import Progress
 from mico_os.running.spill import joined
 from mico_os.running.threads import in_threads
-from mico_os.text.counting import Array, CountedDocuments
+from mico_os.text.analyzer import analyzer_for
+from mico_os.text.counting import Array, CountedDocuments, count_few
 from mico_os.text.sorted_keys import find_keys
 from mico_os.training.counted_corpus import CountedCorpus, bounded_batches
 from mico_os.training.matrices import Matrix, row_shares, with_values
@@ -56,9 +57,9 @@ def place_by_tower(
     tower, new, room = model.document_tower, assignment < 0, _room(assignment, model.shards, most)
     prices = None
     if model.size_cap is not None:
-        sampled = _price_sample(new, model.shards)
+        sampled, analyzer = _price_sample(new, model.shards), analyzer_for(model.language)
         scores = [
-            tower.document_logits(batch.vocabulary.count_documents([batch.documents[row] for row in rows.tolist()]))
+            tower.document_logits(count_few(analyzer, [batch.documents[row] for row in rows.tolist()]))
             for part, batch in batches()
             if len(rows := np.flatnonzero(sampled[part]))
         ]

@@ -178,7 +178,7 @@ class Placement:
     def _replay(self, counted: CountedCorpus) -> Iterator[tuple[slice, CountedDocuments]]:
         start = 0
         for batch, fields in zip(bounded_batches(self._corpus), counted.counts(), strict=True):
-            yield slice(start, start + len(batch)), CountedDocuments(batch, fields, counted.vocabulary)
+            yield slice(start, start + len(batch)), CountedDocuments(batch, fields, counted.vocabulary.keys)
             start += len(batch)
 
     def _planned(self) -> tuple[CountedCorpus, Array, Array]:

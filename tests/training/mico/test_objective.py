@@ -6,6 +6,7 @@ import pytest
 
 from mico_os.model.towers import softmax
 from mico_os.records import Document, TextField
+from mico_os.text.counting import count_few
 from mico_os.training.mico.fit import Network
 from mico_os.training.mico.objective import Prior, mico_objective
 from mico_os.training.settings import Settings
@@ -50,7 +51,9 @@ def test_a_tower_passes_the_gradient_back_as_autograd_does(torch):
     (torch.tanh(torch.tensor(inputs.toarray()) @ weights + bias) @ output + output_bias).backward(torch.tensor(errors))
     for ours, theirs in zip(network.gradients(inputs, hidden, errors), own, strict=True):
         assert np.allclose(ours, theirs.grad.numpy(), atol=1e-5)
-    assert np.allclose(network.tower().document_logits(data.vocabulary.count_documents(documents)), logits, atol=1e-5)
+    assert np.allclose(
+        network.tower().document_logits(count_few(data.vocabulary.analyzer, documents)), logits, atol=1e-5
+    )
 
 
 def test_the_prior_learns_the_shard_sizes():
