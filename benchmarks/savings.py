@@ -10,17 +10,18 @@ from typing import Any
 
 import mico_os
 from benchmarks.bodies import CALIBRATED_KINDS, KINDS
+from benchmarks.recording import Recording
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.replay.bench import exhaustive_truth, found_in, through
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
 from mico_os.evaluation.replay.truth import TOP, Found
-from mico_os.evaluation.replay.turns import cpu_saving, summarised, take_turns
+from mico_os.evaluation.replay.turns import Turn, cpu_saving, summarised, take_turns
 from mico_os.records import Json, without
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.search.result import overlap
 from mico_os_cli.printing.terminal import print_table
 
-_WARM_UPS = 3  # the JVM compiles for some thousands of searches
+_FIRST_WARM_UPS, _WARM_UPS = 10, 3  # the JVM compiles what it has run some thousands of times
 _PAGES, _PAGED_QUERIES = 4, 500
 _PASSES = 10  # for each number of clients. The sides take short turns, so that a machine's changing speed hits both
 
@@ -45,22 +46,32 @@ def savings(
         mico_os.Client(name, url) as judge,
     ):
         peer = OrdinaryIndex(cluster, ordinary, fields)
+
+        def measure(sides: Json, batches: list[list[Json]], concurrency: int) -> dict[str, list[Turn]]:
+            cluster.call("POST", "/_cache/clear?request=true")  # the same words may have been counted before
+            return take_turns(sides, batches, cpu, concurrency=concurrency)
+
         for kind in kinds:
             body_of, _, thinning = KINDS[kind]
             bodies = [body_of(text, fields) for text in queries[::thinning]]
             warm_up, rest = bodies[: len(bodies) // 5], bodies[len(bodies) // 5 :]
             parts = [rest[start :: _PASSES * len({1, clients})] for start in range(_PASSES * len({1, clients}))]
-            sides = [("ours", _ours(client, kind)), ("ordinary", peer.search)]
+            sides = {"ours": _ours(client, kind), "ordinary": peer.search}
             # Even under DFS, each ordinary shard picks its own fuzzy terms. All of our shards answer as one index does.
             truth = functools.partial(exhaustive_truth, judge) if kind == "fuzzy" else peer.truth
-            for body, (_, search) in itertools.product(warm_up * (1 if kind == "fuzzy" else _WARM_UPS), sides):
+            rounds = 1 if kind == "fuzzy" else _WARM_UPS if kind != kinds[0] else _FIRST_WARM_UPS
+            for body, search in itertools.product(warm_up * rounds, sides.values()):
                 search(body)
             for concurrency in sorted({1, clients}):
                 batches = [parts.pop() for _ in range(_PASSES)]
                 truths = list(map(truth, itertools.chain(*batches)))
-                cluster.call("POST", "/_cache/clear?request=true")  # another kind may have counted the same words
-                turns = take_turns(dict(sides), batches, cpu, concurrency=concurrency)
+                recordings = {side: Recording(search) for side, search in sides.items()}
+                recorded = {side: each.record for side, each in recordings.items()}
+                turns = measure(recorded if concurrency == 1 else sides, batches, concurrency)
                 row = {side: dataclasses.asdict(summarised(side, own, truths)) for side, own in turns.items()}
+                if concurrency == 1:
+                    again = measure({side: each.replay for side, each in recordings.items()}, batches, 1)
+                    row["busy_saving"] = cpu_saving(*again.values())
                 yield row | {"kind": kind, "clients": concurrency, "saving": cpu_saving(*turns.values())}
 
 
@@ -107,13 +118,14 @@ def print_savings(rows: Sequence[Json], predicted: Json) -> None:
         "engine CPU ms": ("engine_cpu_ms", ".1f"),
     }
     print_table(
-        ("ours / ordinary", "clients", *figures, "saving", "predicted"),
+        ("ours / ordinary", "clients", *figures, "saving", "on a busy node", "predicted"),
         [
             (
                 row["kind"] + ", against a merged index" * ("merged" in row),
                 str(row["clients"]),
                 *(both(row, *each) for each in figures.values()),
                 "{:.2f} x ({:.2f} to {:.2f})".format(*row["saving"]),
+                f"{row['busy_saving'][0]:.2f} x" if row.get("busy_saving") else "",
                 f"{predicted[row['kind']]:.1f} x" if row["kind"] in predicted else "",
             )
             for row in rows

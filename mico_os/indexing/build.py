@@ -5,8 +5,6 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-import orjson
-
 from mico_os.errors import EngineError, Rejection
 from mico_os.generations import lifecycle
 from mico_os.generations.bundle import Bundle
@@ -20,6 +18,7 @@ from mico_os.indexing.field_statistics import count_fields
 from mico_os.indexing.graph_recall import with_graph_recalls
 from mico_os.indexing.publishing import publish, registered
 from mico_os.indexing.replicas.scaling import copy_replicas, scale_by_log
+from mico_os.indexing.sorting import sort_by_shard
 from mico_os.indexing.sources.originals import Originals
 from mico_os.indexing.sources.source_index import SourceIndex
 from mico_os.indexing.spool import ShardSpool
@@ -28,7 +27,7 @@ from mico_os.model.model import Model
 from mico_os.records import Json
 from mico_os.running.progress import Progress
 from mico_os.training.placement.placement import Placement
-from mico_os.writes.writer import id_too_long, rejected_error
+from mico_os.writes.writer import rejected_error
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +55,10 @@ def build(
     registered.
     """
     with contextlib.closing(ShardSpool(model.shards)) as spool:
-        model, rejected = _place(corpus, originals, model, spool)
+        placement = Placement(model, corpus)
+        rejected = sort_by_shard(corpus, originals, placement, spool)
+        model = placement.fitted_model()
+        del placement  # it holds the counts of the whole corpus
         # A shard's BM25 settings depend on its lengths, and changing them later costs about as much as creating it. So
         # where our own analysis mirrors the engine's, it starts with the model's. The engine's counts then decide.
         expected = model.length_ratios if schema.definition is None and model.length_ratios else {}
@@ -108,24 +110,6 @@ def _load(
     engine.create(generation, schema, expected)
     with Progress("loading", sum(spool.sizes), "documents") as progress:
         return engine.load(generation, schema, lambda shard: spool.changes(shard, progress.advance))
-
-
-def _place(
-    corpus: Corpus, originals: Originals | None, model: Model, spool: ShardSpool
-) -> tuple[Model, list[Rejection]]:
-    log.info("placing %s documents", f"{len(corpus):,}")
-    placement, rejected = Placement(model, corpus), []
-    unread = iter(originals or ())
-    for batch, shards in placement:
-        if any(faults := [id_too_long(each.id) for each in batch]):
-            rejected += filter(None, faults)
-            kept = [at for at, fault in enumerate(faults) if not fault]
-            batch, shards = [batch[at] for at in kept], shards[kept]
-        entries = (
-            originals.find(unread, each) if originals else (each.id, orjson.dumps(each.source), None) for each in batch
-        )
-        spool.add(entries, shards.tolist(), [sum(map(len, each.texts)) for each in batch])
-    return placement.fitted_model(), rejected
 
 
 def _subtract_rejected(refused: Sequence[Rejection], spool: ShardSpool) -> None:

@@ -8,7 +8,8 @@ import itertools
 import logging
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mico_os.generations.statistics import RARE_DOCUMENTS
 from mico_os.indexing.occurrences import Column, Occurrences, Reading, columns_of_field
 from mico_os.records import Json
 from mico_os.running.progress import Progress
+from mico_os.running.threads import in_threads
 from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.text.counting import Array, expand_ranges
@@ -36,6 +38,7 @@ _MOST_KNOWN_WORDS = 500_000  # about 10 MB of a bundle. The first to be met are 
 _NO_TERM = -1
 
 Analyse = Callable[[str], list[Json] | None]
+_Analysed = tuple[Occurrences, Array, Array]  # with the `_Words.terms` of its strings
 
 
 class _NotListable(Exception):
@@ -61,30 +64,40 @@ class DocumentLists:
                 words = _Words(analyse if facts else None, bool(facts and facts.reads_markup))
                 self._fields[field] = by_analyzer.setdefault(analyzer, words)
         self.columns = {column for field in self._fields for column in columns_of_field(field)}
-        self._file, self._kept = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._kept: list[tuple[int, dict[Column, int]]] = []  # each reading's shard, and where its columns are
 
     def keep(self, reading: Reading) -> None:
-        if columns := {column: found for column, found in reading.columns.items() if column in self.columns}:
-            pickle.dump((reading.shard, columns), self._file, pickle.HIGHEST_PROTOCOL)
-            self._kept += 1
+        if columns := self.columns.intersection(reading.columns):
+            offsets = {}
+            for column in columns:
+                offsets[column] = self._file.tell()
+                pickle.dump(reading.columns[column], self._file, pickle.HIGHEST_PROTOCOL)
+            self._kept.append((reading.shard, offsets))
+
+    def _load(self, offset: int) -> Occurrences:
+        self._file.seek(offset)
+        return cast(Occurrences, pickle.load(self._file))
 
     def added_to(self, counted: Mapping[str, CountedField], live: LiveShards | None) -> dict[str, CountedField]:
         fields = {field: words for field, words in self._fields.items() if field.name in counted}
         wanted = _within_budget({field: counted[field.name].table for field in fields})
         lists = [_FieldLists(field, counted[field.name].table, own, fields[field]) for field, own in wanted.items()]
-        self._file.seek(0)
-        for _ in Progress("listing each term's documents", self._kept).over(range(self._kept)):
-            shard, columns = pickle.load(self._file)
-            for each in list(lists):
-                try:
-                    each.add(shard, columns)
-                except _NotListable:
-                    lists.remove(each)
+
+        def analysed() -> Iterator[tuple[_FieldLists, int, list[_Analysed]]]:
+            for shard, offsets in Progress("listing each term's documents", len(self._kept)).over(self._kept):
+                for each in list(lists):
+                    columns = [self._load(offsets[column]) for column in each.columns if column in offsets]
+                    try:
+                        yield each, shard, [(own, *each.words.terms(own.strings)) for own in columns]
+                    except _NotListable:
+                        lists.remove(each)
+
+        list(in_threads(lambda task: _FieldLists.add(*task), analysed()))
         # What was written during a sync is in the journal, and the engine's counts may or may not have it.
         changed = [shard for shard in range(self._shards) if live and live.were_written(shard)]
-        found = dict(counted) | {
-            each.name: counted[each.name]._replace(postings=each.finish(changed)) for each in lists
-        }
+        finished = zip(lists, in_threads(lambda each: each.finish(changed), lists), strict=True)
+        found = dict(counted) | {each.name: counted[each.name]._replace(postings=own) for each, own in finished}
         for words, field in {words: field for field, words in fields.items() if words.plain}.items():
             found[field.name] = found[field.name]._replace(words=KnownWords.of(words.plain))
         return found
@@ -127,10 +140,10 @@ class _Words:
         self._starts, self._keys = np.zeros(len(self._numbers) + 1, np.int64), np.zeros(0, np.int64)
 
     def terms(self, words: list[str]) -> tuple[Array, Array]:
-        """The keys of all their terms, and how many each word has."""
+        """The keys of all the terms of these distinct words, and how many each word has."""
         if len(self._numbers) > _REMEMBERED_WORDS:
             self._forget()
-        if new := list(set(words).difference(self._numbers)):
+        if new := list(itertools.filterfalse(self._numbers.__contains__, words)):
             parts = [self._ask(new[at : at + _WORDS_PER_REQUEST]) for at in range(0, len(new), _WORDS_PER_REQUEST)]
             keys, counts = map(np.concatenate, zip(*parts, strict=True))
             self._numbers.update(zip(new, itertools.count(len(self._numbers)), strict=False))
@@ -175,16 +188,16 @@ def _keys_of(terms: Iterable[str]) -> Array:
 
 class _FieldLists:
     def __init__(self, field: Field, table: Frequencies, wanted: Array, words: _Words) -> None:
-        self.name, self._columns = field.name, columns_of_field(field)
-        self._table, self._wanted, self._words = table, wanted, words
+        self.name, self.columns, self.words = field.name, columns_of_field(field), words
+        self._table, self._wanted = table, wanted
         self._pairs: list[Array] = []  # a term's position in the high half, and a document's number in the low
 
-    def add(self, shard: int, columns: Mapping[Column, Occurrences]) -> None:
-        if found := [self._pairs_in(columns[each]) for each in self._columns if each in columns]:
+    def add(self, shard: int, columns: Sequence[_Analysed]) -> None:
+        """Safe across threads."""
+        if found := list(itertools.starmap(self._pairs_in, columns)):
             self._pairs.append(distinct(np.concatenate(found)) | shard << PLACE_BITS)
 
-    def _pairs_in(self, found: Occurrences) -> Array:
-        keys, counts = self._words.terms(found.strings)
+    def _pairs_in(self, found: Occurrences, keys: Array, counts: Array) -> Array:
         order = keys.argsort()  # so that the search runs through the table once
         terms, owners = find_keys(self._table.keys, keys[order]), np.arange(len(counts)).repeat(counts)[order]
         is_wanted = (terms >= 0) & self._wanted[terms]

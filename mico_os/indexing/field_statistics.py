@@ -15,8 +15,7 @@ from mico_os.generations.value_terms import ID_FIELD
 from mico_os.indexing.document_lists import DocumentLists
 from mico_os.indexing.occurrences import PartReader, Reading, columns_of_field
 from mico_os.indexing.spool import ShardSpool
-from mico_os.running.limits import cores
-from mico_os.running.processes import in_processes
+from mico_os.running.processes import in_processes, workers_for
 from mico_os.running.progress import Progress
 from mico_os.running.spill import SpillFile
 from mico_os.running.threads import in_threads
@@ -26,9 +25,15 @@ from mico_os.text.shard_frequencies import CountedField, ShardTerms
 log = logging.getLogger(__name__)
 
 _SHARDS_IN_FLIGHT = 3  # so that the engine analyses one while we read another's answer
-_BYTES_PER_WORKER = 16 << 20  # it takes about as long to start as to read a third of that
 
 Counts = dict[str, ShardTerms | None]
+
+
+def _add(counts: dict[str, int], more: dict[str, int]) -> None:
+    """As `Counter.update`, but no Python runs for a value that is new, as all ids are."""
+    shared = {key: counts[key] + more[key] for key in counts.keys() & more.keys()}
+    counts |= more
+    counts |= shared
 
 
 class _Shard:
@@ -36,24 +41,23 @@ class _Shard:
 
     def __init__(self, number: int, readings: Iterable[Reading], lists: DocumentLists) -> None:
         self.number, self.words = number, collections.defaultdict[str, set[str]](set)
-        self.keywords = collections.defaultdict[str, collections.Counter[str]](collections.Counter)
-        self.values = collections.defaultdict[str, collections.Counter[str]](collections.Counter)  # ids and numbers
+        self.keywords = collections.defaultdict[str, dict[str, int]](dict)
+        self.values = collections.defaultdict[str, dict[str, int]](dict)  # ids and numbers
         for reading in readings:
             lists.keep(reading)
-            self.values[ID_FIELD].update(reading.ids)
+            _add(self.values[ID_FIELD], dict.fromkeys(reading.ids, 1))
             for name, counts in reading.numbers.items():
-                self.values[name].update(counts)
+                _add(self.values[name], counts)
             for column, found in reading.columns.items():
                 if column.by_word:
                     self.words[column.path].update(found.strings)
                 else:
-                    self.keywords[column.path].update(dict(zip(found.strings, found.sizes.tolist(), strict=True)))
+                    _add(self.keywords[column.path], dict(zip(found.strings, found.sizes.tolist(), strict=True)))
 
 
 def _read_shards(spool: ShardSpool, reader: PartReader, lists: DocumentLists) -> Generator[_Shard, None, None]:
     parts = (part for number, size in enumerate(spool.sizes) if size for part in spool.parts(number))
-    workers = min(cores(), spool.source_bytes // _BYTES_PER_WORKER)
-    with contextlib.closing(in_processes(reader, parts, workers)) as readings:
+    with contextlib.closing(in_processes(reader, parts, workers_for(spool.source_bytes))) as readings:
         by_shard = itertools.groupby(readings, lambda each: each.shard)
         for number, size in enumerate(spool.sizes):
             yield _Shard(number, next(by_shard)[1] if size else (), lists)
@@ -81,7 +85,7 @@ def count_fields(
             return dict.fromkeys(counters, ShardTerms({}, 0, 0))
         contents = ShardContents(shard.words, shard.keywords, functools.partial(spool.blocks, shard.number))
         counts = read_terms(shard.number, [field for field in strings if not counters[field.name].lost], contents)
-        return counts | {name: ShardTerms(own, size, own.total()) for name, own in shard.values.items()}
+        return counts | {name: ShardTerms(own, size, sum(own.values())) for name, own in shard.values.items()}
 
     # The embedded engine analyses the documents itself.
     read = [each for each in strings if each.is_plain_keyword or (each.kind == "text" and not each.nested)]

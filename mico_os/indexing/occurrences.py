@@ -16,6 +16,8 @@ from mico_os.records import Json
 from mico_os.text.counting import Array
 from mico_os.text.postings import distinct
 
+_NEXT_TEXT = "\n"  # which is in no word
+
 
 class Column(NamedTuple):
     path: str
@@ -60,7 +62,7 @@ class PartReader:
                 values, places = owners[column.path]
                 found[column] = _occurrences(as_strings(values), part.first + np.asarray(places), column.by_word)
             else:
-                words = set(_words(as_strings(by_path[column.path])))
+                words = set(_words(as_strings(by_path[column.path]))) - {_NEXT_TEXT}
                 found[column] = Occurrences(list(words), *np.zeros((2, 0), np.uint32))
         numbers = {field.name: collections.Counter(value_terms(field, by_path)) for field in self.numbers}
         return Reading(part.shard, ids, numbers, found)
@@ -82,14 +84,17 @@ def _owners(sources: Sequence[Json], by_path: dict[str, list[Any]]) -> dict[str,
 
 
 def _words(texts: Sequence[str]) -> list[str]:
-    # Python knows more kinds of white space than every tokenizer does.
-    return " ".join(texts).replace("\n", " ").split(" ")
+    """With `_NEXT_TEXT` between those of two texts. Python knows more kinds of white space than some tokenizers do."""
+    return f" {_NEXT_TEXT} ".join([text.replace("\n", " ") for text in texts]).split(" ")
 
 
 def _occurrences(strings: Sequence[str], places: Array, by_word: bool) -> Occurrences:
-    if by_word:
-        places = places.repeat([each.count(" ") + each.count("\n") + 1 for each in strings])
-        strings = _words(strings)
     numbering = collections.defaultdict[str, int](itertools.count().__next__)
-    pairs = distinct(np.fromiter(map(numbering.__getitem__, strings), np.int64, len(strings)) << 32 | places)
+    if by_word:
+        strings, numbering[_NEXT_TEXT] = _words(strings), -1
+    numbers = np.fromiter(map(numbering.__getitem__, strings), np.int64, len(strings))
+    if by_word:
+        del numbering[_NEXT_TEXT]
+        numbers, places = numbers[numbers >= 0], places[(numbers < 0).cumsum()][numbers >= 0]
+    pairs = distinct(numbers << 32 | places)
     return Occurrences(list(numbering), np.bincount(pairs >> 32), pairs.astype(np.uint32))

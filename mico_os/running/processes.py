@@ -18,12 +18,14 @@ from typing import Any, TypeVar
 
 from mico_os.errors import MicoError
 from mico_os.running.garbage import collect_seldom
+from mico_os.running.limits import cores
 
 log = logging.getLogger(__name__)
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_BYTES_PER_WORKER = 16 << 20  # it takes about as long to start as to read a third of that
 _READY = b"ready"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
@@ -99,6 +101,11 @@ def _started(count: int, stack: contextlib.ExitStack) -> list[_Worker]:
                 return workers
     log.warning("worker processes could not be started, so one core does their work")
     return []
+
+
+def workers_for(size: int) -> int:
+    """For work on so many bytes of documents."""
+    return min(cores(), size // _BYTES_PER_WORKER)
 
 
 def in_processes(

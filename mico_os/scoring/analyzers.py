@@ -5,7 +5,9 @@ from typing import NamedTuple
 from mico_os.generations.catalog import is_on, setting_list, settings_under
 from mico_os.generations.schema import ANALYZER, Schema
 from mico_os.records import Json
+from mico_os.text.analyzer import analyzer_for
 from mico_os.text.languages import LANGUAGES
+from mico_os.text.stock_english import stock_english_terms
 
 # Parts that treat each word alone. Anything that is not listed is assumed to look at a word's neighbours.
 _WORD_ANALYZERS = frozenset({"default", "standard", "simple", "whitespace", "stop", "classic", ANALYZER, *LANGUAGES})
@@ -52,6 +54,15 @@ def facts_of(schema: Schema, settings: Json, name: str) -> AnalyzerFacts:
         graphs=not any(map(_stacks_shingles, filters)),
         maps_characters=any(each["type"] != "html_strip" for each in characters),
     )
+
+
+def sure_terms(schema: Schema, facts: AnalyzerFacts, chunk: str) -> list[tuple[str, str]] | None:
+    """Each word of a text without spaces, with its term, by the analyzer's rules. None where only the engine knows."""
+    if facts.is_stock_english:
+        return stock_english_terms(chunk)
+    if facts.mirror is None or schema.stem_overrides or not (analyzer := analyzer_for(facts.mirror)).is_sure_of(chunk):
+        return None
+    return [(word.text, word.term) for word in analyzer.words(chunk)]
 
 
 def _part(settings: Json, kind: str, name: str) -> Json:

@@ -14,10 +14,9 @@ import cachetools
 from mico_os.generations.journal.journal import ForkSafeLock
 from mico_os.generations.schema import Schema
 from mico_os.records import Json
-from mico_os.scoring.analyzers import AnalyzerFacts, facts_of
+from mico_os.scoring.analyzers import AnalyzerFacts, facts_of, sure_terms
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.known_words import KnownWords
-from mico_os.text.stock_english import stock_english_terms
 
 _CACHED_TOKENS = 100_000  # about 25 MB
 _LONGEST_CACHED_TEXT = 1000  # characters. Longer ones seldom come again
@@ -82,7 +81,7 @@ class TokenCache:
         term = self._known_words[analysis].term_of(word) if analysis in self._known_words else None
         if term is not None:
             return (Token(term, 0, 1, word),) * bool(term)
-        terms = stock_english_terms(word) if self.facts(analysis).is_stock_english else None
+        terms = sure_terms(self.schema, self.facts(analysis), word)
         return None if terms is None else [Token(term, at, 1, own) for at, (own, term) in enumerate(terms)]
 
     def get(self, key: AnalyzeRequest) -> Tokens | None:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from mico_os.text.tokenizer import split_chunks, split_words
 
 _CACHED_CHUNKS = 50_000
 _LONGEST_CACHED_CHUNK = 40
+_NEWER_PREFIXES = ("emerg", "evening", "inter", "later", "organ", "past", "univers")
+# Beside those prefixes, it has rules for -ogist and -ceedly, for add, egg and off, and for short words in -ying.
+_CHANGED_IN_SNOWBALL_3 = re.compile(rf"\b({'|'.join(_NEWER_PREFIXES)}|[aeo](\w)\2(ed|ing)|\wying)|ogist|ceedly")
 
 
 def term_key(term: str) -> int:
@@ -43,6 +47,13 @@ class Analyzer:
 
     def chunk_words(self, chunk: str) -> tuple[Word, ...]:
         return tuple(Word(word, term, term_key(term)) for word in split_words(chunk) if (term := self.term(word)))
+
+    def is_sure_of(self, chunk: str) -> bool:
+        """Whether every release of the engines makes our terms of it. Their Unicode tables and stemmers differ."""
+        if not (chunk.isascii() and chunk.isprintable()):
+            return False
+        is_english = self.language.name == "english"
+        return not _CHANGED_IN_SNOWBALL_3.search(chunk.lower()) if is_english else not self.language.stemmer
 
     def term(self, word: str) -> str:
         """The term of one word, or "" for a stop word."""
@@ -77,7 +88,7 @@ def _as_lucene_stems_english(word: str, stem: Callable[[str], str]) -> str:
     """PyStemmer's Snowball 3 has special cases that Lucene's older copy lacks. Avoid them, so that terms match."""
     if word.endswith(("ogist", "ogists")):
         return word.removesuffix("s")
-    if word.startswith(("emerg", "evening", "inter", "later", "organ", "past", "univers")):
+    if word.startswith(_NEWER_PREFIXES):
         # Snowball 3 treats these prefixes specially. Swapping the first letter, vowel for vowel or consonant for
         # consonant, hides the prefix and changes no other rule.
         return word[0] + stem(("a" if word[0] in "eiou" else "m") + word[1:])[1:]

@@ -54,20 +54,34 @@ def test_random_mixtures_of_characters(newest):
     assert our_terms("none", text) == engine_terms(newest, "none", text)
 
 
-def test_the_engines_own_english_analyzer(cluster):
-    rng = random.Random(0)
+def made_up_words(seed):
+    rng = random.Random(seed)
     endings = "s es ies sses 's 'S ' ed eed ing y ly ational tional enci anci izer abli bli alli entli eli ousli logi "
     endings += "ization ation ator alism iveness fulness ousness aliti iviti biliti icate ative alize iciti ical ful "
     endings += "ness al ance ence er ic able ible ant ement ment ent sion tion ou ism ate iti ous ive ize e ll at bl iz"
     letters, endings = "aeiouy" * 3 + string.ascii_lowercase + "AT12-.,_'", endings.split()
+    endings += ["ogist", "ying", "edly", "ingly", "eedly"]
+    starts = "gener commun arsen past organ later inter univers emerg even sk succ proc exc inn out _"
+    starts = starts.split() + [""] * 60
+    for _ in range(2000):
+        stem = rng.choice(starts) + "".join(rng.choices(letters, k=rng.randrange(7)))
+        yield stem + stem[-1:] * (rng.random() < 0.2) + "".join(rng.choices(endings, k=rng.randrange(3)))
 
-    def made_up_word():
-        stem = "".join(rng.choices(letters, k=rng.randrange(7)))
-        return stem + stem[-1:] * (rng.random() < 0.2) + "".join(rng.choices(endings, k=rng.randrange(3)))
 
+def test_the_english_words_that_we_are_sure_of(cluster):
+    is_sure_of, compared = analyzer_for("english").is_sure_of, 0
+    for seed in range(20):
+        sure = list(filter(is_sure_of, made_up_words(seed)))
+        assert our_terms("english", " ".join(sure)) == engine_terms(cluster, "english", " ".join(sure))
+        compared += len(sure)
+    assert compared > 25_000
+    assert not any(map(is_sure_of, ["café", "added", "x.organize"])) and not analyzer_for("dutch").is_sure_of("huizen")
+
+
+def test_the_engines_own_english_analyzer(cluster):
     compared = 0
-    for _ in range(20):
-        known = {word: own for word in (made_up_word() for _ in range(2000)) if (own := stock_english_terms(word))}
+    for seed in range(20):
+        known = {word: own for word in made_up_words(seed) if (own := stock_english_terms(word))}
         tokens = cluster.call("POST", "/_analyze", {"analyzer": "english", "text": " ".join(known)})["tokens"]
         assert [term for own in known.values() for _, term in own] == [token["token"] for token in tokens]
         compared += len(known)

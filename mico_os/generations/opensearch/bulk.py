@@ -53,7 +53,13 @@ class BulkWriter:
         one segment where several requests would each fill their own.
         """
         rejected: list[Rejection] = []
-        unbegun = (self._batches(documents(shard)) for shard in range(self._generation.shards))
+
+        def batches_of(shard: int) -> Iterator[list[Change]]:
+            yield from self._batches(documents(shard))
+            # A node refreshes on few threads, so do it while other shards load. The caller's refresh reports faults.
+            pool.submit(self._cluster.send_once, Request("POST", f"/{self._generation.index(shard)}/_refresh"))
+
+        unbegun = map(batches_of, range(self._generation.shards))
         begun: deque[Iterator[list[Change]]] = deque()
         flying: dict[Future[list[Rejection]], Iterator[list[Change]]] = {}
         disk = DiskBudget(self._cluster, f"{self._generation.prefix}.*")

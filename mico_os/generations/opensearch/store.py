@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,9 +20,10 @@ from mico_os.generations.opensearch.aliases import WRITE_PARAMS, control_alias, 
 from mico_os.generations.opensearch.definition.create_index import create_index
 from mico_os.generations.opensearch.disk_space import DiskBudget
 from mico_os.records import Json
+from mico_os.running.threads import in_threads
 
 _PART_BYTES = 2 << 20
-_SMALLEST_PART = 4096
+_SMALLEST_PART, _PARTS_IN_FLIGHT = 2048, 3
 _MAX_NAMES = 10_000  # the most hits that one search gives
 _FIRST_PAGE, _PAGE = 3, 200  # most reads of the journal find an entry or two
 _ENTRY, _EARLIER_ENTRY = "entry", "write"  # kinds of document
@@ -94,19 +96,27 @@ class ClusterStore:
             self._cluster.call("DELETE", f"/{self.index}")
 
     def put_bundle(self, generation: Generation, folder: Path) -> Generation:
-        part_bytes, parts, disk = _PART_BYTES, 0, DiskBudget(self._cluster, self.index)
-        with bundle_cache.packed(folder) as (archive, fingerprint):
-            while data := archive.read(part_bytes):
+        disk = DiskBudget(self._cluster, self.index)
+
+        def parts_of(size: int) -> Iterator[tuple[int, bytes]]:
+            archive.seek(0)
+            for number, data in enumerate(iter(lambda: archive.read(size), b"")):
                 disk.spend(len(data))
-                part = {"kind": "bundle", "generation": generation.id, "data": base64.b64encode(data).decode()}
+                yield number, data
+
+        def put(part: tuple[int, bytes]) -> None:
+            document = {"kind": "bundle", "generation": generation.id, "data": base64.b64encode(part[1]).decode()}
+            self.put_document(f"{generation.id}-{part[0]}", document, None)
+
+        with bundle_cache.packed(folder) as (archive, fingerprint):
+            part_bytes = min(_PART_BYTES, archive.seek(0, os.SEEK_END))
+            while True:
                 try:
-                    self.put_document(f"{generation.id}-{parts}", part, None)
-                    parts += 1
+                    parts = len(list(in_threads(put, parts_of(part_bytes), _PARTS_IN_FLIGHT)))
+                    break
                 except Fault as fault:
-                    if fault.status != 413 or len(data) <= _SMALLEST_PART:
+                    if fault.status != 413 or (part_bytes := part_bytes // 2) < _SMALLEST_PART:
                         raise
-                    archive.seek(-len(data), 1)
-                    part_bytes = len(data) // 2
         bundle_cache.keep(self._name, fingerprint, folder)
         return replace(generation, fingerprint=fingerprint, parts=parts)
 

@@ -114,9 +114,9 @@ class ShardTermReader:
         for field in (each for each in cheap if each.kind == "keyword"):
             counts, longest = collections.Counter[str](), field.options.get("ignore_above", math.inf)
             for path in field.sources:
-                counts.update(
-                    {key: held for key, held in contents.keywords.get(path, {}).items() if len(key) <= longest}
-                )
+                counts.update(contents.keywords.get(path, {}))
+            for ignored in [key for key in counts if len(key) > longest]:
+                del counts[ignored]
             found.replace(field.name, counts)
         for field in nested:
             if len(field.sources) == 1:  # what is copied into a nested field cannot be read back

@@ -9,7 +9,7 @@ import orjson
 from mico_os.engines.verbatim import Original, parsed
 from mico_os.inputs.formats.actions import ACTION
 from mico_os.inputs.limits import MAX_DEPTH, MAX_RECORD_CHARACTERS
-from mico_os.records import Document, Json
+from mico_os.records import Json
 
 _KEPT_CHARACTERS = 1_000_000  # of a document that is too large to train on whole
 
@@ -62,15 +62,15 @@ class Originals:
             identifier, routing = orjson.loads(head)
             yield Original(identifier, source, routing)
 
-    def find(self, originals: Iterator[Original], document: Document) -> Original:
-        """Advances `originals` to the document's own. A corpus keeps their order, so it is the next that matches."""
+    def find(self, originals: Iterator[Original], identifier: str, source: bytes) -> Original:
+        """Advances `originals` to a document's own. A corpus keeps their order, so it is the next that matches."""
         if not self.renamed:
-            return next(each for each in originals if each.id == document.id)
-        wanted = document.source.items()
+            return next(each for each in originals if each.id == identifier)
+        wanted = parsed(source).items()
         found = next(
             each for each in originals if (own := parsed(each.source)) and all(own.get(k) == v for k, v in wanted)
         )
-        return found._replace(id=document.id)
+        return found._replace(id=identifier)
 
     def close(self) -> None:
         self._file.close()

@@ -142,7 +142,7 @@ class Collector:
 
     def _warn_of_missing_text(self, corpus: Corpus, searched: set[str]) -> None:
         doubtful = (number for number, filled in enumerate(self._filled) if searched.isdisjoint(filled))
-        blocks = self.spool.blocks(None if any(self._from_table) else doubtful)  # joining rows moves them across blocks
+        blocks = self.spool.stored_blocks(None if any(self._from_table) else doubtful)  # joined rows change blocks
         empty = (document.id for document in corpus.documents_in(blocks) if not any(document.texts))
         if first := next(empty, None):
             count = plural(1 + sum(1 for _ in empty), "document")

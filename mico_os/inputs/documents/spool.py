@@ -5,14 +5,21 @@ import threading
 import weakref
 from array import array
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
 from mico_os.errors import InputError, UsageError
-from mico_os.inputs.values import zeroed
 
 Block = tuple[list[str], list[Any]]  # ids, and their rows
+
+
+class StoredBlock(NamedTuple):
+    ids: bytes
+    rows: bytes
+
+    def parsed(self) -> Block:
+        return orjson.loads(self.ids), orjson.loads(self.rows)
 
 
 class Spool:
@@ -47,13 +54,16 @@ class Spool:
     def ids(self) -> Iterator[list[str]]:
         return (orjson.loads(self._read(2 * number)) for number in self._numbers())
 
-    def blocks(self, numbers: Iterable[int] | None = None) -> Iterator[Block]:
+    def stored_blocks(self, numbers: Iterable[int] | None = None) -> Iterator[StoredBlock]:
         for number in self._numbers() if numbers is None else numbers:
-            yield orjson.loads(self._read(2 * number)), orjson.loads(self._read(2 * number + 1))
+            yield StoredBlock(self._read(2 * number), self._read(2 * number + 1))
 
-    def blocks_with_digits(self, count: int) -> Iterator[Block]:
-        """Those with so many digits in a row anywhere. The others are not parsed."""
-        return self.blocks(each for each in self._numbers() if b"0" * count in zeroed(self._read(2 * each + 1)))
+    def blocks(self) -> Iterator[Block]:
+        return map(StoredBlock.parsed, self.stored_blocks())
+
+    @property
+    def size(self) -> int:
+        return self._offsets[-1]
 
     def rewritten(self, blocks: Iterable[Block]) -> "Spool":
         """A new spool of `blocks`, which are read from this one. This one is closed."""

@@ -1,7 +1,6 @@
 """Gives every document of a corpus its shard, in bounded memory and with the size cap held."""
 
 import dataclasses
-import itertools
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -116,10 +115,10 @@ def _most_in_a_shard(model: Model, documents: int) -> int:
 
 
 class Placement:
-    """Iterating yields each batch of the corpus, with its documents' shards.
+    """Documents that the model knows always keep their shard, and stream straight through.
 
-    Documents that the model knows always keep their shard, and stream straight through. At the first one that it does
-    not, the whole corpus is counted into a temporary file and planned, so that order does not decide who gets a place.
+    At the first one that it does not, the whole corpus is counted into a temporary file and planned, so that order does
+    not decide who gets a place.
     """
 
     def __init__(self, model: Model, corpus: Corpus) -> None:
@@ -131,31 +130,31 @@ class Placement:
         self._model, self._corpus = model, corpus
         self._plan: tuple[CountedCorpus, Array, Array] | None = None
         self._fitted: Model | None = None
+        self._placed = 0
 
     def _may_be_unchanged(self) -> bool:
         return (
             bool(len(self._corpus) == self._model.sizes.sum()) and self._corpus.text_fields == self._model.text_fields
         )
 
-    def _batches_from(self, start: int) -> Iterator[list[Document]]:
-        batches = bounded_batches(itertools.islice(self._corpus, start, None))
-        return Progress("sorting by shard", len(self._corpus) - start, "documents").over(batches, len)
+    def next_shards(self, keys: Array) -> Array:
+        """Those of the corpus's next documents, which have these `document_keys_of`."""
+        start, self._placed = self._placed, self._placed + len(keys)
+        if (
+            self._plan is None
+            and self._may_be_unchanged()
+            and ((shards := self._model.learned_shards(keys)) >= 0).all()
+        ):
+            if self._placed == len(self._corpus):
+                self._fitted = self._model
+            return shards
+        return self.assignment()[start : self._placed].astype(np.int64)
 
     def __iter__(self) -> Iterator[tuple[list[Document], Array]]:
-        done = 0
-        if self._plan is None and self._may_be_unchanged():
-            for batch in self._batches_from(0):
-                shards = self._model.learned_shards(document_keys_of(batch))
-                if shards.min() < 0:
-                    break
-                yield batch, shards
-                done += len(batch)
-            else:
-                self._fitted = self._model
-                return
-        assignment = self._planned()[2]
-        for batch in self._batches_from(done):
-            yield batch, assignment[done : (done := done + len(batch))].astype(np.int64)
+        """Each batch of the corpus, with its documents' shards."""
+        self._placed = 0
+        for batch in Progress("placing", len(self._corpus), "documents").over(bounded_batches(self._corpus), len):
+            yield batch, self.next_shards(document_keys_of(batch))
 
     def fitted_model(self) -> Model:
         """The model for this corpus: the same one if it was trained on it, else one with fresh statistics."""
