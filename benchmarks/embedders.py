@@ -45,9 +45,8 @@ def _by_wordllama(texts: Sequence[str]) -> Array:
     folder = Path(str(importlib.metadata.distribution("wordllama").locate_file("wordllama")))
     (table,) = load_file(folder / "weights/l2_supercat_256.safetensors").values()
     ids_of = token_reader(Tokenizer.from_file(str(folder / "tokenizers/l2_supercat_tokenizer_config.json")), 1 << 20)
-    return np.array(
-        [table[ids_of(text)[1:]].mean(axis=0, dtype=np.float32) for text in texts]
-    )  # without the start mark
+    # The tokenizer puts a special token before each text, which WordLlama does not embed.
+    return np.array([table[ids_of(text)[1:]].mean(axis=0, dtype=np.float32) for text in texts])
 
 
 EMBEDDERS = {"minilm": _by_minilm, "wordllama": _by_wordllama}

@@ -71,8 +71,6 @@ def means_of(value: Any) -> Any:
         return list(map(means_of, value))
     if not isinstance(value, dict):
         return value
-    return (
-        value["mean"]
-        if value.keys() == {"mean", "deviation"}
-        else {name: means_of(each) for name, each in value.items()}
-    )
+    if value.keys() == {"mean", "deviation"}:
+        return value["mean"]
+    return {name: means_of(each) for name, each in value.items()}

@@ -107,11 +107,10 @@ class Bundle:
                 fields,
                 tunings,
                 bodies,
-                saved["format"],
-                (),
-                saved.get("earlier_writes"),
-                [(count, recall) for count, recall in saved.get("graph_recalls", ())],
-                {shape: FirstPass(*each) for shape, each in saved.get("first_passes", {}).items()},
+                format=saved["format"],
+                earlier_writes=saved.get("earlier_writes"),
+                graph_recalls=[(count, recall) for count, recall in saved.get("graph_recalls", ())],
+                first_passes={shape: FirstPass(*each) for shape, each in saved.get("first_passes", {}).items()},
             )
         except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise FormatError(f"the stored model in {folder} is damaged: {error}") from None

@@ -84,10 +84,8 @@ def _case(engine: Engine, view: View, body: Json) -> tuple[str, _Case] | None:
     query = make_query(None, body=body)
     if query.ranks_every_match or not query.size or query.clause is None or searches_in(body):
         return None
-    index, deep = (
-        LiveIndex(engine, view),
-        make_query(None, body=ranking_body(body) | {"track_total_hits": False}, exact=True),
-    )
+    index = LiveIndex(engine, view)
+    deep = make_query(None, body=ranking_body(body) | {"track_total_hits": False}, exact=True)
     hits = engine.run(search(index, deep)).hits
     if not hits:
         return None

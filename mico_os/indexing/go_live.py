@@ -50,9 +50,8 @@ def go_live(
             return switch(require_waiting(now), catch_up.position).without_handover(handover)
 
         try:
-            if (manifest := change_manifest(engine, begin)).handover == handover and catch_up.run_during_handover(
-                handover
-            ):
+            manifest = change_manifest(engine, begin)
+            if manifest.handover == handover and catch_up.run_during_handover(handover):
                 manifest = change_manifest(engine, finish)
         except BaseException:
             with contextlib.suppress(MicoError):

@@ -34,7 +34,7 @@ class PairHits(NamedTuple):
     """A pair's key is the sum of its words' keys, which may overflow. A single word is paired with itself."""
 
     pair_keys: Array  # sorted
-    pair_shards: Array  # (pairs, HITS_A_PAIR): the shards of the best documents that hold both words
+    pair_shards: Array  # (pairs, HITS_PER_PAIR): the shards of the best documents that hold both words
     pair_scores: Array  # their scores, coded as a word's best score is. 0 where there are no more
 
     @classmethod

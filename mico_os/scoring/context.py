@@ -217,11 +217,9 @@ class Context:
         return Analysis("analyzer", self.fields.catalog.analyzers[field.name][2 if quoted else 1])
 
     def tokens(self, analysis: Analysis | None, text: str, *, ask_engine: bool = False, gaps: bool = False) -> Tokens:
-        return (
-            self.source.tokens(analysis, text, ask_engine=ask_engine, gaps=gaps)
-            if analysis
-            else [Token(text, 0, 1, text, final=True)]
-        )
+        if analysis is None:
+            return [Token(text, 0, 1, text, final=True)]
+        return self.source.tokens(analysis, text, ask_engine=ask_engine, gaps=gaps)
 
     def normalized(self, analysis: Analysis | None, word: str) -> str:
         """A word as the parsers prepare it for a prefix or a typo: folded by its analyzer, but not stemmed."""

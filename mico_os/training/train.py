@@ -33,9 +33,10 @@ _SAMPLE_CELLS = 32_000_000  # documents x shards
 _SAMPLE_DOCUMENTS, _SAMPLE_CHARACTERS = 200_000, 80_000_000
 _SAMPLE_NUMBERS = 64_000_000  # documents x the length of their vectors: 256 MB, of which training holds a few copies
 _SAMPLED_PROBES = 1000  # of each kind; probes are the queries that a model keeps to calibrate on
-# The default shard count. Fewer than 16 would leave nodes idle, and a rebuild of 256 with a replica nearly fills two
-# nodes' limit. A small corpus gets fewer, since a shard needs some hundreds of documents to have a topic.
-_DEFAULT_SHARDS, _SMALL_DIVISOR = (16, 32, 64, 128, 256), 8
+# Fewer shards would leave nodes idle. With more, a rebuild with a replica would not fit two nodes' limit on shards.
+_DEFAULT_SHARDS = (16, 32, 64, 128, 256)
+# A small corpus gets the root of its size over this, since a shard needs some hundreds of documents to have a topic.
+_SMALL_DIVISOR = 8
 _COLLAPSED_SHARE = 0.5  # warn where the documents in effect fill this share of the shards, or less
 
 

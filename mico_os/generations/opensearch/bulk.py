@@ -46,18 +46,22 @@ class BulkWriter:
         lines = functools.partial(self._lines, condition=_FALSE_CONDITION)
         return [each for batch in self._batches(changes) for each in self._send_until_done(batch, lines)]
 
-    def load(self, documents: ShardDocuments) -> list[Rejection]:
+    def load(self, documents: ShardDocuments, on_large_shard: Callable[[int], object]) -> list[Rejection]:
         """For a build. It slows down when the cluster rejects work, and raises DiskFull before it fills a disk.
 
         Several shards load at once, but each gets one request at a time. So it keeps its documents' order, and fills
-        one segment where several requests would each fill their own.
+        one segment where several requests would each fill their own. `on_large_shard` is called for each that
+        took several, once it is loaded.
         """
         rejected: list[Rejection] = []
 
         def batches_of(shard: int) -> Iterator[list[Change]]:
-            yield from self._batches(documents(shard))
-            # A node refreshes on few threads, so do it while other shards load. The caller's refresh reports faults.
-            pool.submit(self._cluster.send_once, Request("POST", f"/{self._generation.index(shard)}/_refresh"))
+            requests = 0
+            for batch in self._batches(documents(shard)):
+                requests += 1
+                yield batch
+            if requests > 1:
+                on_large_shard(shard)
 
         unbegun = map(batches_of, range(self._generation.shards))
         begun: deque[Iterator[list[Change]]] = deque()

@@ -30,7 +30,7 @@ from mico_os.generations.opensearch.definition.shard_definition import (
 from mico_os.generations.opensearch.definition.shard_fields import read_catalog, with_dynamic_fields
 from mico_os.generations.opensearch.definition.shard_limit import check_shard_limit
 from mico_os.generations.opensearch.disk_space import check_disk_space
-from mico_os.generations.opensearch.merging import expunge_deletes, merge_shards
+from mico_os.generations.opensearch.merging import expunge_deletes, merge_shards, merging_early
 from mico_os.generations.opensearch.release_probes import read_traits, stem_overrides
 from mico_os.generations.opensearch.shard_search import search_shards
 from mico_os.generations.opensearch.store import ClusterStore
@@ -98,7 +98,8 @@ class OpenSearchEngine:
         _in_parallel(create_one, range(1, generation.shards))
 
     def load(self, generation: Generation, schema: Schema, documents: ShardDocuments) -> list[Rejection]:
-        rejected = BulkWriter(self.cluster, generation, refresh=False).load(documents)
+        with merging_early(self.cluster, generation) as merge:
+            rejected = BulkWriter(self.cluster, generation, refresh=False).load(documents, merge)
         self.cluster.call("PUT", f"/{generation.prefix}.*/_settings", {"index.refresh_interval": None})
         self.refresh(generation)
         merge_shards(self.cluster, generation)

@@ -7,8 +7,10 @@ and the engine moves it forward only every 30 seconds.
 import contextlib
 import logging
 import math
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from mico_os.engines.opensearch.cluster import Cluster
@@ -64,21 +66,44 @@ def _force_merge(cluster: Cluster, index: str, params: Json) -> None:
     cluster.call("POST", f"/{index}/_refresh")
 
 
-def merge_shards(cluster: Cluster, generation: Generation) -> None:
-    """Each into as few segments as their bound allows. Where the cluster or its disks forbid that, they stay."""
-    disk = DiskBudget(cluster, f"{generation.prefix}.*")
+def _merger(cluster: Cluster, generation: Generation) -> Callable[[str], None]:
+    """Merges an index into as few segments as their bound allows. Safe across threads."""
+    disk, spending = DiskBudget(cluster, f"{generation.prefix}.*"), threading.Lock()
 
-    def unmerged() -> Iterator[tuple[str, int]]:
-        for index in Progress("merging", generation.shards, "shards").over(generation.indices):
-            if (state := _state(cluster, index)).segments > state.wanted_segments:
+    def merge(index: str) -> None:
+        if (state := _state(cluster, index)).segments > state.wanted_segments:
+            with spending:
                 disk.spend(state.size, amplification=1)  # the old segments stay until the new one is whole
-                yield index, state.wanted_segments
+            _force_merge(cluster, index, {"max_num_segments": str(state.wanted_segments)})
 
-    def merge(wanted: tuple[str, int]) -> None:
-        _force_merge(cluster, wanted[0], {"max_num_segments": str(wanted[1])})
+    return merge
+
+
+@contextlib.contextmanager
+def merging_early(cluster: Cluster, generation: Generation) -> Iterator[Callable[[int], object]]:
+    """Gives a function that starts on one shard while others load, since a node refreshes and merges on few threads.
+
+    What fails or is left over is for `merge_shards`.
+    """
+    merge, pool = _merger(cluster, generation), ThreadPoolExecutor(_MERGES_AT_ONCE)
+
+    def refresh_and_merge(shard: int) -> None:
+        cluster.call("POST", f"/{generation.index(shard)}/_refresh")
+        merge(generation.index(shard))
 
     try:
-        list(in_threads(merge, unmerged(), _MERGES_AT_ONCE))
+        yield lambda shard: pool.submit(refresh_and_merge, shard)
+    except BaseException:
+        pool.shutdown(wait=False, cancel_futures=True)  # the indices are about to be removed
+        raise
+    pool.shutdown(cancel_futures=True)
+
+
+def merge_shards(cluster: Cluster, generation: Generation) -> None:
+    """Where the cluster or its disks forbid that, they stay as they are."""
+    merges = in_threads(_merger(cluster, generation), generation.indices, _MERGES_AT_ONCE)
+    try:
+        list(Progress("merging", generation.shards, "shards").over(merges))
     except (DiskFull, Fault, KeyError) as error:
         log.warning("some shards were not merged, which makes searches a little dearer: %s", error)
 

@@ -239,7 +239,7 @@ class Follower:
             self._stand_back(State.CANNOT_BE_COPIED, error)
             return None
         if source.obstacle:
-            self._stand_back(State(source.obstacle), f"the source answers every search: {source.obstacle}")
+            self._stand_back(source.obstacle, f"the source answers every search: {source.obstacle}")
             return None
         if source.uuids != self._source_uuids:
             self._source_uuids = source.uuids

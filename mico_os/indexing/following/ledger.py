@@ -157,12 +157,8 @@ class Ledger:
         )
 
     def pending(self, after: str, most: int) -> list[str]:
-        return [
-            key
-            for (key,) in self._database.execute(
-                "select id from pending where id > ? order by id limit ?", (after, most)
-            )
-        ]
+        rows = self._database.execute("select id from pending where id > ? order by id limit ?", (after, most))
+        return [key for (key,) in rows]
 
     def remove_pending(self, ids: Iterable[str]) -> None:
         with self._database:

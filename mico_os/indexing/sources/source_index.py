@@ -19,6 +19,7 @@ from mico_os.generations.manifest import Generation
 from mico_os.generations.opensearch.definition.create_index import VECTOR_TYPES
 from mico_os.generations.opensearch.disk_space import stored_bytes
 from mico_os.generations.schema import Schema
+from mico_os.indexing.following.states import State
 from mico_os.indexing.sources.field_checks import field_count_options, fields_with_other_counts, fields_with_other_terms
 from mico_os.indexing.sources.older_vectors import has_older_cosine, with_effective_settings
 from mico_os.indexing.sources.originals import Originals
@@ -173,15 +174,15 @@ class SourceIndex:
         return [(sys.intern(hit["_id"]), hit["_score"]) for hit in response["hits"]["hits"]]
 
 
-def _obstacle(name: str, held: Json) -> str | None:
+def _obstacle(name: str, held: Json) -> State | None:
     """Why a copy could not answer searches in the name's place."""
     first = next(iter(held.values()))
     if len(held) > 1 or "data_stream" in first:
-        return "several indices"
+        return State.SEVERAL_INDICES
     if first.get("aliases", {}).get(name, {}).keys() & {"filter", "search_routing"}:
-        return "filtered alias"
+        return State.FILTERED_ALIAS
     if first["settings"]["index"].get("search", {}).get("default_pipeline", "_none") != "_none":
-        return "search pipeline"
+        return State.SEARCH_PIPELINE
     if is_on(first["settings"]["index"].get("blocks", {}).get("read")):
-        return "read block"
+        return State.READ_BLOCK
     return None

@@ -72,7 +72,7 @@ def definition_of(given: Any, what: str) -> Json:
     for key in ("index.knn.derived_source.enabled", "index.mapping.exclude_source_vectors"):
         settings.pop(key, None)  # our indices keep vectors in `_source`, for the next sync
     dropped = ("_routing", "_source") if unstored else ("_routing",)
-    definition = {"settings": settings, "mappings": {key: own for key, own in mappings.items() if key not in dropped}}
+    definition = {"settings": settings, "mappings": without(mappings, *dropped)}
     return definition | ({"unstored_vectors": unstored} if unstored else {})
 
 

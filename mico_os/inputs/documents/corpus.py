@@ -24,7 +24,8 @@ class Stretch(NamedTuple):
 
     def documents(self) -> list[Document]:
         fields = self.text_fields, self.html_fields, self.vector_field
-        return list(chain.from_iterable(make_documents(*block.parsed(), *fields) for block in self.blocks))
+        blocks = map(StoredBlock.parsed, self.blocks)
+        return list(chain.from_iterable(make_documents(ids, rows, *fields) for ids, rows in blocks))
 
 
 @dataclass(eq=False)

@@ -93,9 +93,8 @@ def _section(name: str, own: Json, status: Json, snapshots: list[Snapshot]) -> s
     about = (
         f"{own['documents']:,} documents of {own['source_index']}, in {own['shards']} shards." if own["shards"] else ""
     )
-    about += f" A {own['task']} is running." * bool(own["task"]) + " Another proxy follows." * (
-        not own["follows"] and own["reason"] != "no such index"
-    )
+    about += f" A {own['task']} is running." * bool(own["task"])
+    about += " Another proxy follows." * (not own["follows"] and own["reason"] != "no such index")
     about += f" It has {', '.join(own['existing_indices'])}." * bool(own["existing_indices"])
     work = own["engine_ms"] or {}
     overhead = (work["samples"] + work["following"]) / work["without"] if work else None

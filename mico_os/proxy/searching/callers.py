@@ -95,9 +95,8 @@ class Callers:
                 else:
                     lines = b'{}\n{"size":0,"query":{"match_none":{}}}\n'
                     reply = await self._upstream.ask("POST", f"/{self._path}/_msearch", "", headers + _JSON, lines)
-                    clearance = Clearance(
-                        clearance.checked_at, True, reply.status == 200 and b'"error"' not in reply.body
-                    )
+                    may_multi_search = reply.status == 200 and b'"error"' not in reply.body
+                    clearance = Clearance(clearance.checked_at, True, may_multi_search)
         except (MicoError, TimeoutError, Unreachable, ValueError):
             pass
         finally:
@@ -113,9 +112,8 @@ class Callers:
             )
             if reply.status != 200:
                 return False
-            if _comparable(orjson.loads(reply.body)) == _comparable(
-                await asyncio.to_thread(self._cluster.send, probe, True)
-            ):
+            ours = await asyncio.to_thread(self._cluster.send, probe, True)
+            if _comparable(orjson.loads(reply.body)) == _comparable(ours):
                 return True
         return False
 

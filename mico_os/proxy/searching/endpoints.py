@@ -41,6 +41,7 @@ _COUNT_PARAMS = {
     "filter_path",
     "human",
 }
+_QUERY_PARAMS = {"q", "df", "default_operator", "analyzer"}
 _MULTI_SEARCH_PARAMS = {"typed_keys", "rest_total_hits_as_int", "pretty", "filter_path", "human", "error_trace"}
 _MULTI_SEARCH_PARAMS |= {
     "search_type",
@@ -106,13 +107,7 @@ class Endpoints:
             return count_unserved(name or "_all", succeeded=status == 200)
         try:
             params = _params_of(exchange)
-            if endpoint == "_count" and not params.keys() <= {
-                *_COUNT_PARAMS,
-                "q",
-                "df",
-                "default_operator",
-                "analyzer",
-            }:
+            if endpoint == "_count" and not params.keys() <= _COUNT_PARAMS | _QUERY_PARAMS:
                 raise Declined("parameter")
             shown, body = presentation_of(params), parse(await _text_of(exchange))
             text, headers, reason = await self._one(served, endpoint, body, params, shown, _onward_headers(exchange))

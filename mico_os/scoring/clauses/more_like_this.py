@@ -78,7 +78,6 @@ def _best_terms(
         context.note_word(word, target, [target.stats_of(term)])
         nodes.append(blended_term(target, term, target.stats_of(term).documents))
     if len(ranked) > most and ranked[most][0] == ranked[most - 1][0]:
-        nodes[
-            -1
-        ].may_match_differently = True  # the engine breaks a tie for the last place by the order of a hash table
+        # The engine breaks a tie for the last place by the order of a hash table.
+        nodes[-1].may_match_differently = True
     return nodes

@@ -21,7 +21,7 @@ _STYLES: dict[str, Style] = {
     "bool_prefix": "bool_prefix",
 }
 
-_CHARACTERS_A_LOOKUP = 20  # analysing so many takes about as long as one lookup
+_CHARACTERS_PER_LOOKUP = 20  # analysing so many takes about as long as one lookup
 
 Weights = Mapping[Field, float]
 
@@ -74,7 +74,7 @@ def multi_match(
 
 
 def field_query(context: Context, field: Field, text: str, kind: str, options: Options) -> Node | None:
-    context.spend(1 + len(text) / _CHARACTERS_A_LOOKUP)
+    context.spend(1 + len(text) / _CHARACTERS_PER_LOOKUP)
     is_term = options.analyzer is None and options.fuzziness is None and not kind.endswith("prefix")
     if is_term and context.fields.is_unscored_and_uncounted(field):
         return Verbatim(_one_field(field, text, kind, options))
@@ -187,10 +187,8 @@ def combined_fields(context: Context, spec: Json, text: str, every: bool, min_sh
     (analysis,), targets = analyses, [context.fields.target(field) for field in fields]
     if not context.fields.catalog.combines_fields:
         # The nearest that the engine will take. It matches the same documents, but scores them otherwise.
-        nearest = DisMax(
-            [multi_match(context, fields, text, "cross_fields", Options(every, min_should=min_should), 0.5) or NOTHING],
-            0,
-        )
+        crossed = multi_match(context, fields, text, "cross_fields", Options(every, min_should=min_should), 0.5)
+        nearest = DisMax([crossed or NOTHING], 0)
         nearest.may_score_differently = True
         return nearest
     for field in fields:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from mico_os.generations.catalog import Field, is_on
-from mico_os.records import Json
+from mico_os.records import Json, without
 from mico_os.scoring.clauses.match import Options, fuzzy_query, prefix_locations
 from mico_os.scoring.clauses.multi_match import Weights, chosen_fields, multi_match, tie_breaker_of
 from mico_os.scoring.context import Context
@@ -65,9 +65,7 @@ class Atoms:
 
     def verbatim(self, fields: Weights, written: str, prefix: str | None) -> Node:
         """A part that scores no terms, as a clause of its own."""
-        clause = {key: value for key, value in self._spec.items() if key not in _WHOLE_CLAUSE_OPTIONS} | {
-            "query": written
-        }
+        clause = without(self._spec, *_WHOLE_CLAUSE_OPTIONS) | {"query": written}
         held = None
         if prefix is not None and is_on(self._spec.get("analyze_wildcard")):
             # Analysed, a prefix can become nothing, or several words of which all but the last are scored.

@@ -93,14 +93,12 @@ def _even_cut(data: TrainingData, edges: Matrix, seed: int) -> Array:
 
 def _starts(training_set: TrainingSet) -> Iterator[tuple[Array, float]]:
     """Assignments, each with the weight that links get in refining it."""
-    data, usual_weight = training_set.data, _USUAL_LINK_WEIGHT
-    weights = [usual_weight]
+    data, weights = training_set.data, [_USUAL_LINK_WEIGHT]
     can_choose = training_set.held_out.targets[LINKS].nnz >= hyperparameters.MIN_TO_CHOOSE
     can_choose &= 1 < data.shards <= hyperparameters.MAX_SHARDS_TO_CHOOSE
     if can_choose:
-        weights = [*hyperparameters.LINK_WEIGHTS] * (
-            2 if training_set.edges(usual_weight).weights.nnz < hyperparameters.SMALL_GRAPH else 1
-        )
+        is_small = training_set.edges(_USUAL_LINK_WEIGHT).weights.nnz < hyperparameters.SMALL_GRAPH
+        weights = [*hyperparameters.LINK_WEIGHTS] * (2 if is_small else 1)
     for number, seed in enumerate(data.rng("cuts").integers(2**31, size=len(weights)).tolist()):
         logger.info("cutting the graph of queries and documents, %d of %d", number + 1, len(weights))
         yield _even_cut(data, training_set.edges(weights[number]).weights, seed), weights[number]
@@ -108,4 +106,4 @@ def _starts(training_set: TrainingSet) -> Iterator[tuple[Array, float]]:
         # A cut places documents by their links alone. MICO places them by their text, so new queries can find them.
         logger.info("the log is in other words than the documents: starting from MICO too")
         for recipe in (MICO, MICO_Q):
-            yield assign_evenly(softmax(co_train(data, recipe, Settings())[0])), usual_weight
+            yield assign_evenly(softmax(co_train(data, recipe, Settings())[0])), _USUAL_LINK_WEIGHT

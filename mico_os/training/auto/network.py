@@ -85,10 +85,8 @@ class Network(NamedTuple):
 
     def fit(self, all_inputs: Array, all_targets: Array, steps: int, rng: np.random.Generator) -> None:
         """In place. Targets are (queries, heads, shards)."""
-        adam, batch = (
-            Adam(self, hyperparameters.NETWORK_RATE),
-            min(_MAX_PER_BATCH, max(_MIN_PER_BATCH, BATCH_CELLS // self.bias.shape[1])),
-        )
+        adam = Adam(self, hyperparameters.NETWORK_RATE)
+        batch = min(_MAX_PER_BATCH, max(_MIN_PER_BATCH, BATCH_CELLS // self.bias.shape[1]))
         for step in range(steps):
             rows = rng.integers(len(all_inputs), size=batch)
             inputs, targets = all_inputs[rows], all_targets[rows]

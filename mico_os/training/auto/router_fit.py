@@ -113,11 +113,8 @@ class RouterFit:
         self.learned = np.zeros_like(weights)
         best = cross_entropy(held_base, held_targets)
         step = min(_MAX_PER_BATCH, max(_MIN_PER_BATCH, len(base) // _BATCHES_PER_PASS))
-        for _ in range(
-            int(
-                np.clip(hyperparameters.EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1, hyperparameters.MAX_PASSES)
-            )
-        ):
+        affordable = max(hyperparameters.EXAMPLES_FOR_ALL_PASSES // max(examples.size, 1), 1)
+        for _ in range(min(affordable, hyperparameters.MAX_PASSES)):
             order = self.rng.permutation(len(base))
             for start in range(0, len(order), step):
                 rows = order[start : start + step]
