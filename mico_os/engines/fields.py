@@ -6,14 +6,23 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from mico_os.errors import Rejection
 from mico_os.inputs.cells import ISO_DATE
 from mico_os.inputs.limits import MAX_DEPTH
 
+MAX_ID_BYTES = 512
 HUGE_DIGITS = len(str(1 << 53))  # the fewest that a number can have if it `is_huge`
 LOSES_DIGITS = (
     "field {!r} is a double, which would lose digits of a whole number past 2^53; index again with this document among "
     "the others, or with a mapping that makes the field a long"
 )
+
+
+def id_too_long(identifier: str) -> Rejection | None:
+    """We check this, since one such id makes a cluster refuse the whole request."""
+    if len(identifier) * 4 > MAX_ID_BYTES and (size := len(identifier.encode())) > MAX_ID_BYTES:
+        return Rejection(identifier, f"its id is {size:,} bytes long, and the limit is {MAX_ID_BYTES}")
+    return None
 
 
 def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:

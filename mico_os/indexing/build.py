@@ -65,7 +65,7 @@ def build(
         is_registered = generation is not None
         generation = generation or Generation.new(engine.name, model.shards, "sync" if copy_of else "index", mark)
         synced = copy_of.generation if copy_of and generation.purpose == "sync" else None
-        size = source.stored_bytes() if source else int(spool.source_bytes * _MIN_INDEX_SHARE)
+        size = source.stored_bytes() if source else int(spool.size * _MIN_INDEX_SHARE)
         has_room = lifecycle.check_room_early(engine, model.shards, schema.replicas, size)
         with contextlib.nullcontext() if is_registered else registered(engine, generation):
             lifecycle.require_kept(engine, lifecycle.read_manifest(engine), generation)

@@ -57,7 +57,7 @@ class _Shard:
 
 def _read_shards(spool: ShardSpool, reader: PartReader, lists: DocumentLists) -> Generator[_Shard, None, None]:
     parts = (part for number, size in enumerate(spool.sizes) if size for part in spool.parts(number))
-    with contextlib.closing(in_processes(reader, parts, workers_for(spool.source_bytes))) as readings:
+    with contextlib.closing(in_processes(reader, parts, workers_for(spool.size))) as readings:
         by_shard = itertools.groupby(readings, lambda each: each.shard)
         for number, size in enumerate(spool.sizes):
             yield _Shard(number, next(by_shard)[1] if size else (), lists)

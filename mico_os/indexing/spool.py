@@ -7,11 +7,9 @@ shard's terms are read back by sending the engine that shard's text again.
 import itertools
 import tempfile
 import threading
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import orjson
 
 from mico_os.engines.fields import columns_of
@@ -20,15 +18,11 @@ from mico_os.generations.protocol import BUILT_VERSION, Block, Change
 from mico_os.records import Json
 
 _BUFFERED_BYTES = 32 << 20
-_SORTED_BYTES = 32 << 20  # of a shard, at a time
 _PART_BYTES = 4 << 20  # its words take some twenty times that while they are counted
-_MIN_SORTED_DOCUMENTS = 1024  # postings are skipped in blocks of 128, so a smaller shard keeps its order of ties
-
-Entry = tuple[str, bytes, str | None]  # as an `Original`. A plain tuple is much quicker to make
 
 
 class Part(NamedTuple):
-    """Some of a shard's documents. Each is a line with its id and routing, and a line with its source."""
+    """Some of a shard's documents, as `record_of` writes them."""
 
     shard: int
     first: int  # the place of the first in the shard
@@ -52,22 +46,21 @@ class ShardSpool:
         self._buffers = [bytearray() for _ in range(shards)]
         self._blocks: list[list[tuple[int, int]]] = [[] for _ in range(shards)]
         self._block_bytes = _BUFFERED_BYTES // shards
-        self._text_lengths = [array("I") for _ in range(shards)]
         self.sizes = [0] * shards
-        self.source_bytes = 0
 
-    def add(self, documents: Iterable[Entry], shards: Iterable[int], text_lengths: Iterable[int] | None = None) -> None:
-        buffers, lengths = self._buffers, self._text_lengths
-        for (identifier, source, routing), shard, length in zip(
-            documents, shards, text_lengths or itertools.repeat(0), strict=False
-        ):
-            lengths[shard].append(length)
-            buffer = buffers[shard]
-            buffer += b"%b\n%b\n" % (orjson.dumps((identifier, routing))[1:-1], source)
-            self.source_bytes += len(source)
-            if len(buffer) >= self._block_bytes:
+    def add(self, records: Iterable[bytes], shards: Iterable[int]) -> None:
+        """The records are as `record_of` writes them."""
+        buffers, sizes, block_bytes = self._buffers, self.sizes, self._block_bytes
+        for record, shard in zip(records, shards, strict=True):
+            sizes[shard] += 1
+            buffers[shard] += record
+            if len(buffers[shard]) >= block_bytes:
                 self._flush(shard)
-        self.sizes = list(map(len, lengths))
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(map(len, self._buffers)) + sum(size for own in self._blocks for _, size in own)
 
     def _flush(self, shard: int) -> None:
         self._blocks[shard].append((self._file.seek(0, 2), len(self._buffers[shard])))
@@ -79,24 +72,19 @@ class ShardSpool:
             self._file.seek(offset)
             return self._file.read(size)
 
-    def parts(self, shard: int, size: int = _PART_BYTES) -> Iterator[Part]:
-        """Of about so many bytes each. Threads may read different shards at once."""
+    def parts(self, shard: int) -> Iterator[Part]:
+        """Threads may read different shards at once."""
         with self._lock:
             if self._buffers[shard]:
                 self._flush(shard)
         blocks, first = itertools.starmap(self._read, self._blocks[shard]), 0
-        while lines := b"".join(itertools.islice(blocks, max(size // self._block_bytes, 1))):
+        while lines := b"".join(itertools.islice(blocks, max(_PART_BYTES // self._block_bytes, 1))):
             yield Part(shard, first, lines)
             first += lines.count(b"\n") // 2
 
     def changes(self, shard: int, advance: Callable[[int], object] = lambda _: None) -> Iterator[Change]:
-        """Short texts first. They score highest, so a search meets its best hits early, and skips most later blocks."""
-        is_sorted = len(self._text_lengths[shard]) >= _MIN_SORTED_DOCUMENTS
-        for part in self.parts(shard, _SORTED_BYTES):
-            ids, sources, routings = part.columns()
-            lengths = self._text_lengths[shard][part.first : part.first + len(ids)]
-            for at in np.argsort(lengths, kind="stable").tolist() if is_sorted else range(len(ids)):
-                yield Change(shard, ids[at], sources[at], BUILT_VERSION, routings[at])
+        for ids, sources, routings in map(Part.columns, self.parts(shard)):
+            yield from map(Change, itertools.repeat(shard), ids, sources, itertools.repeat(BUILT_VERSION), routings)
             advance(len(ids))
 
     def blocks(self, shard: int) -> Iterator[Block]:

@@ -105,7 +105,7 @@ class InPlaceSync:
             raise CopyNeeded("the engine still counts replaced or deleted documents", can_wait=True)
         counted = self._writes.journal.read().position
         with contextlib.closing(ShardSpool(live.shards)) as spool:
-            spool.add(originals, shards)
+            spool.add(originals.records(), shards)
             found = count_fields(engine, live, old.schema, old.catalog, spool, self._live_shards())
         tolerance = _LENGTH_TOLERANCE if is_costly else _ROUNDING
         fields = _renewed_fields(old, found, math.inf if engine.scores_corpus_wide or self._is_tolerant else tolerance)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+from mico_os.engines.fields import id_too_long
 from mico_os.errors import ConflictError, MicoError, RejectedError, Rejection
 from mico_os.generations.journal.journal import Journal, Rewritten
 from mico_os.generations.lifecycle import change_manifest, live_generation, read_manifest
@@ -23,7 +24,6 @@ from mico_os.writes.turns import Turn, take_turn, wait_for
 
 log = logging.getLogger(__name__)
 
-MAX_ID_BYTES = 512
 BATCH = 1000
 _CLEANUP_SECONDS = 30
 _ABANDONED_SECONDS = 600
@@ -38,13 +38,6 @@ def batched(items: Iterable[_Item], size: int) -> Iterator[list[_Item]]:
     iterator = iter(items)
     while batch := list(itertools.islice(iterator, size)):
         yield batch
-
-
-def id_too_long(identifier: str) -> Rejection | None:
-    """Checked here because one such id makes a cluster refuse the whole request."""
-    if len(identifier) * 4 > MAX_ID_BYTES and (size := len(identifier.encode())) > MAX_ID_BYTES:
-        return Rejection(identifier, f"its id is {size:,} bytes long, and the limit is {MAX_ID_BYTES}")
-    return None
 
 
 def describe(rejection: Rejection) -> str:

@@ -11,7 +11,6 @@ from mico_os.generations import bundle
 from mico_os.generations.connect import connect
 from mico_os.generations.opensearch import bulk, merging
 from mico_os.generations.view import ViewCache
-from mico_os.indexing import spool
 from mico_os.training import whole_corpus
 from tests.support.proxy import proxy, refusal
 from tests.support.shop import catalogue
@@ -39,11 +38,10 @@ def refreshing_each_bulk(place, name):
     return answer
 
 
-def test_short_texts_come_first_unless_the_mapping_sorts(cluster, name, shop_model, monkeypatch):
-    monkeypatch.setattr(spool, "_MIN_SORTED_DOCUMENTS", 50)
+def test_a_shard_keeps_the_documents_order_unless_the_mapping_sorts(cluster, name, shop_model):
     for index in cluster.index(name, model=shop_model).indices:
-        lengths = [len(each["title"] + each["text"]) for each in in_stored_order(cluster, index)]
-        assert len(lengths) > 50 and lengths == sorted(lengths)
+        ids = [each["id"] for each in in_stored_order(cluster, index)]
+        assert len(ids) > 50 and ids == [each["id"] for each in catalogue() if each["id"] in ids]
     by_price = {"settings": {"index.sort.field": "price"}, "mappings": {"properties": {"price": {"type": "double"}}}}
     for index in cluster.index(name, model=shop_model, mapping=by_price).indices:
         prices = [each["price"] for each in in_stored_order(cluster, index)]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import mico_os
 from mico_os.engines.fields import as_strings, leaves
-from mico_os.engines.verbatim import Original
 from mico_os.indexing import field_statistics
 from mico_os.indexing.occurrences import Column, PartReader
+from mico_os.indexing.sources.originals import record_of
 from mico_os.indexing.spool import ShardSpool
 from tests.support.pure_topics import documents
 
@@ -28,7 +28,7 @@ COLUMNS = [Column(path, by_word) for path in ("a", "b", "a.b", "b.a") for by_wor
 def test_each_string_is_listed_with_its_documents(sources):
     spool, expected, found = ShardSpool(1), collections.defaultdict(set), {}
     for place, source in enumerate(sources):
-        spool.add([Original(f"d\n{place}", orjson.dumps(source))], [0])
+        spool.add([record_of(f"d\n{place}", orjson.dumps(source))], [0])
         for path, value in leaves(source):
             (text,) = as_strings([value])
             expected[Column(path, False), text].add(place)
@@ -58,7 +58,7 @@ def test_workers_and_small_parts_change_no_statistic(newest, name, monkeypatch):
     monkeypatch.setattr("mico_os.running.processes._BYTES_PER_WORKER", 1)
     monkeypatch.setattr("mico_os.inputs.documents.corpus._BLOCKS_PER_STRETCH", 1)
     monkeypatch.setattr("mico_os.indexing.spool._BUFFERED_BYTES", 4000)
-    monkeypatch.setattr(ShardSpool.parts, "__defaults__", (1,))
+    monkeypatch.setattr("mico_os.indexing.spool._PART_BYTES", 1)
     newest.index(name, documents(), model=model)
     alone, spread = counted
     assert alone.keys() == spread.keys() and len(alone["text"].postings.postings)

@@ -14,6 +14,17 @@ from mico_os.records import Json
 _KEPT_CHARACTERS = 1_000_000  # of a document that is too large to train on whole
 
 
+def record_of(identifier: str, source: bytes, routing: str | None = None) -> bytes:
+    """A document in a temporary file: a line with its id and routing, and a line with its source."""
+    return b"%b,%b\n%b\n" % (orjson.dumps(identifier), b"null" if routing is None else orjson.dumps(routing), source)
+
+
+def original_in(record: bytes) -> Original:
+    head, _, source = record[:-1].partition(b"\n")
+    identifier, routing = orjson.loads(b"[%b]" % head)
+    return Original(identifier, source, routing)
+
+
 def _within_limits(source: bytes) -> Json:
     """The parsed document, cut down to what our readers take. It only decides the shard: the original is loaded."""
     document = parsed(source)
@@ -51,26 +62,27 @@ class Originals:
 
     def store_and_parse(self, originals: Iterable[Original]) -> Iterator[tuple[str, Json]]:
         for original in originals:
-            self._file.write(b"%b\t%b\n" % (orjson.dumps((original.id, original.routing)), original.source))
+            self._file.write(record_of(*original))
             self.count += 1
             yield original.id, parsed(original.source) if self.renamed else _within_limits(original.source)
 
-    def __iter__(self) -> Iterator[Original]:
+    def records(self) -> Iterator[bytes]:
         self._file.seek(0)
-        for line in self._file:
-            head, _, source = line[:-1].partition(b"\t")
-            identifier, routing = orjson.loads(head)
-            yield Original(identifier, source, routing)
+        for head in self._file:
+            yield head + next(self._file)
 
-    def find(self, originals: Iterator[Original], identifier: str, source: bytes) -> Original:
+    def __iter__(self) -> Iterator[Original]:
+        return map(original_in, self.records())
+
+    def find(self, originals: Iterator[Original], document: Original) -> Original:
         """Advances `originals` to a document's own. A corpus keeps their order, so it is the next that matches."""
         if not self.renamed:
-            return next(each for each in originals if each.id == identifier)
-        wanted = parsed(source).items()
+            return next(each for each in originals if each.id == document.id)
+        wanted = parsed(document.source).items()
         found = next(
             each for each in originals if (own := parsed(each.source)) and all(own.get(k) == v for k, v in wanted)
         )
-        return found._replace(id=identifier)
+        return found._replace(id=document.id)
 
     def close(self) -> None:
         self._file.close()
