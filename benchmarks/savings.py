@@ -118,7 +118,7 @@ def print_savings(rows: Sequence[Json], predicted: Json) -> None:
         "engine CPU ms": ("engine_cpu_ms", ".1f"),
     }
     print_table(
-        ("ours / ordinary", "clients", *figures, "saving", "on a busy node", "predicted"),
+        ("ours / ordinary", "clients", *figures, "saving", "back to back", "predicted"),
         [
             (
                 row["kind"] + ", against a merged index" * ("merged" in row),

@@ -19,12 +19,12 @@ _CORPORA = {
     "synthetic": "synthetic --documents 8000000",
 }
 _CLIENT, _PROXY = "benchmarks {corpus} --clients 1", "benchmarks.proxy cost --data {corpus} --searches 1500"
-_LARGE = f"{_CLIENT} --ordinary-shards 16 --brief --queries 3000 --kind plain"
+_LARGE = f"{_CLIENT} --ordinary-shards 16 --brief --queries 2000 --merged --kind plain"
 _TRAFFIC = "--traffic plain --traffic mixed --traffic faceted --traffic sorted"
 # Each is named as the file that it writes: the benchmark, and then its corpus.
 RUNS = {
     "client-manuals": f"{_CLIENT} --ordinary-shards 64 --queries 2500",
-    "client-large": f"{_LARGE} --kind boosted --kind exact_total --kind facet --merged",
+    "client-large": f"{_LARGE} --kind boosted --kind exact_total --kind facet",
     "client-synthetic": _LARGE,
     "proxy-manuals": f"{_PROXY} --shards 64 --shards 16 --shards 2 {_TRAFFIC}",
     "proxy-wordnet": f"{_PROXY} --shards 32",

@@ -53,11 +53,12 @@ def client(manuals: Json) -> Rows:
 
 
 def large_shards(large: Json, synthetic: Json) -> Rows:
-    yield "search", *_MEASURES, "if merged"
+    yield "search", *_MEASURES, "back to back", "if merged"
     for label, run in (("", large), ("8 million synthetic, ", synthetic)):
         merged = _searches(run, merged=True)
         for kind, row in _searches(run).items():
-            yield label + KINDS[kind], *_beside_ordinary(row), times(merged[kind]["saving"][0]) if merged else ""
+            others = row["busy_saving"], merged[kind]["saving"]
+            yield label + KINDS[kind], *_beside_ordinary(row), *(times(each[0]) for each in others)
 
 
 def builds(*runs: Json) -> Rows:

@@ -161,8 +161,8 @@ def best_routed(work: Work) -> Work:
 def usual_price(documents: int, shards: int) -> float:
     """Of a usual search of a copy, without the request. More shards read fewer postings, but take more visits."""
     postings = _POSTINGS_PER_DOCUMENT * documents
-    # Both are fitted to the manuals at a coverage of 0.95, in 4 to 256 shards.
-    searched, share = max(0.6 + 0.37 * math.log2(shards), 1), 0.22 + 0.78 / math.sqrt(shards)
+    # At a coverage of 0.95, halfway between the manuals, whose hits lie together, and the synthetic corpus.
+    searched, share = max(0.62 * shards**0.6, 1), 0.32 + 0.5 / math.sqrt(shards)
     hits = Work(searched, share * postings, share * postings, _USUAL_TERMS, hits=10, scored=True, counted_share=0)
     return on_shards(hits).price + _COUNTING_SEARCHES * on_shards(Work(shards, postings, postings, _USUAL_TERMS)).price
 

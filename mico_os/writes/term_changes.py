@@ -5,6 +5,7 @@ a local IDF near zero, which every new document without it multiplies, and with 
 """
 
 import collections
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -67,7 +68,9 @@ def _new_to(field: CountedField, shard: int, terms: Iterable[str]) -> list[Any]:
     """The terms that a shard lacked. Where the field keeps no text of its terms, their keys do."""
     table, keys = field.table, {field.key_of(term): term for term in terms}
     firsts, ends = (table.starts[table.keys.searchsorted(list(keys), side)].tolist() for side in ("left", "right"))
-    new = [key for key, first, end in zip(keys, firsts, ends, strict=True) if shard not in table.shards.data[first:end]]
+    shards = table.shards.data  # each term's are in rising order
+    places = (bisect_left(shards, shard, first, end) for first, end in zip(firsts, ends, strict=True))
+    new = [key for key, at, end in zip(keys, places, ends, strict=True) if at == end or shards[at] != shard]
     return [keys[key] for key in new] if field.terms else new
 
 

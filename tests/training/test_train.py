@@ -120,7 +120,7 @@ def test_bad_settings_are_refused(options):
 
 def test_the_default_shard_count_grows_with_the_corpus():
     counts = (0, 1, 100, 5000, 30_000, 2 * 10**6, 8 * 10**6, 2 * 10**7, 10**9)
-    assert list(map(default_shards, counts)) == [1, 1, 1, 8, 16, 16, 32, 64, 256]
+    assert list(map(default_shards, counts)) == [1, 1, 1, 8, 16, 16, 16, 32, 256]
 
 
 @pytest.mark.extended

@@ -12,6 +12,7 @@ import pytest
 import mico_os
 from mico_os import InputError, RejectedError, UsageError
 from tests.support.interleaving import after
+from tests.support.proxy import proxy
 from tests.support.shop import QUERIES, TOPICS, catalogue, product
 
 
@@ -232,3 +233,19 @@ def test_an_upsert_that_would_lose_its_text_is_refused(client, place, name, tmp_
     with pytest.raises(InputError, match="title or text"):
         client.upsert(tmp_path / "edits.csv")
     assert (client.upsert(iter([])), place.status(name).writes_since_sync) == (0, 0)
+
+
+@pytest.mark.parametrize("mapping", [None, {"properties": {"text": {"type": "text", "analyzer": "english"}}}])
+def test_the_engine_is_asked_only_for_new_words_that_its_releases_stem_differently(newest, name, shop_model, mapping):
+    newest.index(name, model=shop_model, mapping=mapping and {"mappings": mapping})
+    asked = []
+
+    def note(exchange):
+        asked.extend([exchange.path] * ("/_analyze" in exchange.path or "/_mtermvectors" in exchange.path))
+
+    with proxy(newest.url, note) as url, mico_os.Client(name, url, refresh_interval=0) as client:
+        client.upsert([{"id": "a", "text": "Hovering zeppelins_2"}])
+        assert [hit.id for hit in client.search("hovered zeppelins_2 airships").hits] == ["a"]
+        assert not asked
+        client.upsert([{"id": "b", "text": "geologists"}])
+        assert len(asked) == 1 and [hit.id for hit in client.search("geologist").hits] == ["b"]

@@ -253,3 +253,16 @@ def test_ids_are_text():
 def test_importing_loads_nothing_heavy():
     code = "import sys, mico_os.inputs; print({'numpy', 'scipy', 'pyarrow'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_documents_without_text_are_counted_in_every_block(notes):
+    rows = [{"id": number, "text": "saw " * 50} for number in range(3000)]
+    rows[700], rows[1500], rows[2900] = {"id": 700, "text": ""}, {"id": 1500}, {"id": 2900, "text": None}
+    read_corpus([*rows, {"id": 700, "text": "a later row"}])
+    assert "2 documents without text in 'text', such as '1500'" in notes.text
+
+
+def test_long_numbers_are_found_in_any_block():
+    rows = [{"id": number, "text": "saw " * 50, "code": -(10**15) if number == 2000 else 1} for number in range(3000)]
+    found = [each.id for each in read_corpus(rows).with_digits(16)]
+    assert "2000" in found and len(found) < 1000
