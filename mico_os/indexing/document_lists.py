@@ -8,7 +8,7 @@ import itertools
 import logging
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -21,7 +21,6 @@ from mico_os.generations.statistics import RARE_DOCUMENTS
 from mico_os.indexing.occurrences import Column, Occurrences, Reading, columns_of_field
 from mico_os.records import Json
 from mico_os.running.progress import Progress
-from mico_os.running.threads import in_threads
 from mico_os.scoring.analyzers import facts_of
 from mico_os.search.query import DEFAULT_TOTAL_LIMIT
 from mico_os.text.counting import Array, expand_ranges
@@ -38,7 +37,6 @@ _MOST_KNOWN_WORDS = 500_000  # about 10 MB of a bundle. The first to be met are 
 _NO_TERM = -1
 
 Analyse = Callable[[str], list[Json] | None]
-_Analysed = tuple[Occurrences, Array, Array]  # with the `_Words.terms` of its strings
 
 
 class _NotListable(Exception):
@@ -83,21 +81,17 @@ class DocumentLists:
         fields = {field: words for field, words in self._fields.items() if field.name in counted}
         wanted = _within_budget({field: counted[field.name].table for field in fields})
         lists = [_FieldLists(field, counted[field.name].table, own, fields[field]) for field, own in wanted.items()]
-
-        def analysed() -> Iterator[tuple[_FieldLists, int, list[_Analysed]]]:
-            for shard, offsets in Progress("listing each term's documents", len(self._kept)).over(self._kept):
-                for each in list(lists):
-                    columns = [self._load(offsets[column]) for column in each.columns if column in offsets]
-                    try:
-                        yield each, shard, [(own, *each.words.terms(own.strings)) for own in columns]
-                    except _NotListable:
-                        lists.remove(each)
-
-        list(in_threads(lambda task: _FieldLists.add(*task), analysed()))
+        for shard, offsets in Progress("listing each term's documents", len(self._kept)).over(self._kept):
+            for each in list(lists):
+                try:
+                    each.add(shard, [self._load(offsets[column]) for column in each.columns if column in offsets])
+                except _NotListable:
+                    lists.remove(each)
         # What was written during a sync is in the journal, and the engine's counts may or may not have it.
         changed = [shard for shard in range(self._shards) if live and live.were_written(shard)]
-        finished = zip(lists, in_threads(lambda each: each.finish(changed), lists), strict=True)
-        found = dict(counted) | {each.name: counted[each.name]._replace(postings=own) for each, own in finished}
+        found = dict(counted)
+        for each in lists:
+            found[each.name] = found[each.name]._replace(postings=each.finish(changed))
         for words, field in {words: field for field, words in fields.items() if words.plain}.items():
             found[field.name] = found[field.name]._replace(words=KnownWords.of(words.plain))
         return found
@@ -188,16 +182,16 @@ def _keys_of(terms: Iterable[str]) -> Array:
 
 class _FieldLists:
     def __init__(self, field: Field, table: Frequencies, wanted: Array, words: _Words) -> None:
-        self.name, self.columns, self.words = field.name, columns_of_field(field), words
-        self._table, self._wanted = table, wanted
+        self.name, self.columns = field.name, columns_of_field(field)
+        self._table, self._wanted, self._words = table, wanted, words
         self._pairs: list[Array] = []  # a term's position in the high half, and a document's number in the low
 
-    def add(self, shard: int, columns: Sequence[_Analysed]) -> None:
-        """Safe across threads."""
-        if found := list(itertools.starmap(self._pairs_in, columns)):
+    def add(self, shard: int, columns: Sequence[Occurrences]) -> None:
+        if found := list(map(self._pairs_in, columns)):
             self._pairs.append(distinct(np.concatenate(found)) | shard << PLACE_BITS)
 
-    def _pairs_in(self, found: Occurrences, keys: Array, counts: Array) -> Array:
+    def _pairs_in(self, found: Occurrences) -> Array:
+        keys, counts = self._words.terms(found.strings)
         order = keys.argsort()  # so that the search runs through the table once
         terms, owners = find_keys(self._table.keys, keys[order]), np.arange(len(counts)).repeat(counts)[order]
         is_wanted = (terms >= 0) & self._wanted[terms]

@@ -50,10 +50,10 @@ class Topics:
 
 class Placement:
     def __init__(self, model, corpus):
-        self._documents, self._model = list(corpus), model
+        self._documents, self._model = iter(corpus), model
 
-    def __iter__(self):
-        yield self._documents, self._model.assign(self._documents)
+    def next_shards(self, keys):
+        return self._model.assign(list(itertools.islice(self._documents, len(keys))))
 
     def fitted_model(self):
         return self._model
