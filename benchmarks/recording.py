@@ -3,39 +3,45 @@
 A node that has rested works more slowly, so a client's own pauses count against its side of a measurement.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+from unittest import mock
 
 from opensearchpy import Urllib3HttpConnection
 
 from mico_os.evaluation.replay.truth import Found
 from mico_os.records import Json
 
+Search = Callable[[Json], Found]
 _SEND = Urllib3HttpConnection.perform_request
 
 
-class Recording:
-    """Of one side, from one thread."""
+@contextlib.contextmanager
+def recording(sides: Mapping[str, Search]) -> Iterator[tuple[dict[str, Search], dict[str, Search]]]:
+    """Gives the sides as they record, from one thread, and as they replay the same bodies."""
+    sent, searches = list[Any](), dict[tuple[str, int], tuple[Found, slice]]()
 
-    def __init__(self, search: Callable[[Json], Found]) -> None:
-        self._search, self._by_body = search, dict[int, tuple[Found, list[Any]]]()
+    def send(*arguments: Any, **options: Any) -> Any:
+        sent.append((arguments, options))
+        return _SEND(*arguments, **options)
 
-    def record(self, body: Json) -> Found:
-        requests = []
+    def recorder(side: str) -> Search:
+        def record(body: Json) -> Found:
+            start, found = len(sent), sides[side](body)
+            searches[side, id(body)] = found, slice(start, len(sent))
+            return found
 
-        def send(*arguments: Any, **options: Any) -> Any:
-            requests.append((arguments, options))
-            return _SEND(*arguments, **options)
+        return record
 
-        Urllib3HttpConnection.perform_request = send  # `mock.patch` would take a tenth of a search's time
-        try:
-            self._by_body[id(body)] = self._search(body), requests
-        finally:
-            Urllib3HttpConnection.perform_request = _SEND
-        return self._by_body[id(body)][0]
+    def player(side: str) -> Search:
+        def replay(body: Json) -> Found:
+            found, own = searches[side, id(body)]
+            for arguments, options in sent[own]:
+                _SEND(*arguments, **options)
+            return found
 
-    def replay(self, body: Json) -> Found:
-        found, requests = self._by_body[id(body)]
-        for arguments, options in requests:
-            _SEND(*arguments, **options)
-        return found
+        return replay
+
+    with mock.patch.object(Urllib3HttpConnection, "perform_request", send):
+        yield {side: recorder(side) for side in sides}, {side: player(side) for side in sides}

@@ -10,7 +10,7 @@ from typing import Any
 
 import mico_os
 from benchmarks.bodies import CALIBRATED_KINDS, KINDS
-from benchmarks.recording import Recording
+from benchmarks.recording import recording
 from mico_os.engines.opensearch.cluster import Cluster
 from mico_os.evaluation.replay.bench import exhaustive_truth, found_in, through
 from mico_os.evaluation.replay.ordinary_index import OrdinaryIndex
@@ -65,13 +65,11 @@ def savings(
             for concurrency in sorted({1, clients}):
                 batches = [parts.pop() for _ in range(_PASSES)]
                 truths = list(map(truth, itertools.chain(*batches)))
-                recordings = {side: Recording(search) for side, search in sides.items()}
-                recorded = {side: each.record for side, each in recordings.items()}
-                turns = measure(recorded if concurrency == 1 else sides, batches, concurrency)
+                with recording(sides) as (recorders, players):
+                    turns = measure(recorders if concurrency == 1 else sides, batches, concurrency)
                 row = {side: dataclasses.asdict(summarised(side, own, truths)) for side, own in turns.items()}
                 if concurrency == 1:
-                    again = measure({side: each.replay for side, each in recordings.items()}, batches, 1)
-                    row["busy_saving"] = cpu_saving(*again.values())
+                    row["busy_saving"] = cpu_saving(*measure(players, batches, 1).values())
                 yield row | {"kind": kind, "clients": concurrency, "saving": cpu_saving(*turns.values())}
 
 
