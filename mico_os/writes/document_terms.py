@@ -12,7 +12,7 @@ from mico_os.generations.protocol import Engine
 from mico_os.generations.value_terms import ID_FIELD, value_terms
 from mico_os.generations.view import View
 from mico_os.records import Document, listed
-from mico_os.scoring.analyzers import AnalyzerFacts, facts_of, sure_terms
+from mico_os.scoring.analyzers import facts_of
 from mico_os.text.analyzer import analyzer_for
 from mico_os.text.tokenizer import split_chunks
 
@@ -97,8 +97,8 @@ def _answered(fields: Sequence[Field], answer: Mapping[str, Iterable[str]] | Non
 class _LocalAnalysis:
     """Analyses a field without the engine. As in a search, it trusts sure rules, and stems that the engine has made."""
 
-    def __init__(self, view: View, field: Field, facts: AnalyzerFacts) -> None:
-        self._schema, self._facts, self._statistics = view.bundle.schema, facts, view.statistics.fields[field.name]
+    def __init__(self, view: View, field: Field, language: str) -> None:
+        self._analyzer, self._statistics = analyzer_for(language), view.statistics.fields[field.name]
         self._cached = functools.lru_cache(_CACHED_WORDS)(self._sure_terms)
 
     @classmethod
@@ -109,11 +109,10 @@ class _LocalAnalysis:
         holder = catalog.fields[field.sources[0]]  # a made-up document has words at its path
         if field.kind != "text" or field.nested or field.name not in catalog.analyzers or holder.kind != "text":
             return None
-        facts = facts_of(view.bundle.schema, catalog.settings, catalog.analyzers[field.name][0])
-        if not (facts.mirror or facts.is_stock_english):
+        if not (language := facts_of(view.bundle.schema, catalog.settings, catalog.analyzers[field.name][0]).mirror):
             return None
         analyses = _LOCAL_ANALYSES.setdefault(view, {})
-        return analyses.get(field.name) or analyses.setdefault(field.name, cls(view, field, facts))
+        return analyses.get(field.name) or analyses.setdefault(field.name, cls(view, field, language))
 
     def terms(self, values: Sequence[Any]) -> tuple[list[str], list[str]]:
         """The terms that are sure, and the words whose terms are not."""
@@ -126,12 +125,10 @@ class _LocalAnalysis:
         return sure, doubtful
 
     def _sure_terms(self, chunk: str) -> list[str] | None:
-        if (by_rules := sure_terms(self._schema, self._facts, chunk)) is not None:
-            return [term for _, term in by_rules]
-        if not (self._facts.mirror and chunk.isascii()):
+        if not chunk.isascii():
             return None
-        terms = [word.term for word in analyzer_for(self._facts.mirror).words(chunk)]
-        return terms if all(map(self._statistics.was_built_with, terms)) else None
+        terms = [word.term for word in self._analyzer.words(chunk)]
+        return terms if self._analyzer.is_sure_of(chunk) or all(map(self._statistics.was_built_with, terms)) else None
 
 
 _LOCAL_ANALYSES: weakref.WeakKeyDictionary[View, dict[str, _LocalAnalysis]] = weakref.WeakKeyDictionary()

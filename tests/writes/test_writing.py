@@ -235,9 +235,8 @@ def test_an_upsert_that_would_lose_its_text_is_refused(client, place, name, tmp_
     assert (client.upsert(iter([])), place.status(name).writes_since_sync) == (0, 0)
 
 
-@pytest.mark.parametrize("mapping", [None, {"properties": {"text": {"type": "text", "analyzer": "english"}}}])
-def test_the_engine_is_asked_only_for_new_words_that_its_releases_stem_differently(newest, name, shop_model, mapping):
-    newest.index(name, model=shop_model, mapping=mapping and {"mappings": mapping})
+def test_the_engine_is_asked_only_for_new_words_that_its_releases_stem_differently(newest, name, shop_model):
+    newest.index(name, model=shop_model)
     asked = []
 
     def note(exchange):
