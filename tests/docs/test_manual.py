@@ -8,10 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.figures.manual import rendered
+from benchmarks.figures.manual import ROOT, rendered
 from tests.support.nodes import free_port
 
-ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 
 

@@ -13,6 +13,7 @@ from mico_os.indexing.following import mirror as mirrors
 from mico_os.indexing.following import source_changes
 from mico_os.indexing.following.mirror import Mirror
 from mico_os.indexing.following.tasks import renew_statistics
+from tests.conftest import seeds
 from tests.support.interleaving import after
 from tests.support.mirroring import copied, mirroring
 from tests.support.proxy import proxy, refusal
@@ -29,8 +30,7 @@ def held(place, source):
     return {hit["_id"]: hit["_source"] for hit in place.call("GET", f"/{source}/_search?size=5000")["hits"]["hits"]}
 
 
-@pytest.mark.lengthy
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", seeds(2))
 def test_random_changes_restarts_and_syncs(cluster, shop_model, monkeypatch, tmp_path, seed):
     """With narrow ranges and pages, a small index takes the paths of a large one."""
     monkeypatch.setattr(source_changes, "_BRANCHES", 2)

@@ -11,6 +11,7 @@ import pytest
 
 import mico_os
 from mico_os import InputError, RejectedError, UsageError
+from tests.conftest import seeds
 from tests.support.interleaving import after
 from tests.support.proxy import proxy
 from tests.support.shop import QUERIES, TOPICS, catalogue, product
@@ -161,9 +162,8 @@ def test_the_async_client_writes(client, place, name):
     assert asyncio.run(write()) == ([1, 1], ["new"])
 
 
-@pytest.mark.lengthy
 @pytest.mark.extended
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", seeds(2))
 def test_random_writes_and_rebuilds_agree_with_a_dictionary(place, name, shop_model, seed):
     rng = random.Random(seed)
     live = {each["id"]: each for each in catalogue(40)}
